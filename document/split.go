@@ -1,0 +1,95 @@
+package document
+
+import (
+	"encoding/json"
+	"strings"
+)
+
+// part is the text of one document and the line of its file on which it starts.
+type part struct {
+	text string
+	line int
+}
+
+// split cuts a file into documents without parsing them, so that each keeps
+// its comments and layout, and a syntax error in one does not hide the others.
+func split(text string) []part {
+	var parts []part
+	for _, p := range splitYAML(text) {
+		if values := splitJSON(p); values != nil {
+			parts = append(parts, values...)
+		} else {
+			parts = append(parts, p)
+		}
+	}
+	return parts
+}
+
+// splitYAML cuts at "---" and "...". At the start of a line these end a
+// document whatever precedes them, even inside a quoted or block scalar.
+func splitYAML(text string) []part {
+	var parts []part
+	start, startLine, end, number := 0, 1, 0, 0
+	hasContent, hasMarker := false, false
+	for line := range strings.Lines(text) {
+		number++
+		rest, isMarker := cutMarker(line)
+		if isMarker && (hasContent || hasMarker || line[0] == '.') {
+			if hasContent {
+				parts = append(parts, part{text[start:end], startLine})
+			}
+			start, startLine, hasContent, hasMarker = end, number, false, false
+			if rest == "" || line[0] == '.' && rest[0] == '#' {
+				start, startLine, isMarker = end+len(line), number+1, false
+			}
+		}
+		hasMarker = hasMarker || isMarker
+		hasContent = hasContent || rest != "" && rest[0] != '#' && line[0] != '%'
+		end += len(line)
+	}
+	if hasContent {
+		parts = append(parts, part{text[start:], startLine})
+	}
+	return parts
+}
+
+// cutMarker returns a line without its document marker and outer space.
+func cutMarker(line string) (rest string, found bool) {
+	if strings.HasPrefix(line, "---") || strings.HasPrefix(line, "...") {
+		if len(line) == 3 || strings.ContainsRune(" \t\r\n", rune(line[3])) {
+			return strings.TrimSpace(line[3:]), true
+		}
+	}
+	return strings.TrimSpace(line), false
+}
+
+// splitJSON cuts a JSON array of documents, or several documents in a row.
+// It returns nil for anything else.
+func splitJSON(p part) []part {
+	text := strings.TrimSpace(p.text)
+	isArray := strings.HasPrefix(text, "[") && json.Valid([]byte(text))
+	if !isArray && !strings.HasPrefix(text, "{") {
+		return nil
+	}
+	decoder := json.NewDecoder(strings.NewReader(p.text))
+	if isArray {
+		_, _ = decoder.Token() // the bracket
+	}
+	parts := []part{}
+	counted, line, end := 0, p.line, 0
+	for decoder.More() {
+		var value json.RawMessage
+		if decoder.Decode(&value) != nil {
+			return nil
+		}
+		end = int(decoder.InputOffset())
+		start := end - len(value)
+		line += strings.Count(p.text[counted:start], "\n")
+		counted = start
+		parts = append(parts, part{string(value), line})
+	}
+	if !isArray && (len(parts) == 1 || strings.TrimSpace(p.text[end:]) != "") {
+		return nil
+	}
+	return parts
+}

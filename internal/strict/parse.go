@@ -1,0 +1,71 @@
+package strict
+
+import (
+	"regexp"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// Limits on a document once its aliases are expanded.
+const (
+	maxValues = 1 << 20
+	maxDepth  = 64
+)
+
+// Parse reads one YAML or JSON document that starts at the given place. If it
+// cannot, it records why and returns an absent Value.
+func Parse(text string, start Place, problems *Problems) Value {
+	r := &reader{source: start.Source, offset: max(start.Line-1, 0), problems: problems}
+	absent := Value{reader: r, line: 1}
+	var root yaml.Node
+	if err := yaml.Unmarshal([]byte(text), &root); err != nil {
+		line, cause := explainSyntax(text, err)
+		problems.Add(Place{Source: r.source, Line: r.offset + line}, "%s", cause)
+		return absent
+	}
+	if len(root.Content) == 0 {
+		return absent
+	}
+	budget := maxValues
+	if !withinLimits(root.Content[0], maxDepth, &budget) {
+		problems.Add(start, "the document has more than %d values or %d levels, counting what its aliases expand to", maxValues, maxDepth)
+		return absent
+	}
+	return r.value(root.Content[0], "", "the document")
+}
+
+func withinLimits(n *yaml.Node, depth int, budget *int) bool {
+	if *budget--; *budget < 0 || depth == 0 {
+		return false
+	}
+	if n.Kind == yaml.AliasNode {
+		return withinLimits(n.Alias, depth-1, budget)
+	}
+	for _, child := range n.Content {
+		if !withinLimits(child, depth-1, budget) {
+			return false
+		}
+	}
+	return true
+}
+
+var (
+	syntaxError = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)$`)
+	tabIndent   = regexp.MustCompile(`^ *\t\s*[^\s#]`)
+)
+
+// explainSyntax finds the line and the cause in the YAML library's error.
+func explainSyntax(text string, err error) (line int, cause string) {
+	m := syntaxError.FindStringSubmatch(err.Error())
+	line, _ = strconv.Atoi(m[1])
+	line = max(line, 1)
+	lines := strings.Split(text, "\n")
+	for i := line - 1; i < min(line+1, len(lines)); i++ {
+		if tabIndent.MatchString(lines[i]) && !strings.HasPrefix(strings.TrimSpace(text), "{") {
+			return i + 1, "this line is indented with a tab; YAML needs spaces"
+		}
+	}
+	return line, "not valid YAML or JSON: " + m[2]
+}

@@ -1,0 +1,54 @@
+package strict
+
+import (
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// Scalar reads a single value with parse, which sees it as typed, whether or
+// not it was quoted. It reports false if the value is absent or refused.
+func Scalar[T any](v Value, parse func(string) (T, error)) (T, bool) {
+	var zero T
+	if !v.Present() {
+		return zero, false
+	}
+	if v.node.Kind != yaml.ScalarNode {
+		v.Refuse("%s must be a single value, not a list or a mapping", v.label)
+		return zero, false
+	}
+	result, err := parse(strings.TrimSpace(v.node.Value))
+	if err != nil {
+		v.Refuse("%s: %v", v.label, err)
+		return zero, false
+	}
+	return result, true
+}
+
+// Text accepts any text.
+func Text(text string) (string, error) { return text, nil }
+
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,62}$`)
+
+// Name accepts the names of documents, switches, racks, hosts and services.
+// They are safe in etcd keys, URLs, file names and CSV.
+func Name(text string) (string, error) {
+	if !namePattern.MatchString(text) {
+		return "", fmt.Errorf("%q is not a valid name: use up to 63 letters, digits, '-', '_' and '.', starting with a letter or digit", text)
+	}
+	return text, nil
+}
+
+// Between returns a parser of decimal whole numbers from low to high.
+func Between(low, high int) func(string) (int, error) {
+	return func(text string) (int, error) {
+		n, err := strconv.Atoi(text)
+		if err != nil || n < low || n > high {
+			return 0, fmt.Errorf("%q is not a whole number from %d to %d", text, low, high)
+		}
+		return n, nil
+	}
+}

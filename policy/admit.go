@@ -1,0 +1,148 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/units"
+)
+
+// A fault is a promise that cannot be kept. One mistake in a document shows at
+// many hosts and in both directions, so faults are gathered and told once.
+type fault struct {
+	at    strict.Place
+	scope Scope
+	cause string
+}
+
+type sighting struct {
+	fault
+	dir Direction
+}
+
+type admission struct {
+	faults []fault // in the order found
+	places map[sighting][]string
+	within map[*View][]sighting // the faults that a View has wherever it is used
+}
+
+func newAdmission() *admission {
+	return &admission{places: map[sighting][]string{}, within: map[*View][]sighting{}}
+}
+
+// admit checks the View of one place.
+func (a *admission) admit(v *View, place string, capacity units.Rate) {
+	if _, known := a.within[v]; !known {
+		a.within[v] = v.contradictions()
+	}
+	for _, s := range a.within[v] {
+		a.note(s, place)
+	}
+	for _, dir := range directions {
+		if sum := v.guaranteed[dir]; sum > capacity {
+			at, parts := v.contributors(v.root, dir)
+			cause := fmt.Sprintf("guarantees add up to %v (%s), but the usable capacity is %v: %v short", sum, parts, capacity, sum-capacity)
+			a.note(sighting{fault{at, v.scope, cause}, dir}, place)
+		}
+	}
+}
+
+// admitEach refuses a share that contradicts itself even if it holds nowhere,
+// because its service runs nowhere yet or is overridden everywhere.
+func (a *admission) admitEach(services []*Service) {
+	for _, s := range services {
+		for _, scope := range scopes {
+			for _, dir := range directions {
+				t := s.terms[scope][dir].over(defaultTerms)
+				found := sighting{aboveMax(s, scope, t), dir}
+				if t.guarantee.value > t.max.value && a.places[found] == nil {
+					a.note(found, "any "+scope.String())
+				}
+			}
+		}
+	}
+}
+
+func (a *admission) note(s sighting, place string) {
+	if a.places[sighting{s.fault, TX}] == nil && a.places[sighting{s.fault, RX}] == nil {
+		a.faults = append(a.faults, s.fault)
+	}
+	a.places[s] = append(a.places[s], place)
+}
+
+func (a *admission) report(problems *strict.Problems) {
+	for _, f := range a.faults {
+		tx, rx := a.places[sighting{f, TX}], a.places[sighting{f, RX}]
+		tell := func(places []string, dirs string) {
+			if len(places) > 0 {
+				problems.Add(f.at, "on %s (%s), %v %s", abridge(places), dirs, f.scope, f.cause)
+			}
+		}
+		if slices.Equal(tx, rx) {
+			tell(tx, "tx and rx")
+		} else {
+			tell(tx, "tx")
+			tell(rx, "rx")
+		}
+	}
+}
+
+// contradictions returns the faults that do not depend on a capacity.
+func (v *View) contradictions() (found []sighting) {
+	for _, s := range v.Services {
+		for _, dir := range directions {
+			t := v.terms[s][dir]
+			if t.guarantee.isSet() && t.guarantee.value > t.max.value {
+				found = append(found, sighting{aboveMax(s, v.scope, t), dir})
+			}
+			var sum units.Rate
+			for _, child := range s.Children {
+				if v.Runs(child) {
+					sum = sum.Add(v.terms[child][dir].guarantee.value)
+				}
+			}
+			bound, name := t.max, "max"
+			if t.guarantee.isSet() {
+				bound, name = t.guarantee, "guarantee"
+			}
+			if sum > bound.value {
+				at, parts := v.contributors(s, dir)
+				cause := fmt.Sprintf("guarantees under %s add up to %v (%s), but its %s at %s is %v: %v short",
+					s.Path, sum, parts, name, bound.at, bound.value, sum-bound.value)
+				found = append(found, sighting{fault{at, v.scope, cause}, dir})
+			}
+		}
+	}
+	return found
+}
+
+func aboveMax(s *Service, scope Scope, t terms) fault {
+	return fault{t.guarantee.at, scope, fmt.Sprintf("guarantee of %s is %v, but its max is %v: %v short",
+		s.Path, t.guarantee.value, t.max.value, t.guarantee.value-t.max.value)}
+}
+
+// contributors lists the guarantees under parent, and returns the place of the last.
+func (v *View) contributors(parent *Service, dir Direction) (last strict.Place, list string) {
+	var parts []string
+	for _, s := range parent.Children {
+		if !v.Runs(s) || v.terms[s][dir].guarantee.value == 0 {
+			continue
+		}
+		g := v.terms[s][dir].guarantee
+		parts = append(parts, fmt.Sprintf("%s %v", s.Path, g.value))
+		if last = g.at; !g.isSet() {
+			last, _ = v.contributors(s, dir)
+		}
+	}
+	return last, abridge(parts)
+}
+
+func abridge(items []string) string {
+	const shown = 4
+	if len(items) > shown {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:shown-1], ", "), len(items)-shown+1)
+	}
+	return strings.Join(items, ", ")
+}

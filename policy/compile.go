@@ -1,0 +1,84 @@
+package policy
+
+import "github.com/parley-sdn/parley/internal/strict"
+
+// MaxRules is the most rules that one host's policy may compile to. It keeps
+// every rule within the priorities of one OpenFlow table.
+const MaxRules = 8000
+
+// Rule charges the packets that it matches to a leaf service.
+type Rule struct {
+	Match
+	Service *Service
+}
+
+// compiler flattens the tree into first-match rules, for hosts and switches alike.
+type compiler struct {
+	*View
+	seen map[Match]bool // a repeated Match is dead, and left out
+	full *Service       // the service at which the rules ran out
+}
+
+func (v *View) compile(problems *strict.Problems) {
+	c := compiler{View: v, seen: map[Match]bool{}}
+	c.divide(v.root, []Match{{}}, true)
+	if c.full != nil {
+		problems.Add(c.full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", c.full.Path, MaxRules)
+	}
+}
+
+// divide emits the rules for the packets in region that reach s. If s owns the
+// region, what its children leave goes to its default; if not, s matches only
+// what they match.
+func (c *compiler) divide(s *Service, region []Match, owned bool) {
+	if s.IsLeaf() {
+		if owned {
+			c.emit(s, region)
+		}
+		return
+	}
+	var fallback *Service
+	for _, child := range s.Children {
+		switch {
+		case !c.Runs(child) || c.full != nil:
+		case child.hasMatch:
+			c.divide(child, c.narrow(child, region), true)
+		case child.name != defaultName || !owned:
+			c.divide(child, region, false)
+		}
+		if child.name == defaultName {
+			fallback = child
+		}
+	}
+	if owned {
+		c.divide(fallback, region, true)
+	}
+}
+
+// narrow returns the part of region that s matches.
+func (c *compiler) narrow(s *Service, region []Match) (inside []Match) {
+	for _, outer := range region {
+		for _, own := range s.match {
+			if m, ok := intersect(outer, own); ok {
+				inside = append(inside, m)
+			}
+		}
+		if len(inside) > MaxRules {
+			c.full = s
+			return nil
+		}
+	}
+	return inside
+}
+
+func (c *compiler) emit(s *Service, region []Match) {
+	for _, m := range region {
+		switch {
+		case c.seen[m] || c.seen[Match{}] || c.full != nil:
+		case len(c.Rules) == MaxRules-1 && m != Match{}:
+			c.full = s
+		default:
+			c.Rules, c.seen[m] = append(c.Rules, Rule{m, s}), true
+		}
+	}
+}

@@ -1,0 +1,96 @@
+package policy
+
+import "net/netip"
+
+// Match is a set of packets, seen from the endpoint's host. Every field must
+// hold, and a zero field holds for all. The zero Match takes even what is not IP.
+type Match struct {
+	Address, Peer netip.Prefix
+	// A port with no Protocol means TCP and UDP.
+	LocalPort, PeerPort PortRange
+	Protocol, DSCP      Code
+}
+
+// PortRange is the ports from First to Last. The zero value means any packet.
+type PortRange struct{ First, Last uint16 }
+
+// IsSet reports whether the range restricts anything.
+func (r PortRange) IsSet() bool { return r != PortRange{} }
+
+// Code is a header byte that a Match may ask for.
+type Code struct {
+	Value uint8
+	IsSet bool
+}
+
+// The IP protocols that have ports.
+const (
+	tcp  = 6
+	udp  = 17
+	sctp = 132
+)
+
+// Protocols returns the IP protocols that m takes, or nil for all.
+func (m Match) Protocols() []uint8 {
+	switch {
+	case m.Protocol.IsSet:
+		return []uint8{m.Protocol.Value}
+	case m.hasPorts():
+		return []uint8{tcp, udp}
+	}
+	return nil
+}
+
+func (m Match) hasPorts() bool { return m.LocalPort.IsSet() || m.PeerPort.IsSet() }
+
+// takesProtocolOf reports whether the protocol that other states, if any, is
+// among those that the ports of m imply.
+func (m Match) takesProtocolOf(other Match) bool {
+	return m.Protocol.IsSet || !m.hasPorts() || !other.Protocol.IsSet || other.Protocol.Value == tcp || other.Protocol.Value == udp
+}
+
+// intersect returns the packets in both a and b, and whether there are any.
+func intersect(a, b Match) (Match, bool) {
+	ok := a.takesProtocolOf(b) && b.takesProtocolOf(a)
+	m := Match{
+		Address:   narrow(a.Address, b.Address, &ok, narrowPrefix),
+		Peer:      narrow(a.Peer, b.Peer, &ok, narrowPrefix),
+		LocalPort: narrow(a.LocalPort, b.LocalPort, &ok, narrowPorts),
+		PeerPort:  narrow(a.PeerPort, b.PeerPort, &ok, narrowPorts),
+		Protocol:  narrow(a.Protocol, b.Protocol, &ok, narrowCode),
+		DSCP:      narrow(a.DSCP, b.DSCP, &ok, narrowCode),
+	}
+	return m, ok && m.isOneFamily()
+}
+
+func (m Match) isOneFamily() bool {
+	return !m.Address.IsValid() || !m.Peer.IsValid() || m.Address.Addr().Is4() == m.Peer.Addr().Is4()
+}
+
+// narrow intersects one field, and clears ok if nothing is left.
+func narrow[T comparable](a, b T, ok *bool, both func(a, b T) (T, bool)) T {
+	var unset T
+	switch unset {
+	case a:
+		return b
+	case b:
+		return a
+	}
+	result, some := both(a, b)
+	*ok = *ok && some
+	return result
+}
+
+func narrowPrefix(a, b netip.Prefix) (netip.Prefix, bool) {
+	if a.Bits() < b.Bits() {
+		a, b = b, a
+	}
+	return a, a.Overlaps(b)
+}
+
+func narrowPorts(a, b PortRange) (PortRange, bool) {
+	r := PortRange{max(a.First, b.First), min(a.Last, b.Last)}
+	return r, r.First <= r.Last
+}
+
+func narrowCode(a, b Code) (Code, bool) { return a, a == b }

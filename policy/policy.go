@@ -1,0 +1,104 @@
+// Package policy reads, merges and admits policy documents: the tree of
+// services, the traffic that belongs to each, and their shares.
+package policy
+
+import (
+	"errors"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Policy is an admitted set of documents. It is read-only.
+type Policy struct {
+	Topology *topology.Topology
+	// Services lists the whole tree, parents first, with the implicit defaults.
+	Services []*Service
+
+	root   *Service // stands above the top-level services; not in Services
+	byPath map[string]*Service
+	hosts  map[*topology.Host]*View
+	racks  map[*topology.Rack]*View
+	fabric *View
+}
+
+// Service is a node in the tree of services.
+type Service struct {
+	Path     string   // like "dfs/hbase"
+	Index    int      // in Policy.Services
+	Parent   *Service // nil at the top level
+	Children []*Service
+	Burst    units.Size // its own or its nearest ancestor's; 0 if none states one
+
+	name      string
+	at        strict.Place
+	match     []Match
+	hasMatch  bool
+	hosts     *selector // nil means everywhere
+	terms     scopedTerms
+	overrides []override
+}
+
+// IsLeaf reports whether traffic is charged to s itself.
+func (s *Service) IsLeaf() bool { return len(s.Children) == 0 }
+
+// Load merges and admits documents of both kinds. Its error is a
+// document.Problems with everything that is wrong.
+//
+// With no racks in any topology, the names in "hosts" and the capacities go
+// unchecked, so that a policy can be checked or stored before its topology.
+func Load(docs []document.Document) (*Policy, error) {
+	var problems strict.Problems
+	topo, err := topology.Load(docs)
+	if err != nil && !errors.As(err, &problems) {
+		return nil, err
+	}
+	p := &Policy{Topology: topo}
+	selectors := p.readServices(document.OfKind(docs, document.Policy), &problems)
+	p.resolve(selectors, &problems)
+	if err := problems.Err(); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Check reads files and loads their documents, and reports the problems of
+// both steps together.
+func Check(files ...document.File) (*Policy, []document.Document, error) {
+	docs, readErr := document.Read(files...)
+	p, loadErr := Load(docs)
+	if err := strict.Join(readErr, loadErr); err != nil {
+		return nil, nil, err
+	}
+	return p, docs, nil
+}
+
+// Service returns the service with that path, or nil.
+func (p *Policy) Service(path string) *Service { return p.byPath[path] }
+
+// OnHost returns the machine scope of a host in p.Topology.
+func (p *Policy) OnHost(h *topology.Host) *View { return p.hosts[h] }
+
+// OnRack returns the rack scope of a rack in p.Topology.
+func (p *Policy) OnRack(r *topology.Rack) *View { return p.racks[r] }
+
+// OnFabric returns the fabric scope.
+func (p *Policy) OnFabric() *View { return p.fabric }
+
+// Ceiling returns the lowest max on the way of a service's traffic at a host,
+// whatever others demand. Traffic that stays in the rack meets only the machine scope.
+func (p *Policy) Ceiling(h *topology.Host, s *Service, dir Direction, inRack bool) units.Rate {
+	views := []*View{p.OnHost(h), p.OnRack(h.Rack), p.fabric}
+	if inRack {
+		views = views[:1]
+	}
+	ceiling := units.Unlimited
+	for ; s != nil; s = s.Parent {
+		for _, v := range views {
+			ceiling = min(ceiling, v.Share(s, dir).Max)
+		}
+	}
+	return ceiling
+}

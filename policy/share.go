@@ -1,0 +1,136 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Direction is the way traffic goes, seen from the endpoint's host.
+type Direction uint8
+
+// The directions.
+const (
+	TX Direction = iota
+	RX
+)
+
+var directions = [...]Direction{TX, RX}
+
+// String returns "tx" or "rx".
+func (d Direction) String() string { return [...]string{"tx", "rx"}[d] }
+
+// Scope is a place where services contend.
+type Scope uint8
+
+// The scopes.
+const (
+	Machine Scope = iota
+	Rack
+	Fabric
+)
+
+var scopes = [...]Scope{Machine, Rack, Fabric}
+
+// String returns the scope's key in a policy document.
+func (s Scope) String() string { return [...]string{"machine", "rack", "fabric"}[s] }
+
+// Share is what a service is promised in one scope, place and direction.
+type Share struct {
+	Guarantee units.Rate
+	Max       units.Rate
+	Weight    float64
+	// Floor makes the guarantee count towards the weighted share. Otherwise
+	// it is a "min", and the weighted share comes on top of it.
+	Floor bool
+}
+
+// stated is a value that a document may leave out. at is zero if it did.
+type stated[T any] struct {
+	value T
+	at    strict.Place
+}
+
+func (s stated[T]) isSet() bool { return s.at != strict.Place{} }
+
+func (s stated[T]) or(fallback stated[T]) stated[T] {
+	if s.isSet() {
+		return s
+	}
+	return fallback
+}
+
+func state[T any](v strict.Value, parse func(string) (T, error)) stated[T] {
+	if value, ok := strict.Scalar(v, parse); ok {
+		return stated[T]{value, v.Place()}
+	}
+	return stated[T]{}
+}
+
+// terms are the fields of a share that a document states.
+type terms struct {
+	guarantee stated[units.Rate]
+	floor     bool // belongs to guarantee
+	max       stated[units.Rate]
+	weight    stated[float64]
+}
+
+var defaultTerms = terms{max: stated[units.Rate]{value: units.Unlimited}, weight: stated[float64]{value: 1}}
+
+// over returns base with the fields that t states replaced.
+func (t terms) over(base terms) terms {
+	if t.guarantee.isSet() {
+		base.guarantee, base.floor = t.guarantee, t.floor
+	}
+	base.max, base.weight = t.max.or(base.max), t.weight.or(base.weight)
+	return base
+}
+
+// scopedTerms holds terms by scope and direction.
+type scopedTerms [len(scopes)][len(directions)]terms
+
+func readScopes(f strict.Fields) (result scopedTerms) {
+	for _, scope := range scopes {
+		share := f.Get(scope.String()).Fields("min", "floor", "max", "weight", "tx", "rx")
+		both := readTerms(share)
+		for _, dir := range directions {
+			result[scope][dir] = readTerms(share.Get(dir.String()).Fields("min", "floor", "max", "weight")).over(both)
+		}
+	}
+	return result
+}
+
+func readTerms(f strict.Fields) terms {
+	t := terms{
+		guarantee: state(f.Get("min"), parseGuarantee),
+		max:       state(f.Get("max"), units.ParseRate),
+		weight:    state(f.Get("weight"), parseWeight),
+	}
+	if floor := state(f.Get("floor"), parseGuarantee); floor.isSet() {
+		if t.guarantee.isSet() {
+			f.Get("floor").Refuse("a share has min or floor, not both: min comes on top of the weighted share, and floor counts towards it")
+		}
+		t.guarantee, t.floor = floor, true
+	}
+	return t
+}
+
+func parseGuarantee(text string) (units.Rate, error) {
+	rate, err := units.ParseRate(text)
+	if rate == units.Unlimited {
+		return 0, errors.New("a guarantee cannot be unlimited")
+	}
+	return rate, err
+}
+
+func parseWeight(text string) (float64, error) {
+	weight, err := strconv.ParseFloat(text, 64)
+	if err != nil || !(weight > 0) || math.IsInf(weight, 0) {
+		return 0, fmt.Errorf("%q is not a positive number", text)
+	}
+	return weight, nil
+}

@@ -1,0 +1,135 @@
+package policy
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// View is the policy as it holds in one scope at one place, with "hosts" and
+// overrides applied. Places that the policy treats alike share a View.
+type View struct {
+	// Services lists those that run here, parents first.
+	Services []*Service
+	// Rules classifies a host's traffic: the first that matches decides, and the
+	// last matches everything. It is nil outside the machine scope.
+	Rules []Rule
+
+	scope      Scope
+	root       *Service
+	runs       selection // the "hosts" lists that put a service here
+	covers     selection // those that override a share here
+	terms      map[*Service]*[len(directions)]terms
+	guaranteed [len(directions)]units.Rate
+}
+
+// Runs reports whether s runs here.
+func (v *View) Runs(s *Service) bool { return v.terms[s] != nil }
+
+// Share returns the share of a service that runs here. An unstated guarantee
+// is the sum of its children's.
+func (v *View) Share(s *Service, dir Direction) Share {
+	t := &v.terms[s][dir]
+	return Share{Guarantee: t.guarantee.value, Floor: t.floor, Max: t.max.value, Weight: t.weight.value}
+}
+
+// Guaranteed returns the sum of the top-level guarantees.
+func (v *View) Guaranteed(dir Direction) units.Rate { return v.guaranteed[dir] }
+
+// selection is the set of "hosts" lists that name a place.
+type selection map[*selector]bool
+
+func newView(root *Service, scope Scope, runs, covers selection) *View {
+	v := &View{scope: scope, root: root, runs: runs, covers: covers, terms: map[*Service]*[len(directions)]terms{}}
+	v.guaranteed = v.addChildren(root)
+	return v
+}
+
+// addChildren resolves the services under parent and returns the sum of their guarantees.
+func (v *View) addChildren(parent *Service) (sum [len(directions)]units.Rate) {
+	for _, s := range parent.Children {
+		if s.hosts != nil && !v.runs[s.hosts] {
+			continue
+		}
+		resolved := new([len(directions)]terms)
+		v.Services, v.terms[s] = append(v.Services, s), resolved
+		below := v.addChildren(s)
+		for _, dir := range directions {
+			t := s.terms[v.scope][dir].over(defaultTerms)
+			for _, o := range s.overrides {
+				if v.covers[o.hosts] {
+					t = o.terms[v.scope][dir].over(t)
+				}
+			}
+			if !t.guarantee.isSet() {
+				t.guarantee.value = below[dir]
+			}
+			resolved[dir], sum[dir] = t, sum[dir].Add(t.guarantee.value)
+		}
+	}
+	return sum
+}
+
+// resolve makes and admits the View of every host and rack, and of the fabric.
+func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
+	// The selectors that name each place, by their index.
+	byHost, byRack := map[*topology.Host][]int{}, map[*topology.Rack][]int{}
+	everywhere := selection{}
+	for i, sel := range selectors {
+		everywhere[sel] = true
+		for _, h := range sel.hosts {
+			byHost[h] = append(byHost[h], i)
+		}
+		for _, r := range sel.racks {
+			byRack[r] = append(byRack[r], i)
+		}
+	}
+	selected := func(indexes []int) selection {
+		s := selection{}
+		for _, i := range indexes {
+			s[selectors[i]] = true
+		}
+		return s
+	}
+
+	a := newAdmission()
+	shared := map[string]*View{}
+	view := func(scope Scope, runs, covers []int) *View {
+		key := fmt.Sprint(scope, runs, covers)
+		if shared[key] == nil {
+			shared[key] = newView(p.root, scope, selected(runs), selected(covers))
+		}
+		return shared[key]
+	}
+	p.hosts, p.racks = map[*topology.Host]*View{}, map[*topology.Rack]*View{}
+	for _, r := range p.Topology.Racks {
+		inRack := slices.Clone(byRack[r])
+		for _, h := range r.Hosts {
+			naming := slices.Concat(byRack[r], byHost[h])
+			p.hosts[h] = view(Machine, naming, naming)
+			a.admit(p.hosts[h], "host "+h.Name, h.Capacity())
+			inRack = append(inRack, byHost[h]...)
+		}
+		p.racks[r] = view(Rack, inRack, byRack[r])
+		a.admit(p.racks[r], "rack "+r.Name, r.Capacity())
+	}
+	if len(p.Topology.Racks) == 0 {
+		shared[""] = view(Machine, nil, nil)
+		a.admit(shared[""], "any host", units.Unlimited)
+		a.admit(view(Rack, nil, nil), "any rack", units.Unlimited)
+	}
+	p.fabric = newView(p.root, Fabric, everywhere, nil)
+	a.admit(p.fabric, "the fabric", p.Topology.FabricRate)
+	a.admitEach(p.Services)
+	a.report(problems)
+
+	for _, key := range slices.Sorted(maps.Keys(shared)) {
+		if v := shared[key]; v.scope == Machine {
+			v.compile(problems)
+		}
+	}
+}

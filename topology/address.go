@@ -1,0 +1,58 @@
+package topology
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/parley-sdn/parley/internal/strict"
+)
+
+type address struct {
+	prefix netip.Prefix
+	host   *Host
+	at     strict.Value
+}
+
+// comparePrefixes puts a prefix just before those that it contains.
+func comparePrefixes(a, b netip.Prefix) int {
+	return cmp.Or(a.Addr().Compare(b.Addr()), cmp.Compare(a.Bits(), b.Bits()))
+}
+
+// checkAddresses refuses an address that two hosts claim: its traffic could
+// not be charged to either.
+func (l *loader) checkAddresses() {
+	slices.SortStableFunc(l.addresses, func(a, b address) int { return comparePrefixes(a.prefix, b.prefix) })
+	var outer address
+	for _, a := range l.addresses {
+		switch {
+		case !outer.prefix.Overlaps(a.prefix):
+			outer = a
+		case outer.host != a.host:
+			a.at.Refuse("%s of host %s overlaps %s of host %s, at %s", a.prefix, a.host.Name, outer.prefix, outer.host.Name, outer.at.Place())
+		}
+	}
+}
+
+// Prefixes returns the fewest prefixes that cover just the addresses in the rack.
+func (r *Rack) Prefixes() []netip.Prefix {
+	var all, merged []netip.Prefix
+	for _, h := range r.Hosts {
+		all = append(all, h.Addresses...)
+	}
+	slices.SortFunc(all, comparePrefixes)
+	for _, p := range all {
+		if len(merged) > 0 && merged[len(merged)-1].Overlaps(p) {
+			continue
+		}
+		for len(merged) > 0 && p.Bits() > 0 && parent(merged[len(merged)-1]) == parent(p) {
+			merged, p = merged[:len(merged)-1], parent(p)
+		}
+		merged = append(merged, p)
+	}
+	return merged
+}
+
+func parent(p netip.Prefix) netip.Prefix {
+	return netip.PrefixFrom(p.Addr(), p.Bits()-1).Masked()
+}

@@ -1,0 +1,102 @@
+// Package topology reads and merges topology documents: the switches, links,
+// racks and hosts whose capacity Parley shares out.
+package topology
+
+import (
+	"net/netip"
+
+	"github.com/parley-sdn/parley/units"
+)
+
+// Topology is the merge of all topology documents. It is read-only.
+type Topology struct {
+	Forwarding Forwarding
+	FabricRate units.Rate // Unlimited if not stated
+	Switches   []*Switch
+	Links      []*Link
+	Racks      []*Rack
+
+	hosts map[string]*Host
+	racks map[string]*Rack
+}
+
+// Host returns the host of that name, or nil.
+func (t *Topology) Host(name string) *Host { return t.hosts[name] }
+
+// Rack returns the rack of that name, or nil.
+func (t *Topology) Rack(name string) *Rack { return t.racks[name] }
+
+// Forwarding says who forwards a packet once Parley has counted and metered it.
+// The zero value is "ecmp": Parley does.
+type Forwarding struct {
+	Normal bool  // the switch does, through OFPP_NORMAL
+	Table  uint8 // if not 0, another controller's pipeline does, from this table
+}
+
+// Switch is an OpenFlow switch.
+type Switch struct {
+	Name string
+	DPID uint64
+	Rack *Rack // nil for a spine
+}
+
+// Port is one end of a link.
+type Port struct {
+	Switch *Switch
+	Number uint32
+}
+
+// Link joins two switches, at the same rate in both directions.
+type Link struct {
+	From, To Port
+	Rate     units.Rate // Unlimited if not stated: the port's speed then counts
+	// Redundant marks a link that closes a loop with the links before it.
+	Redundant bool
+}
+
+// End returns the link's port on s, which must be one of its two switches.
+func (l *Link) End(s *Switch) Port {
+	if l.From.Switch == s {
+		return l.From
+	}
+	return l.To
+}
+
+// Rack is a set of hosts that share their way to the fabric.
+type Rack struct {
+	Name     string
+	Switch   *Switch    // nil if the agents alone count and enforce
+	Uplinks  []*Link    // the links of Switch
+	Rate     units.Rate // Unlimited if not stated
+	PeakLoad float64    // the fraction of each NIC and uplink that is handed out
+	Hosts    []*Host
+}
+
+// Capacity returns what rack shares divide while every link is up.
+func (r *Rack) Capacity() units.Rate {
+	return r.CapacityWith(func(l *Link) units.Rate { return l.Rate })
+}
+
+// CapacityWith returns what rack shares divide, given what each uplink can carry now.
+func (r *Rack) CapacityWith(carries func(*Link) units.Rate) units.Rate {
+	if len(r.Uplinks) == 0 {
+		return r.Rate.Scale(r.PeakLoad)
+	}
+	var sum units.Rate
+	for _, l := range r.Uplinks {
+		sum = sum.Add(carries(l))
+	}
+	return min(sum, r.Rate).Scale(r.PeakLoad)
+}
+
+// Host is a machine with one shaped interface.
+type Host struct {
+	Name      string
+	Rack      *Rack
+	Port      uint32 // on the rack's switch; 0 if there is none
+	Rate      units.Rate
+	Addresses []netip.Prefix // its own, and those of its VMs or containers
+}
+
+// Capacity returns what machine shares divide.
+func (h *Host) Capacity() units.Rate { return h.Rate.Scale(h.Rack.PeakLoad) }
