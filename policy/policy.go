@@ -22,6 +22,8 @@ type Policy struct {
 	hosts  map[*topology.Host]*View
 	racks  map[*topology.Rack]*View
 	fabric *View
+
+	boundsFabric bool
 }
 
 // Service is a node in the tree of services.
@@ -86,6 +88,10 @@ func (p *Policy) OnRack(r *topology.Rack) *View { return p.racks[r] }
 
 // OnFabric returns the fabric scope.
 func (p *Policy) OnFabric() *View { return p.fabric }
+
+// BoundsFabric reports whether the fabric scope can limit anything, so that
+// one rack's shares may depend on another's demands.
+func (p *Policy) BoundsFabric() bool { return p.boundsFabric }
 
 // Ceiling returns the lowest max on the way of a service's traffic at a host,
 // whatever others demand. Traffic that stays in the rack meets only the machine scope.

@@ -124,6 +124,9 @@ func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
 	}
 	p.fabric = newView(p.root, Fabric, everywhere, nil)
 	a.admit(p.fabric, "the fabric", p.Topology.FabricRate)
+	p.boundsFabric = p.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(p.Services, func(s *Service) bool {
+		return min(p.fabric.Share(s, TX).Max, p.fabric.Share(s, RX).Max) != units.Unlimited
+	})
 	a.admitEach(p.Services)
 	a.report(problems)
 

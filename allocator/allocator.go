@@ -1,0 +1,95 @@
+// Package allocator computes hierarchical weighted max-min shares at machine,
+// rack and fabric scope. It does no I/O and reads no clock.
+package allocator
+
+import (
+	"fmt"
+
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Demand is what an endpoint would send or receive if nothing held it back.
+// An endpoint has at most two: one across racks and one within its rack.
+type Demand struct {
+	Host      *topology.Host
+	Service   *policy.Service // a leaf that runs on Host
+	Direction policy.Direction
+	InRack    bool // rack and fabric shares do not count such traffic
+	Rate      units.Rate
+}
+
+// Allocation is the answer to a Demand.
+type Allocation struct {
+	Rate    units.Rate
+	Limited bool  // Rate is below the demand
+	Limit   Limit // why, if Limited
+}
+
+// Limit is a capacity or a max that is used up.
+type Limit struct {
+	Scope   policy.Scope
+	Service *policy.Service // whose max it is; nil for the capacity of the scope
+	Rate    units.Rate
+}
+
+// String returns text like "rack max of vms (1Gbit)".
+func (l Limit) String() string {
+	if l.Service == nil {
+		return fmt.Sprintf("%v capacity (%v)", l.Scope, l.Rate)
+	}
+	return fmt.Sprintf("%v max of %s (%v)", l.Scope, l.Service.Path, l.Rate)
+}
+
+// Allocator keeps its memory between calls, so that it allocates none in steady
+// state. The zero value is ready. It is not safe for concurrent use.
+type Allocator struct {
+	// RackCapacity, if set, replaces the capacities that the topology states.
+	// Guarantees that no longer fit shrink in proportion.
+	RackCapacity func(*topology.Rack) units.Rate
+
+	scopes      [3]scope // by policy.Scope
+	composer    composer
+	allocations []Allocation
+}
+
+// Allocate answers each demand, in order. The result is valid until the next call.
+//
+// No sum exceeds a capacity or a max, and an allocation is below its demand
+// only if one of those on its way is used up.
+func (a *Allocator) Allocate(p *policy.Policy, demands []Demand) ([]Allocation, error) {
+	for i, d := range demands {
+		if view := p.OnHost(d.Host); view == nil || !view.Runs(d.Service) || !d.Service.IsLeaf() || d.Direction > policy.RX || d.Rate < 0 {
+			return nil, fmt.Errorf("demand %d is not a rate for an endpoint of this policy", i)
+		}
+	}
+	a.build(p, demands)
+	rates := a.composer.compose(&a.scopes, demands)
+	a.allocations = a.allocations[:0]
+	for flow, rate := range rates {
+		allocation := Allocation{Rate: rate, Limited: rate < demands[flow].Rate}
+		if allocation.Limited {
+			allocation.Limit = a.limit(flow)
+		}
+		a.allocations = append(a.allocations, allocation)
+	}
+	return a.allocations, nil
+}
+
+// limit names what holds a flow back. Several scopes may be full, and then it
+// is the one that cut the flow's demand.
+func (a *Allocator) limit(flow int) (limit Limit) {
+	least := units.Unlimited
+	for i := range a.scopes {
+		s := &a.scopes[i]
+		node, room := s.Tightest(flow)
+		if s.cuts[flow].rate == units.Unlimited {
+			room = room.Add(roundingSlack)
+		}
+		if room < least {
+			limit, least = s.limits[node], room
+		}
+	}
+	return limit
+}

@@ -1,0 +1,166 @@
+// Package waterfill divides one capacity among siblings by weighted max-min
+// fairness, in expected linear time.
+//
+// What a sibling gets is a ramp in the level L: flat at its guarantee, rising
+// with its weight, then flat at its demand. The solver looks for the level at
+// which the ramps add up to the capacity. A sample brackets that level, one
+// pass folds every ramp that has no corner inside the bracket into a straight
+// line, and selection by random pivots disposes of the few that are left.
+package waterfill
+
+import (
+	"math"
+	"slices"
+
+	"github.com/parley-sdn/parley/units"
+)
+
+// Claim is what one sibling asks for.
+type Claim struct {
+	Guarantee, Demand units.Rate
+	Weight            float64 // from MinWeight to MaxWeight
+	Floor             bool    // the guarantee counts towards the weighted share
+}
+
+// Between these weights no level overflows.
+const (
+	MinWeight = 1e-100
+	MaxWeight = 1e100
+)
+
+// bounds returns the least and the most that c can get, and what it gets on top of weight × L.
+func (c *Claim) bounds() (low, high, base units.Rate) {
+	low = min(c.Guarantee, c.Demand)
+	if !c.Floor {
+		base = low
+	}
+	return low, c.Demand, base
+}
+
+// lineAt returns the part of c's ramp that a level is on.
+func (c *Claim) lineAt(level float64) (offset units.Rate, slope float64) {
+	switch low, high, base := c.bounds(); {
+	case c.Weight*level >= float64(high-base):
+		return high, 0
+	case c.Weight*level < float64(low-base):
+		return low, 0
+	default:
+		return base, c.Weight
+	}
+}
+
+// Solver holds scratch space, so that Fill does not allocate once it has grown.
+// The zero value is ready.
+type Solver struct {
+	curve  curve
+	shrunk []Claim
+	sample []Claim
+	shares []units.Rate // of the sample
+	scout  *Solver      // solves the sample
+}
+
+// Fill sets out[i] to the share of claims[i]. The shares add up to exactly the
+// capacity, or to the demands if those fit. Guarantees that do not fit shrink
+// in proportion. The result depends on the arguments alone.
+func (s *Solver) Fill(capacity units.Rate, claims []Claim, out []units.Rate) {
+	if capacity == units.Unlimited {
+		for i := range claims {
+			out[i] = claims[i].Demand
+		}
+		return
+	}
+	level, ok := s.level(float64(capacity), claims, out)
+	if !ok {
+		s.shrunk = s.shrunk[:0]
+		for _, c := range claims {
+			s.shrunk = append(s.shrunk, Claim{Demand: min(c.Guarantee, c.Demand), Weight: max(float64(c.Guarantee), MinWeight)})
+		}
+		claims = s.shrunk
+		level, _ = s.level(float64(capacity), claims, out)
+	}
+	s.curve.settle(claims, level, out)
+	trim(capacity-pour(level, s.curve.slopes, out), claims, out)
+}
+
+// level reports false if the guarantees alone exceed the target. It leaves the
+// curve and out ready for settle.
+func (s *Solver) level(target float64, claims []Claim, out []units.Rate) (float64, bool) {
+	c := &s.curve
+	c.random.Seed(1, 1)
+	lo, hi := s.bracket(target, claims)
+	c.load(claims, lo, hi, out)
+	// A sample can mislead, and then the level is on one side of its bracket.
+	if lo > 0 && c.at(lo) > target {
+		c.load(claims, 0, lo, out)
+	} else if hi < top && c.at(hi) < target {
+		c.load(claims, hi, top, out)
+	}
+	if c.lo == 0 && c.at(0) > target {
+		return 0, false
+	}
+	return c.solve(target), true
+}
+
+// bracket returns two levels that very likely enclose the true one.
+func (s *Solver) bracket(target float64, claims []Claim) (lo, hi float64) {
+	const (
+		fewest     = 2048
+		run, block = 8, 160 // a run from each block is sampled, which spares the cache
+		witnesses  = 256    // the shares from which their spread is judged
+		sigmas     = 2.5
+	)
+	if len(claims) < fewest {
+		return 0, top
+	}
+	if s.scout == nil {
+		s.scout = new(Solver)
+	}
+	s.sample = s.sample[:0]
+	for rest := claims; len(rest) >= block; rest = rest[block:] {
+		s.sample = append(s.sample, rest[s.curve.pick(block-run+1):][:run]...)
+	}
+	m := float64(len(s.sample))
+	s.shares = resize(s.shares, len(s.sample))
+	level, ok := s.scout.level(target*m/float64(len(claims)), s.sample, s.shares)
+	if !ok || s.scout.curve.slope == 0 {
+		return 0, top
+	}
+	var squares float64
+	for range witnesses {
+		c := &s.sample[s.curve.pick(len(s.sample))]
+		offset, slope := c.lineAt(level)
+		deviation := float64(offset) + slope*level - target/float64(len(claims))
+		squares += deviation * deviation
+	}
+	margin := sigmas * math.Sqrt(m*(squares/witnesses+1)) / s.scout.curve.slope
+	return max(level-margin, 0), min(level+margin, top)
+}
+
+// pour adds slopes × level to out, in whole bits, and returns the total. It
+// carries each fraction over to the next share, so that rounding errors cancel.
+func pour(level float64, slopes []float64, out []units.Rate) (total units.Rate) {
+	const point = 10 // binary digits in a fraction; a share may have the other 53
+	const fraction = 1<<point - 1
+	out, level = out[:len(slopes)], level*(1<<point)
+	carry := units.Rate(fraction / 2)
+	for i, slope := range slopes {
+		carry = carry&fraction + units.Rate(slope*level)
+		out[i] += carry >> point
+		total += out[i]
+	}
+	return total
+}
+
+// trim hands out or takes back what rounding left over: a bit at a time, then
+// in any way that fits.
+func trim(rest units.Rate, claims []Claim, out []units.Rate) {
+	for _, most := range [...]units.Rate{1, units.Unlimited} {
+		for i := 0; rest != 0 && i < len(claims); i++ {
+			low, high, _ := claims[i].bounds()
+			step := min(max(rest, -most, low-out[i]), most, high-out[i])
+			out[i], rest = out[i]+step, rest-step
+		}
+	}
+}
+
+func resize[T any](s []T, n int) []T { return slices.Grow(s[:0], n)[:n] }
