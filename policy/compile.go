@@ -59,7 +59,7 @@ func (c *compiler) divide(s *Service, region []Match, owned bool) {
 func (c *compiler) narrow(s *Service, region []Match) (inside []Match) {
 	for _, outer := range region {
 		for _, own := range s.match {
-			if m, ok := intersect(outer, own); ok {
+			if m, ok := outer.Intersect(own); ok {
 				inside = append(inside, m)
 			}
 		}

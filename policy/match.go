@@ -49,18 +49,18 @@ func (m Match) takesProtocolOf(other Match) bool {
 	return m.Protocol.IsSet || !m.hasPorts() || !other.Protocol.IsSet || other.Protocol.Value == tcp || other.Protocol.Value == udp
 }
 
-// intersect returns the packets in both a and b, and whether there are any.
-func intersect(a, b Match) (Match, bool) {
-	ok := a.takesProtocolOf(b) && b.takesProtocolOf(a)
-	m := Match{
-		Address:   narrow(a.Address, b.Address, &ok, narrowPrefix),
-		Peer:      narrow(a.Peer, b.Peer, &ok, narrowPrefix),
-		LocalPort: narrow(a.LocalPort, b.LocalPort, &ok, narrowPorts),
-		PeerPort:  narrow(a.PeerPort, b.PeerPort, &ok, narrowPorts),
-		Protocol:  narrow(a.Protocol, b.Protocol, &ok, narrowCode),
-		DSCP:      narrow(a.DSCP, b.DSCP, &ok, narrowCode),
+// Intersect returns the packets in both m and other, and whether there are any.
+func (m Match) Intersect(other Match) (Match, bool) {
+	ok := m.takesProtocolOf(other) && other.takesProtocolOf(m)
+	both := Match{
+		Address:   narrow(m.Address, other.Address, &ok, narrowPrefix),
+		Peer:      narrow(m.Peer, other.Peer, &ok, narrowPrefix),
+		LocalPort: narrow(m.LocalPort, other.LocalPort, &ok, narrowPorts),
+		PeerPort:  narrow(m.PeerPort, other.PeerPort, &ok, narrowPorts),
+		Protocol:  narrow(m.Protocol, other.Protocol, &ok, narrowCode),
+		DSCP:      narrow(m.DSCP, other.DSCP, &ok, narrowCode),
 	}
-	return m, ok && m.isOneFamily()
+	return both, ok && both.isOneFamily()
 }
 
 func (m Match) isOneFamily() bool {

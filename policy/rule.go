@@ -35,7 +35,7 @@ func readRule(v strict.Value) []Match {
 	}
 	var sides []Match
 	for _, side := range []Match{{LocalPort: either, Protocol: m.Protocol}, {PeerPort: either, Protocol: m.Protocol}} {
-		if both, ok := intersect(m, side); ok {
+		if both, ok := m.Intersect(side); ok {
 			sides = append(sides, both)
 		}
 	}

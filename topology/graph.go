@@ -22,7 +22,7 @@ func (t *Topology) Islands() [][]*Switch {
 func (t *Topology) markLoops() {
 	joined := unions{}
 	for _, link := range t.Links {
-		link.Redundant = !joined.join(link.From.Switch, link.To.Switch)
+		link.redundant = !joined.join(link.From.Switch, link.To.Switch)
 	}
 }
 

@@ -26,6 +26,10 @@ func (t *Topology) Host(name string) *Host { return t.hosts[name] }
 // Rack returns the rack of that name, or nil.
 func (t *Topology) Rack(name string) *Rack { return t.racks[name] }
 
+// Uses reports whether traffic may take a link. When Parley forwards, it keeps
+// to a spanning tree.
+func (t *Topology) Uses(l *Link) bool { return !l.redundant || t.Forwarding != Forwarding{} }
+
 // Forwarding says who forwards a packet once Parley has counted and metered it.
 // The zero value is "ecmp": Parley does.
 type Forwarding struct {
@@ -50,8 +54,8 @@ type Port struct {
 type Link struct {
 	From, To Port
 	Rate     units.Rate // Unlimited if not stated: the port's speed then counts
-	// Redundant marks a link that closes a loop with the links before it.
-	Redundant bool
+
+	redundant bool // it closes a loop with the links before it
 }
 
 // End returns the link's port on s, which must be one of its two switches.

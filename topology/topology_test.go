@@ -49,8 +49,8 @@ func TestCapacities(t *testing.T) {
 		t.Errorf("the host has %v", got)
 	}
 	for i, link := range topo.Links {
-		if link.Redundant != (i == 3) {
-			t.Errorf("link %d: Redundant is %v", i, link.Redundant)
+		if topo.Uses(link) != (i < 3) {
+			t.Errorf("link %d: Uses is %v", i, topo.Uses(link))
 		}
 	}
 }

@@ -1,0 +1,74 @@
+// Package labtest supports tests that need root or programs beyond Go.
+package labtest
+
+import (
+	"os"
+	"os/exec"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netns"
+)
+
+// unavailable skips a test, unless PARLEY_REQUIRE_LAB is set, as "make test" does.
+func unavailable(t testing.TB, why string) {
+	t.Helper()
+	if os.Getenv("PARLEY_REQUIRE_LAB") != "" {
+		t.Fatal(why)
+	}
+	t.Skip(why + `; "make test" sets this up`)
+}
+
+// NeedPrograms ends a test unless the programs are installed.
+func NeedPrograms(t testing.TB, programs ...string) {
+	t.Helper()
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			unavailable(t, "the test needs "+program)
+		}
+	}
+}
+
+// NeedRoot ends a test unless it runs as root.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		unavailable(t, "the test needs root")
+	}
+}
+
+// Isolate moves the test's goroutine, and the programs that it starts, into a
+// new network namespace. Its thread, and the namespace, end with the test.
+func Isolate(t testing.TB) {
+	t.Helper()
+	NeedRoot(t)
+	runtime.LockOSThread()
+	ns, err := netns.New()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = ns.Close() })
+}
+
+// Run runs a program that must succeed, and returns its output.
+func Run(t testing.TB, program string, args ...string) string {
+	t.Helper()
+	out, err := exec.Command(program, args...).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s %q: %v\n%s", program, args, err, out)
+	}
+	return string(out)
+}
+
+// Eventually waits until check returns nil, and fails with its last error if that takes too long.
+func Eventually(t testing.TB, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(30 * time.Second)
+	for err := check(); err != nil; err = check() {
+		if time.Now().After(deadline) {
+			t.Fatal(err)
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}

@@ -1,0 +1,79 @@
+package lane
+
+import (
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/units"
+)
+
+// Tuning suits a Gauge to its source.
+type Tuning struct {
+	Window time.Duration // the rate is an average over this, or since the last jump
+	Hold   time.Duration // hunger outlasts its last sign by this, or by a third of it in silence
+	Noise  units.Rate    // a smaller change is never a jump
+}
+
+// Gauge turns readings of a byte counter into a Usage that is steady under
+// steady load and yet follows a jump at once. The zero value is ready.
+type Gauge struct {
+	Usage
+	samples []sample // oldest first
+	sagging bool     // the last interval was well below the average
+	pressed time.Time
+	active  time.Time
+}
+
+type sample struct {
+	at    time.Time
+	bytes units.Size
+}
+
+func (from sample) rateTo(to sample) units.Rate {
+	return (to.bytes - from.bytes).Per(to.at.Sub(from.at))
+}
+
+// Start tells a new gauge when its counter was zero.
+func (g *Gauge) Start(at time.Time) { g.samples = append(g.samples[:0], sample{at: at}) }
+
+// Add records the bytes sent since the last call and whether a limiter pressed
+// on them. It reports whether the usage jumped.
+func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jumped bool) {
+	if len(g.samples) == 0 {
+		g.Start(now)
+		return false
+	}
+	last := g.samples[len(g.samples)-1]
+	next := sample{now, last.bytes + sent}
+	rate := last.rateTo(next)
+
+	// A lull must last for two intervals: one may be a sender's hiccup.
+	sagging := rate.Add(t.Noise) < g.Rate.Scale(0.75)
+	jumped = rate > g.Rate.Scale(1.25).Add(t.Noise) || sagging && g.sagging
+	g.sagging = sagging && !jumped
+	stale := 0
+	for stale+1 < len(g.samples) && (jumped || now.Sub(g.samples[stale+1].at) >= t.Window) {
+		stale++
+	}
+	g.samples = append(slices.Delete(g.samples, 0, stale), next)
+	g.Rate = g.samples[0].rateTo(next)
+
+	if pressed {
+		g.pressed = now
+	}
+	if pressed || sent > 0 {
+		g.active = now
+	}
+	wasHungry := g.Hungry
+	g.Hungry = now.Sub(g.pressed) < t.Hold && now.Sub(g.active) < t.Hold/3
+	return jumped || g.Hungry != wasHungry
+}
+
+// Growth returns how much a counter grew. One that went back was reset, and
+// what it had counted until then is unknown.
+func Growth[T uint32 | uint64](before, after T) T {
+	if after < before {
+		return 0
+	}
+	return after - before
+}

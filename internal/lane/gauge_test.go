@@ -1,0 +1,56 @@
+package lane_test
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/units"
+)
+
+// feed gives a gauge one rate in Mbit/s for each 100 ms. A negative one is pressed.
+func feed(rates ...int) (usage []lane.Usage, jumps []int) {
+	const tick = 100 * time.Millisecond
+	var g lane.Gauge
+	now := time.Unix(1e9, 0)
+	g.Start(now)
+	for i, r := range rates {
+		now = now.Add(tick)
+		sent := (units.Rate(max(r, -r)) * units.Mbit).Over(tick)
+		if g.Add(now, sent, r < 0, lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Mbit}) {
+			jumps = append(jumps, i)
+		}
+		usage = append(usage, g.Usage)
+	}
+	return usage, jumps
+}
+
+func TestJitterIsSmoothedAndAJumpIsNot(t *testing.T) {
+	usage, jumps := feed(20, 22, 18, 22, 18, 22, 18, 0, 22, 18, 60, 60, 10, 10)
+	if !slices.Equal(jumps, []int{0, 10, 13}) {
+		t.Errorf("jumps at %v", jumps)
+	}
+	for i, want := range map[int]units.Rate{6: 20e6, 10: 60e6, 13: 10e6} {
+		if usage[i].Rate != want {
+			t.Errorf("after reading %d the rate is %v, want %v", i, usage[i].Rate, want)
+		}
+	}
+}
+
+func TestHungerLingersUnlessTheLaneFallsSilent(t *testing.T) {
+	usage, _ := feed(-30, 30, 30, 30, 30, 30, -30, 0, 0)
+	var got []bool
+	for _, u := range usage {
+		got = append(got, u.Hungry)
+	}
+	if want := []bool{true, true, true, true, true, false, true, true, false}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestACounterResetIsNotARate(t *testing.T) {
+	if got := lane.Growth[uint64](1e9, 5); got != 0 {
+		t.Errorf("grew by %d", got)
+	}
+}

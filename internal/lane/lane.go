@@ -1,0 +1,29 @@
+// Package lane names and measures the unit that the control loop works on.
+// An endpoint has two lanes: its traffic within its rack, and across racks.
+package lane
+
+import (
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// ID identifies a lane by names, so that it outlives a policy.
+type ID struct {
+	Host, Service string
+	Direction     policy.Direction
+	InRack        bool
+}
+
+// Usage is what a host or a switch sees of a lane.
+type Usage struct {
+	Rate   units.Rate
+	Hungry bool // a limiter is holding it back
+}
+
+// Trickle is the lowest limit set from live demand. A lane that was allocated
+// nothing must still be able to show that it wants something.
+const Trickle = 64 * units.Kbit
+
+// Noise returns the change in a host's rates that is too small to hurry for.
+func Noise(h *topology.Host) units.Rate { return min(h.Capacity(), h.Rack.Capacity()) / 100 }

@@ -1,0 +1,93 @@
+package switchagent
+
+import (
+	"time"
+
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+	"github.com/parley-sdn/parley/units"
+)
+
+// counters turns a switch's counters into the usage of each lane.
+type counters struct {
+	meters  map[uint32]openflow.MeterStats // as last read
+	flows   map[openflow.FlowKey]uint64    // likewise
+	lanes   map[lane.ID]*tally             // the active ones
+	sampled time.Time
+}
+
+// A tally is what a lane did since the last sample.
+type tally struct {
+	lane.Gauge
+	passed, dropped uint64 // by its meters
+	matched         uint64 // by its flows, before their meters
+}
+
+func newCounters(now time.Time) counters {
+	return counters{lanes: map[lane.ID]*tally{}, sampled: now}
+}
+
+func (c *counters) tally(id lane.ID) *tally {
+	if c.lanes[id] == nil {
+		c.lanes[id] = &tally{}
+		c.lanes[id].Start(c.sampled)
+	}
+	return c.lanes[id]
+}
+
+// addMeters skips a meter that it sees for the first time, whose count may be days old.
+func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table, count bool) {
+	before := c.meters
+	c.meters = make(map[uint32]openflow.MeterStats, len(stats))
+	for _, now := range stats {
+		c.meters[now.ID] = now
+		last, seen := before[now.ID]
+		if slot, own := table.Slot(now.ID); count && own && seen && now.Bytes > last.Bytes {
+			t, dropped := c.tally(slot.Lane), lane.Growth(last.Dropped, now.Dropped)
+			t.passed += lane.Growth(dropped, now.Bytes-last.Bytes)
+			t.dropped += dropped
+		}
+	}
+}
+
+func (c *counters) addFlows(flows []openflow.FlowStats, table *pipeline.Table) {
+	before := c.flows
+	if c.flows = nil; !table.Short {
+		return
+	}
+	c.flows = make(map[openflow.FlowKey]uint64, len(flows))
+	for _, f := range flows {
+		c.flows[f.FlowKey] = f.Bytes
+		if id, own := table.Lanes[f.FlowKey]; own && before != nil && f.Bytes > before[f.FlowKey] {
+			c.tally(id).matched += f.Bytes - before[f.FlowKey]
+		}
+	}
+}
+
+// sample closes an interval, and returns the usage of the active lanes and whether any jumped.
+func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[lane.ID]lane.Usage, jumped bool) {
+	usage = make(map[lane.ID]lane.Usage, len(c.lanes))
+	for id, t := range c.lanes {
+		host := plan.Policy.Topology.Host(id.Host)
+		if host == nil {
+			delete(c.lanes, id)
+			continue
+		}
+		// TCP backs far off when a meter drops, and is hungry all the same.
+		tuning, sent := lane.Tuning{Window: time.Second, Hold: 3 * time.Second, Noise: lane.Noise(host)}, t.passed
+		if byFlows && t.passed == 0 {
+			// Flow counters move in steps, which would pass for jumps.
+			tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
+		}
+		jumped = t.Add(now, units.Size(sent), t.dropped > 0, tuning) && plan.Unshaped[id.Host] || jumped
+		*t = tally{Gauge: t.Gauge}
+		if t.Usage == (lane.Usage{}) {
+			delete(c.lanes, id)
+		} else {
+			usage[id] = t.Usage
+		}
+	}
+	c.sampled = now
+	return usage, jumped
+}

@@ -1,0 +1,38 @@
+package openflow
+
+import "fmt"
+
+// Error is a switch's refusal of a request.
+type Error struct{ Type, Code uint16 }
+
+// ParseError reads an error message.
+func ParseError(body []byte) Error {
+	r := reader{b: body}
+	return Error{r.u16(), r.u16()}
+}
+
+var (
+	errorTypes = map[uint16]string{
+		0: "hello failed", 1: "bad request", 2: "bad action", 3: "bad instruction", 4: "bad match",
+		5: "flow change failed", 12: "meter change failed",
+	}
+	errorCodes = map[Error]string{
+		{1, 2}: "unsupported multipart request", {1, 5}: "not permitted", {1, 10}: "the controller is a slave",
+		{2, 4}: "bad output port", {3, 1}: "unsupported instruction", {3, 2}: "bad table",
+		{4, 6}: "unsupported field", {4, 8}: "unsupported mask",
+		{5, 1}: "the table is full", {5, 2}: "bad table", {5, 4}: "not permitted",
+		{12, 1}: "the meter exists", {12, 2}: "invalid meter", {12, 3}: "unknown meter",
+		{12, 6}: "unsupported rate", {12, 7}: "unsupported burst", {12, 10}: "out of meters",
+	}
+)
+
+// Error returns the type and code as numbers, and in words if they are common.
+func (e Error) Error() string {
+	text := fmt.Sprintf("OpenFlow error type %d code %d", e.Type, e.Code)
+	for _, words := range []string{errorTypes[e.Type], errorCodes[e]} {
+		if words != "" {
+			text += ": " + words
+		}
+	}
+	return text
+}

@@ -1,0 +1,115 @@
+package openflow
+
+import (
+	"bytes"
+	"time"
+)
+
+// FlowKey identifies a flow entry in a switch.
+type FlowKey struct {
+	Table    uint8
+	Priority uint16
+	Match    Match
+}
+
+// Flow is a flow entry.
+type Flow struct {
+	FlowKey
+	Instructions
+	Cookie                   uint64
+	IdleTimeout, HardTimeout uint16 // seconds; 0 is none
+}
+
+// Instructions say what happens to a packet. The zero value drops it.
+type Instructions struct {
+	Meter  uint32 // 0 is none
+	Normal bool   // output to OFPP_NORMAL
+	Goto   uint8  // 0 is none
+	Other  bool   // there are instructions that are not modelled; never encoded
+}
+
+// FlowStats is a flow entry as a switch reports it.
+type FlowStats struct {
+	Flow
+	Age   time.Duration
+	Bytes uint64 // with those that its meter dropped
+}
+
+// AllTables asks for the flows of every table.
+const AllTables = 0xff
+
+const (
+	anything = 0xffffffff // OFPP_ANY, OFPG_ANY, OFPM_ALL and OFP_NO_BUFFER
+
+	instructionGoto  = 1
+	instructionApply = 4
+	instructionMeter = 6
+)
+
+var outputNormal = writer{}.u16(0).u16(16).u32(0xfffffffa).pad(8)
+
+// AddFlow adds a flow, or replaces the one with its key and restarts its timeouts.
+func AddFlow(f Flow) Message {
+	w := flowMod(0, f, 0)
+	if f.Meter != 0 {
+		w = w.u16(instructionMeter).u16(8).u32(f.Meter)
+	}
+	if f.Normal {
+		w = append(w.u16(instructionApply).u16(uint16(8+len(outputNormal))).pad(4), outputNormal...)
+	}
+	if f.Goto != 0 {
+		w = w.u16(instructionGoto).u16(8).u8(f.Goto).pad(3)
+	}
+	return Message{Type: TypeFlowMod, Body: w}
+}
+
+// DeleteFlow deletes the flow with just that key, if it still has that cookie.
+func DeleteFlow(key FlowKey, cookie uint64) Message {
+	const deleteStrict = 4
+	return Message{Type: TypeFlowMod, Body: flowMod(deleteStrict, Flow{FlowKey: key, Cookie: cookie}, 1<<64-1)}
+}
+
+func flowMod(command uint8, f Flow, cookieMask uint64) writer {
+	return writer{}.u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command).u16(f.IdleTimeout).u16(f.HardTimeout).
+		u16(f.Priority).u32(anything).u32(anything).u32(anything).pad(4).match(f.Match)
+}
+
+// RequestFlows asks for the flows of a table, for ParseFlows.
+func RequestFlows(table uint8) Message {
+	return multipart(multipartFlow, writer{}.u8(table).pad(3).u32(anything).u32(anything).pad(20).match(Match{}))
+}
+
+// ParseFlows reads the entries of a flow statistics reply.
+func ParseFlows(entries []byte) ([]FlowStats, error) {
+	return parseList(entries, 0, func(r *reader) (f FlowStats) {
+		r.u16()
+		f.Table = r.u8()
+		r.u8()
+		f.Age = time.Duration(r.u32())*time.Second + time.Duration(r.u32())
+		f.Priority, f.IdleTimeout, f.HardTimeout = r.u16(), r.u16(), r.u16()
+		r.take(6)
+		f.Cookie = r.u64()
+		r.u64()
+		f.Bytes = r.u64()
+		f.Match = r.match()
+		f.Instructions = r.instructions()
+		return f
+	})
+}
+
+func (r *reader) instructions() (in Instructions) {
+	for r.more() {
+		kind := r.u16()
+		switch body := r.take(int(r.u16()) - 4); {
+		case kind == instructionMeter && len(body) == 4:
+			in.Meter = be.Uint32(body)
+		case kind == instructionGoto && len(body) == 4:
+			in.Goto = body[0]
+		case kind == instructionApply && len(body) == 4+len(outputNormal) && bytes.Equal(body[4:12], outputNormal[:8]):
+			in.Normal = true
+		default:
+			in.Other = true
+		}
+	}
+	return in
+}

@@ -1,0 +1,129 @@
+// Package openflow encodes and decodes the part of OpenFlow 1.3 that Parley
+// uses. What it does not model, it skips by length or keeps as raw bytes.
+package openflow
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+)
+
+// Version is OpenFlow 1.3 on the wire.
+const Version = 4
+
+// Type is the type of a Message.
+type Type uint8
+
+// The message types in use.
+const (
+	TypeHello            Type = 0
+	TypeError            Type = 1
+	TypeEchoRequest      Type = 2
+	TypeEchoReply        Type = 3
+	TypeFeaturesRequest  Type = 5
+	TypeFeaturesReply    Type = 6
+	TypePortStatus       Type = 12
+	TypeFlowMod          Type = 14
+	TypeMultipartRequest Type = 18
+	TypeMultipartReply   Type = 19
+	TypeBarrierRequest   Type = 20
+	TypeBarrierReply     Type = 21
+	TypeMeterMod         Type = 29
+)
+
+const headerSize = 8
+
+var be = binary.BigEndian
+
+// ErrMalformed means that a message's lengths do not add up.
+var ErrMalformed = errors.New("malformed OpenFlow message")
+
+// Message is a message with its body still encoded.
+type Message struct {
+	Version uint8 // as read; Append always writes 1.3
+	Type    Type
+	XID     uint32
+	Body    []byte
+}
+
+// Read reads one message.
+func Read(r io.Reader) (Message, error) {
+	var h [headerSize]byte
+	if _, err := io.ReadFull(r, h[:]); err != nil {
+		return Message{}, err
+	}
+	size := int(be.Uint16(h[2:]))
+	if size < headerSize {
+		return Message{}, ErrMalformed
+	}
+	m := Message{Version: h[0], Type: Type(h[1]), XID: be.Uint32(h[4:]), Body: make([]byte, size-headerSize)}
+	_, err := io.ReadFull(r, m.Body)
+	return m, err
+}
+
+// Append appends the encoded message to b.
+func (m Message) Append(b []byte) []byte {
+	return append(writer(b).u8(Version).u8(uint8(m.Type)).u16(uint16(headerSize+len(m.Body))).u32(m.XID), m.Body...)
+}
+
+const versionBitmap = 1
+
+// Hello offers version 1.3 alone.
+func Hello() Message {
+	return Message{Type: TypeHello, Body: writer{}.u16(versionBitmap).u16(8).u32(1 << Version)}
+}
+
+// Negotiate returns an error unless a peer's hello allows version 1.3.
+func Negotiate(hello Message) error {
+	if hello.Type != TypeHello {
+		return fmt.Errorf("the peer opened with message type %d, not with an OpenFlow hello", hello.Type)
+	}
+	ok := hello.Version >= Version
+	for r := (reader{b: hello.Body}); r.more(); {
+		kind, size := r.u16(), int(r.u16())
+		element := reader{b: r.take(size - 4)}
+		r.take(min(padding(size), len(r.b)))
+		if bitmap := element.u32(); kind == versionBitmap && element.err == nil {
+			ok = bitmap&(1<<Version) != 0
+		}
+	}
+	if !ok {
+		return fmt.Errorf("the switch offers wire version %d without OpenFlow 1.3; on Open vSwitch, set protocols=OpenFlow13 on the bridge", hello.Version)
+	}
+	return nil
+}
+
+// Incompatible refuses a hello.
+func Incompatible() Message {
+	return Message{Type: TypeError, Body: append(writer{}.u16(0).u16(0), "OpenFlow 1.3 is required"...)}
+}
+
+// ParseFeatures reads a features reply.
+func ParseFeatures(body []byte) (dpid uint64, auxiliary bool, err error) {
+	r := reader{b: body}
+	dpid = r.u64()
+	r.take(5)
+	return dpid, r.u8() != 0, r.err
+}
+
+const (
+	multipartFlow          = 1
+	multipartMeter         = 9
+	multipartMeterConfig   = 10
+	multipartMeterFeatures = 11
+	multipartPorts         = 13
+)
+
+func multipart(kind uint16, body []byte) Message {
+	return Message{Type: TypeMultipartRequest, Body: append(writer{}.u16(kind).pad(6), body...)}
+}
+
+// ParsePart returns the entries in one part of a multipart reply, and whether more parts follow.
+func ParsePart(body []byte) (entries []byte, more bool, err error) {
+	r := reader{b: body}
+	r.u16()
+	more = r.u16()&1 != 0
+	r.take(4)
+	return r.b, more, r.err
+}

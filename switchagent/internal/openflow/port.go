@@ -1,0 +1,43 @@
+package openflow
+
+// Port is the state of a switch port.
+type Port struct {
+	Number uint32
+	Up     bool   // it has a link, and is neither disabled nor blocked
+	Speed  uint32 // kbit/s; 0 if the switch cannot tell
+}
+
+// RequestPorts asks for all ports, for ParsePorts.
+func RequestPorts() Message { return multipart(multipartPorts, nil) }
+
+// ParsePorts reads the entries of a port description reply.
+func ParsePorts(entries []byte) (ports []Port, err error) {
+	r := reader{b: entries}
+	for r.more() {
+		ports = append(ports, r.port())
+	}
+	return ports, r.err
+}
+
+// ParsePortStatus reads a port status message. A port that was removed is down.
+func ParsePortStatus(body []byte) (Port, error) {
+	const removed = 1
+	r := reader{b: body}
+	reason := r.u8()
+	r.take(7)
+	p := r.port()
+	p.Up = p.Up && reason != removed
+	return p, r.err
+}
+
+func (r *reader) port() Port {
+	const disabled, linkDown, blocked = 1, 1, 2
+	p := Port{Number: r.u32()}
+	r.take(28)
+	config, state := r.u32(), r.u32()
+	p.Up = config&disabled == 0 && state&(linkDown|blocked) == 0
+	r.take(16)
+	p.Speed = r.u32()
+	r.u32()
+	return p
+}

@@ -1,0 +1,90 @@
+package pipeline
+
+import (
+	"net/netip"
+
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+)
+
+// neighborMatches returns ARP and IPv6 neighbor discovery, which no service may starve.
+func neighborMatches() []openflow.Match {
+	const icmpv6, routerSolicitation, neighborAdvertisement = 58, 133, 136
+	matches := []openflow.Match{{EthType: openflow.EthARP}}
+	for kind := uint8(routerSolicitation); kind <= neighborAdvertisement; kind++ {
+		matches = append(matches, openflow.Match{
+			EthType:  openflow.EthIPv6,
+			Protocol: openflow.Byte{Value: icmpv6, IsSet: true}, ICMPv6Type: openflow.Byte{Value: kind, IsSet: true},
+		})
+	}
+	return matches
+}
+
+func expandWithin(m policy.Match, region []policy.Match) (matches []openflow.Match) {
+	for _, part := range region {
+		if both, ok := m.Intersect(part); ok {
+			matches = append(matches, expand(both)...)
+		}
+	}
+	return matches
+}
+
+// expand returns the OpenFlow matches that together take what a host sends under m.
+func expand(m policy.Match) (matches []openflow.Match) {
+	if m == (policy.Match{}) {
+		return []openflow.Match{{}}
+	}
+	protocols := []openflow.Byte{{}}
+	if list := m.Protocols(); list != nil {
+		protocols = nil
+		for _, p := range list {
+			protocols = append(protocols, openflow.Byte{Value: p, IsSet: true})
+		}
+	}
+	for _, ethType := range ethTypes(m) {
+		for _, protocol := range protocols {
+			for _, from := range portBlocks(m.LocalPort) {
+				for _, to := range portBlocks(m.PeerPort) {
+					matches = append(matches, openflow.Match{
+						EthType: ethType, Protocol: protocol, DSCP: openflow.Byte(m.DSCP),
+						Source: unlessAll(m.Address), Destination: unlessAll(m.Peer), SourcePort: from, DestinationPort: to,
+					})
+				}
+			}
+		}
+	}
+	return matches
+}
+
+func ethTypes(m policy.Match) []uint16 {
+	switch {
+	case m.Address.Addr().Is4() || m.Peer.Addr().Is4():
+		return []uint16{openflow.EthIPv4}
+	case m.Address.IsValid() || m.Peer.IsValid():
+		return []uint16{openflow.EthIPv6}
+	}
+	return []uint16{openflow.EthIPv4, openflow.EthIPv6}
+}
+
+func unlessAll(p netip.Prefix) netip.Prefix {
+	if p.Bits() == 0 {
+		return netip.Prefix{}
+	}
+	return p
+}
+
+// portBlocks covers a range with the fewest aligned blocks.
+func portBlocks(r policy.PortRange) (blocks []openflow.MaskedPort) {
+	if !r.IsSet() {
+		return []openflow.MaskedPort{{}}
+	}
+	for first, end := int(r.First), int(r.Last)+1; first < end; {
+		size := first & -first
+		for first+size > end {
+			size /= 2
+		}
+		blocks = append(blocks, openflow.MaskedPort{Value: uint16(first), Mask: uint16(-size)})
+		first += size
+	}
+	return blocks
+}

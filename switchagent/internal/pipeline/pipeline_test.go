@@ -1,0 +1,144 @@
+package pipeline
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/packettest"
+	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/units"
+)
+
+func takes(m openflow.Match, port uint32, p packettest.Packet) bool {
+	within := func(prefix netip.Prefix, a netip.Addr) bool { return !prefix.IsValid() || prefix.Contains(a) }
+	ethType := map[bool]uint16{true: openflow.EthIPv4, false: openflow.EthIPv6}[p.Source.Is4()]
+	return (m.InPort == 0 || m.InPort == port) && (m.EthType == 0 || m.EthType == ethType) &&
+		(!m.Protocol.IsSet || m.Protocol.Value == p.Protocol) && (!m.DSCP.IsSet || m.DSCP.Value == p.DSCP) &&
+		within(m.Source, p.Source) && within(m.Destination, p.Destination) &&
+		p.SourcePort&m.SourcePort.Mask == m.SourcePort.Value && p.DestinationPort&m.DestinationPort.Mask == m.DestinationPort.Value
+}
+
+func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
+	seeded.Check(t, 200, func(t *rapid.T) {
+		p := packettest.Load(t, packettest.Services(t, 2))
+		rack := p.Topology.Racks[0]
+		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
+		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
+			for _, h := range rack.Hosts {
+				expected := lane.ID{Host: h.Name, Service: packet.Service(p.OnHost(h).Rules).Path}
+				expected.InRack = slices.ContainsFunc(rack.Prefixes(), func(p netip.Prefix) bool { return p.Contains(packet.Destination) })
+				if expected.InRack && h.Name == "a" {
+					expected = lane.ID{} // its agent sees to that
+				}
+				var best wantedFlow
+				for _, f := range flows {
+					if takes(f.Match, h.Port, packet) && (f.Priority > best.Priority || f.Priority == best.Priority && f.slot.Lane != expected) {
+						best = f
+					}
+				}
+				if best.slot.Lane != expected || !best.Normal {
+					t.Fatalf("%+v from %s meets %+v, want %+v", packet, h.Name, best, expected)
+				}
+			}
+		}
+	})
+}
+
+var (
+	start = time.Unix(1e9, 0)
+	web   = lane.ID{Host: "h", Service: "web"}
+)
+
+func planWith(t *testing.T, limit units.Rate) Plan {
+	t.Helper()
+	p, _, err := policy.Check(document.File{Data: []byte(`
+{kind: topology, version: 1, switches: {name: s, dpid: 1}, racks: {name: r, switch: s, hosts: {name: h, port: 1, rate: 1G}}}
+---
+{kind: policy, version: 1, services: [{name: web, match: {port: 80}}, {name: capped, match: {dscp: 1}, rack: {max: 5M}}]}`)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	plan := Plan{Policy: p, Switch: p.Topology.Switches[0], Unshaped: map[string]bool{"h": true}}
+	if limit > 0 {
+		plan.Limits = map[lane.ID]units.Rate{web: limit}
+	}
+	return plan
+}
+
+// reconnect returns a new Table that finds what old left, and more.
+func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter) *Table {
+	for _, f := range old.flows {
+		flows = append(flows, openflow.FlowStats{Flow: f.Flow})
+	}
+	for _, m := range old.meters.have {
+		meters = append(meters, m)
+	}
+	table := NewTable(old.meters.max)
+	table.Load(start, flows, meters)
+	return table
+}
+
+func count(c Changes) [3]int { return [3]int{len(c.Meters), len(c.Flows), len(c.Cleanup)} }
+
+func TestOnlyWhatDiffersIsChanged(t *testing.T) {
+	table := reconnect(NewTable(1000), nil)
+	table.Reconcile(start, planWith(t, 50e6))
+	table = reconnect(table, nil)
+	const webFlows = 8 // 2 sides, 2 families, 2 protocols
+	for _, step := range []struct {
+		what  string
+		after time.Duration
+		limit units.Rate
+		want  [3]int
+	}{
+		{"the same plan after a reconnect", 0, 50e6, [3]int{}},
+		{"a small change", 0, 51e6, [3]int{}},
+		{"a large change", 0, 60e6, [3]int{1, 0, 0}},
+		{"a renewal", 25 * time.Second, 60e6, [3]int{0, webFlows, 0}},
+		{"the limit lifted", 25 * time.Second, 0, [3]int{0, 0, webFlows + 1}},
+	} {
+		if got := count(table.Reconcile(start.Add(step.after), planWith(t, step.limit))); got != step.want {
+			t.Errorf("%s makes %v changes, want %v", step.what, got, step.want)
+		}
+	}
+}
+
+func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
+	theirs := []openflow.FlowStats{
+		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Priority: priorityForward}}},
+		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Table: 3}, Instructions: openflow.Instructions{Meter: 1000}}},
+	}
+	table := reconnect(NewTable(1000), theirs, openflow.Meter{ID: 1000, Burst: burstMark}, openflow.Meter{ID: 999, Burst: 5}, openflow.Meter{ID: 900, Burst: burstMark})
+	c := table.Reconcile(start, planWith(t, 0))
+	if len(c.Cleanup) != 1 || !slices.Equal(c.Cleanup[0].Body, openflow.DeleteMeter(900).Body) {
+		t.Errorf("just the meter left behind should go: %v", c.Cleanup)
+	}
+	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.flows[theirs[0].FlowKey].Flow != theirs[0].Flow {
+		t.Error("something of another's was overwritten")
+	}
+	if len(c.Warnings) != 1 {
+		t.Errorf("warnings: %q", c.Warnings)
+	}
+}
+
+func TestScarceMetersGoToLimitsFirst(t *testing.T) {
+	for meters, want := range [][]Slot{nil, {{web, true}}, {{lane.ID{Host: "h", Service: "capped"}, false}, {web, true}}} {
+		table := reconnect(NewTable(uint32(meters)), nil)
+		c := table.Reconcile(start, planWith(t, 50e6))
+		var got []Slot
+		for id := range meters {
+			got = append(got, table.meters.own[uint32(id+1)])
+		}
+		if !slices.Equal(got, want) || !table.Short || (len(c.Warnings) > 0) != (meters < 2) {
+			t.Errorf("with %d meters: %v, %q", meters, got, c.Warnings)
+		}
+	}
+}

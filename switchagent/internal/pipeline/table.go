@@ -1,0 +1,111 @@
+package pipeline
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+)
+
+// Table mirrors a switch's flows and meters, and knows which are Parley's.
+type Table struct {
+	flows  map[openflow.FlowKey]entry
+	meters meters
+	loaded bool
+
+	// Lanes tells whose traffic each of Parley's flows counts, as of the last Reconcile.
+	Lanes map[openflow.FlowKey]lane.ID
+	// Short is true if some lane has no meter, so that flows must do the counting.
+	Short bool
+}
+
+type entry struct {
+	openflow.Flow
+	added time.Time
+}
+
+// NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
+func NewTable(maxMeters uint32) *Table {
+	return &Table{meters: meters{max: maxMeters, own: map[uint32]Slot{}}}
+}
+
+// Load replaces the mirror with what the switch reports. The first call needs
+// the flows of all tables, to see which meters others use; later ones need table 0.
+func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter) {
+	before := t.flows
+	t.flows = make(map[openflow.FlowKey]entry, len(flows))
+	for _, f := range flows {
+		added := now.Add(-f.Age)
+		// Some switches keep a flow's age when it is renewed.
+		if known := before[f.FlowKey].added; known.After(added) {
+			added = known
+		}
+		t.flows[f.FlowKey] = entry{f.Flow, added}
+	}
+	t.meters.load(configured)
+	if !t.loaded {
+		t.meters.claim(flows)
+	}
+	t.loaded = true
+}
+
+// Slot returns what a meter is for, if it is one of Parley's and in use.
+func (t *Table) Slot(meter uint32) (Slot, bool) {
+	slot := t.meters.own[meter]
+	return slot, slot != Slot{}
+}
+
+// Changes are batches of messages. Each must be done before the next is sent.
+type Changes struct {
+	Meters, Flows, Cleanup []openflow.Message
+	// Warnings tell what the switch will still not do as planned.
+	Warnings []string
+}
+
+// Reconcile returns what brings the switch to the plan, and takes it as done.
+// New flows go in before old ones come out, so that every packet finds one.
+func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
+	w := want(plan)
+	slices.SortStableFunc(w.flows, func(a, b wantedFlow) int { return cmp.Compare(b.Priority, a.Priority) })
+	t.meters.adopt(w.flows, t.flows)
+	ids := t.meters.reconcile(w.meters, &c)
+	t.Short = len(ids) < len(w.meters)
+
+	t.Lanes = make(map[openflow.FlowKey]lane.ID, len(w.flows))
+	kept, taken := make(map[openflow.FlowKey]bool, len(w.flows)), 0
+	for _, f := range w.flows {
+		f.Meter = ids[f.slot]
+		have, exists := t.flows[f.FlowKey]
+		switch {
+		case f.slot.Live && f.Meter == 0:
+			continue
+		case exists && !owns(have.Flow):
+			taken++
+			continue
+		case have.Flow != f.Flow || f.slot.Live && now.Sub(have.added) > liveTimeout/3:
+			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
+			t.flows[f.FlowKey] = entry{f.Flow, now}
+		}
+		if kept[f.FlowKey] = true; f.slot != (Slot{}) {
+			t.Lanes[f.FlowKey] = f.slot.Lane
+		}
+	}
+	var deletions []openflow.Message
+	for key, have := range t.flows {
+		if owns(have.Flow) && !kept[key] {
+			deletions = append(deletions, openflow.DeleteFlow(key, Cookie))
+			delete(t.flows, key)
+		}
+	}
+	// Deleting a meter takes its flows along, so the order of these does not matter.
+	c.Cleanup = append(deletions, c.Cleanup...)
+	if taken > 0 {
+		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows in table 0 have the same priority and match", taken))
+	}
+	return c
+}
+
+func owns(f openflow.Flow) bool { return f.Cookie == Cookie && f.Table == 0 }

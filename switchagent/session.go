@@ -1,0 +1,195 @@
+package switchagent
+
+import (
+	"errors"
+	"log/slog"
+	"net"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/parley-sdn/parley/switchagent/internal/channel"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+	"github.com/parley-sdn/parley/units"
+)
+
+const (
+	pollEvery = time.Second
+	// pollAloneEvery is for a switch that is the only witness of some host.
+	pollAloneEvery = 250 * time.Millisecond
+	// An audit reads everything back, to repair what was changed by hand.
+	auditEvery = 5 * time.Second
+)
+
+// A session's goroutine does one thing at a time with its switch.
+type session struct {
+	*channel.Channel
+	log    *slog.Logger
+	report func(r *Reading, urgent bool)
+
+	plan       atomic.Pointer[Plan]
+	portsStale atomic.Bool
+	woken      chan struct{}
+
+	table     *pipeline.Table
+	hasMeters bool
+	applied   *Plan
+	audited   time.Time
+	polled    time.Time
+	counters  counters
+	reading   Reading
+}
+
+func open(conn net.Conn) (s *session, err error) {
+	s = &session{woken: make(chan struct{}, 1), counters: newCounters(time.Now())}
+	s.portsStale.Store(true)
+	// Ports are read anew on any change: an announcement could overtake a reply.
+	s.Channel, err = channel.Open(conn, func(openflow.Port) {
+		s.portsStale.Store(true)
+		s.wake()
+	})
+	return s, err
+}
+
+func (s *session) wake() {
+	select {
+	case s.woken <- struct{}{}:
+	default:
+	}
+}
+
+func (s *session) run() error {
+	maxMeters, err := channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures)
+	if err != nil && !isRefusal(err) {
+		return err
+	}
+	s.table, s.hasMeters = pipeline.NewTable(maxMeters), maxMeters > 0
+	for {
+		plan, period := s.plan.Load(), pollEvery
+		if plan != nil && len(plan.Unshaped) > 0 && !s.table.Short {
+			period = pollAloneEvery
+		}
+		if err := s.step(plan, period); err != nil {
+			return err
+		}
+		select {
+		case <-s.woken:
+		case <-time.After(time.Until(s.polled.Add(period))):
+		case <-s.Done():
+			return s.Err()
+		}
+	}
+}
+
+func (s *session) step(plan *Plan, period time.Duration) (err error) {
+	urgent := s.portsStale.Swap(false)
+	if urgent {
+		if err := s.readPorts(); err != nil {
+			return err
+		}
+	}
+	due := time.Since(s.polled) >= period
+	if due {
+		s.polled = time.Now()
+	}
+	if plan == nil {
+		_, err = s.Request(openflow.Message{Type: openflow.TypeEchoRequest})
+		s.applied = nil
+		s.report(&Reading{Ports: s.reading.Ports}, urgent)
+		return err
+	}
+
+	audit := time.Since(s.audited) >= auditEvery || due && s.table.Short
+	if audit {
+		err = s.audit()
+	}
+	if err == nil && due {
+		err = s.readMeters(true)
+		var jumped bool
+		s.reading.At = time.Now()
+		s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
+		urgent = urgent || jumped
+	}
+	if err == nil && (audit || plan != s.applied) {
+		err = s.reconcile(plan)
+	}
+	reading := s.reading
+	s.report(&reading, urgent)
+	return err
+}
+
+func (s *session) readPorts() error {
+	ports, err := channel.Ask(s.Channel, openflow.RequestPorts(), openflow.ParsePorts)
+	s.reading.Ports = make(map[uint32]units.Rate, len(ports))
+	for _, p := range ports {
+		switch {
+		case !p.Up:
+			s.reading.Ports[p.Number] = 0
+		case p.Speed == 0:
+			s.reading.Ports[p.Number] = units.Unlimited
+		default:
+			s.reading.Ports[p.Number] = units.Rate(p.Speed) * units.Kbit
+		}
+	}
+	return err
+}
+
+func (s *session) audit() error {
+	var table uint8
+	if s.audited.IsZero() {
+		table = openflow.AllTables
+	}
+	flows, err := channel.Ask(s.Channel, openflow.RequestFlows(table), openflow.ParseFlows)
+	var meters []openflow.Meter
+	if err == nil && s.hasMeters {
+		meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters)
+	}
+	if err != nil {
+		return err
+	}
+	s.audited = time.Now()
+	s.table.Load(s.audited, flows, meters)
+	s.counters.addFlows(flows, s.table)
+	return nil
+}
+
+// readMeters reads the meters' counters, and counts their growth or just notes where they stand.
+func (s *session) readMeters(count bool) error {
+	if !s.hasMeters {
+		return nil
+	}
+	stats, err := channel.Ask(s.Channel, openflow.RequestMeterStats(), openflow.ParseMeterStats)
+	s.counters.addMeters(stats, s.table, count)
+	return err
+}
+
+func (s *session) reconcile(plan *Plan) error {
+	changes := s.table.Reconcile(time.Now(), *plan)
+	// A change may zero a meter's counters, so they are read just before and after.
+	commitMeters := func() error {
+		if len(changes.Meters) == 0 {
+			return nil
+		}
+		return errors.Join(s.readMeters(true), s.Commit(changes.Meters), s.readMeters(false))
+	}
+	for _, err := range []error{commitMeters(), s.Commit(changes.Flows), s.Commit(changes.Cleanup)} {
+		if err == nil {
+			continue
+		}
+		if !isRefusal(err) {
+			return err
+		}
+		// The mirror is wrong now, until the next audit.
+		changes.Warnings = append(changes.Warnings, "the switch refused a change: "+err.Error())
+	}
+	for _, warning := range changes.Warnings {
+		if !slices.Contains(s.reading.Warnings, warning) {
+			s.log.Warn(warning)
+		}
+	}
+	s.applied, s.reading.Warnings = plan, changes.Warnings
+	return nil
+}
+
+func isRefusal(err error) bool { return errors.As(err, new(openflow.Error)) }

@@ -1,0 +1,113 @@
+// Package switchagent keeps one OpenFlow 1.3 session with each switch. It holds
+// the switch to the controller's plan, and reports its counters and ports.
+package switchagent
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Plan is what the controller wants of a switch. It must not change once given.
+type Plan = pipeline.Plan
+
+// Reading is the state of a connected switch. It is read-only.
+type Reading struct {
+	At    time.Time // when Usage was measured
+	Usage map[lane.ID]lane.Usage
+	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
+	Ports    map[uint32]units.Rate
+	Warnings []string
+}
+
+// Fleet serves all switches. A slow one holds up no other.
+type Fleet struct {
+	log    *slog.Logger
+	report func(dpid uint64, r *Reading, urgent bool)
+
+	mu       sync.Mutex // also held during report, so that a replaced session cannot report
+	plans    map[uint64]*Plan
+	sessions map[uint64]*session
+}
+
+// NewFleet returns a Fleet that calls report with each new reading, and with
+// nil when a switch is gone. Urgent means that a port changed or a usage jumped.
+// report must neither block nor call the Fleet.
+func NewFleet(log *slog.Logger, report func(dpid uint64, r *Reading, urgent bool)) *Fleet {
+	return &Fleet{log: log, report: report, plans: map[uint64]*Plan{}, sessions: map[uint64]*session{}}
+}
+
+// Set gives a switch its plan. A switch that has none, or nil, is left as it is.
+func (f *Fleet) Set(dpid uint64, plan *Plan) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.plans[dpid] = plan; plan == nil {
+		delete(f.plans, dpid)
+	}
+	if s := f.sessions[dpid]; s != nil {
+		s.plan.Store(plan)
+		s.wake()
+	}
+}
+
+// Serve accepts switches until ctx ends. They keep their flows and meters.
+func (f *Fleet) Serve(ctx context.Context, listener net.Listener) error {
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+	for {
+		conn, err := listener.Accept()
+		switch {
+		case err == nil:
+			running.Go(func() { f.serve(ctx, conn) })
+		case ctx.Err() != nil:
+			return nil
+		default: // most likely out of file descriptors, which passes
+			f.log.Warn("cannot accept a switch", "error", err)
+			time.Sleep(time.Second)
+		}
+	}
+}
+
+func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	s, err := open(conn)
+	if err != nil {
+		f.log.Warn("OpenFlow handshake failed", "peer", conn.RemoteAddr(), "error", err)
+		return
+	}
+	defer s.Close()
+	s.log = f.log.With("dpid", fmt.Sprintf("%#x", s.DPID))
+	s.report = func(r *Reading, urgent bool) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if f.sessions[s.DPID] == s {
+			f.report(s.DPID, r, urgent)
+			if r == nil {
+				delete(f.sessions, s.DPID)
+			}
+		}
+	}
+
+	f.mu.Lock()
+	replaced := f.sessions[s.DPID]
+	f.sessions[s.DPID] = s
+	s.plan.Store(f.plans[s.DPID])
+	f.mu.Unlock()
+	if replaced != nil {
+		replaced.Close()
+	}
+
+	s.log.Info("switch connected")
+	if err := s.run(); ctx.Err() == nil {
+		s.log.Warn("switch disconnected", "error", err)
+	}
+	s.report(nil, true)
+}
