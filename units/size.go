@@ -49,3 +49,6 @@ func (s Size) Per(d time.Duration) Rate {
 	}
 	return Rate(s).Scale(8 / d.Seconds())
 }
+
+// Scale returns s times a factor that is not negative, to the nearest byte.
+func (s Size) Scale(factor float64) Size { return Size(Rate(s).Scale(factor)) }

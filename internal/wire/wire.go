@@ -1,0 +1,68 @@
+// Package wire converts between Parley's types and the agent protocol's, for both of its ends.
+package wire
+
+import (
+	"errors"
+	"net/netip"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/policy"
+)
+
+const (
+	// Heartbeat is the longest that either end stays silent.
+	Heartbeat = time.Second
+	// Patience is how long either end trusts what the other last said.
+	Patience = 5 * time.Second
+	// MaxMessage has room for a Config with the most rules that a policy may have.
+	MaxMessage = 32 << 20
+)
+
+// FromLane encodes a lane, without its host.
+func FromLane(id lane.ID) *agentpb.Lane {
+	return &agentpb.Lane{Service: id.Service, Direction: agentpb.Direction(id.Direction), InRack: id.InRack}
+}
+
+// ToLane decodes a lane of a host.
+func ToLane(host string, l *agentpb.Lane) lane.ID {
+	return lane.ID{Host: host, Service: l.GetService(), Direction: policy.Direction(l.GetDirection()), InRack: l.GetInRack()}
+}
+
+// FromRule encodes a rule.
+func FromRule(r policy.Rule) *agentpb.Rule {
+	prefix := func(p netip.Prefix) string { return string(p.AppendTo(nil)) }
+	ports := func(p policy.PortRange) *agentpb.PortRange {
+		if !p.IsSet() {
+			return nil
+		}
+		return &agentpb.PortRange{First: uint32(p.First), Last: uint32(p.Last)}
+	}
+	code := func(c policy.Code) *uint32 {
+		if !c.IsSet {
+			return nil
+		}
+		return proto.Uint32(uint32(c.Value))
+	}
+	return &agentpb.Rule{
+		Service: r.Service.Path, Address: prefix(r.Address), Peer: prefix(r.Peer),
+		LocalPort: ports(r.LocalPort), PeerPort: ports(r.PeerPort), Protocol: code(r.Protocol), Dscp: code(r.DSCP),
+	}
+}
+
+// ToMatch decodes what a rule matches.
+func ToMatch(r *agentpb.Rule) (policy.Match, error) {
+	ports := func(p *agentpb.PortRange) policy.PortRange {
+		return policy.PortRange{First: uint16(p.GetFirst()), Last: uint16(p.GetLast())}
+	}
+	m := policy.Match{
+		LocalPort: ports(r.GetLocalPort()), PeerPort: ports(r.GetPeerPort()),
+		Protocol: policy.Code{Value: uint8(r.GetProtocol()), IsSet: r.Protocol != nil},
+		DSCP:     policy.Code{Value: uint8(r.GetDscp()), IsSet: r.Dscp != nil},
+	}
+	err := errors.Join(m.Address.UnmarshalText([]byte(r.GetAddress())), m.Peer.UnmarshalText([]byte(r.GetPeer())))
+	return m, err
+}
