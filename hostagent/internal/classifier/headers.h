@@ -1,0 +1,168 @@
+// Reads the header fields that rules match, from any Ethernet frame.
+
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/in6.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define MAX_VLAN_TAGS 4
+#define MAX_EXTENSION_HEADERS 12
+
+// An address as a key of the prefix tries. IPv4 fills the first four bytes.
+struct address {
+	__u32 bits; // of version and bytes together
+	__u32 version;
+	__u8 bytes[16];
+};
+
+struct transport {
+	__be16 source_port, destination_port; // 0 if there are none
+	__u16 protocol;
+};
+
+struct headers {
+	struct address source, destination;
+	struct transport transport;
+	__u8 dscp;
+};
+
+enum frame { FRAME_IP, FRAME_NEIGHBOR, FRAME_OTHER };
+
+enum piece { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
+
+struct cursor {
+	__u32 offset; // of the next header
+	__u32 fragment_id;
+	enum piece piece;
+};
+
+struct datagram {
+	__u8 source[16], destination[16];
+	__u32 id;
+};
+
+// Only the first fragment of a datagram has ports. The others find them here.
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 4096);
+	__type(key, struct datagram);
+	__type(value, struct transport);
+} fragments SEC(".maps");
+
+#define LOAD(skb, offset, object) (bpf_skb_load_bytes(skb, offset, &(object), sizeof(object)) == 0)
+
+static __always_inline enum piece piece_of(__u16 offset, bool more)
+{
+	return offset ? LATER_FRAGMENT : more ? FIRST_FRAGMENT : WHOLE;
+}
+
+static __always_inline bool read_ipv4(struct __sk_buff *skb, struct cursor *c, struct headers *h)
+{
+	struct iphdr ip;
+	if (!LOAD(skb, c->offset, ip))
+		return false;
+	h->source.version = h->destination.version = 4;
+	__builtin_memcpy(h->source.bytes, &ip.saddr, 4);
+	__builtin_memcpy(h->destination.bytes, &ip.daddr, 4);
+	h->dscp = ip.tos >> 2;
+	h->transport.protocol = ip.protocol;
+	c->offset += ip.ihl * 4;
+	c->fragment_id = ip.id | ip.protocol << 16;
+	c->piece = piece_of(bpf_ntohs(ip.frag_off) & 0x1fff, bpf_ntohs(ip.frag_off) & 0x2000);
+	return true;
+}
+
+static __always_inline bool read_ipv6(struct __sk_buff *skb, struct cursor *c, struct headers *h)
+{
+	struct ipv6hdr ip;
+	if (!LOAD(skb, c->offset, ip))
+		return false;
+	h->source.version = h->destination.version = 6;
+	__builtin_memcpy(h->source.bytes, &ip.saddr, 16);
+	__builtin_memcpy(h->destination.bytes, &ip.daddr, 16);
+	h->dscp = ip.priority << 2 | ip.flow_lbl[0] >> 6;
+	c->offset += sizeof(ip);
+
+	__u8 next = ip.nexthdr;
+	for (int i = 0; i < MAX_EXTENSION_HEADERS && c->piece != LATER_FRAGMENT; i++) {
+		struct {
+			__u8 next, length;
+			__be16 fragment_offset;
+			__u32 fragment_id;
+		} extension;
+		if (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING && next != IPPROTO_DSTOPTS && next != IPPROTO_AH &&
+		    next != IPPROTO_FRAGMENT)
+			break;
+		if (!LOAD(skb, c->offset, extension))
+			break;
+		if (next == IPPROTO_FRAGMENT) {
+			__u16 field = bpf_ntohs(extension.fragment_offset);
+			c->piece = piece_of(field >> 3, field & 1);
+			c->fragment_id = extension.fragment_id;
+			extension.length = 0;
+		}
+		c->offset += 8 + extension.length * (next == IPPROTO_AH ? 4 : 8);
+		next = extension.next;
+	}
+	h->transport.protocol = next;
+	return true;
+}
+
+static __always_inline void match_fragments(const struct cursor *c, struct headers *h)
+{
+	struct datagram key = {.id = c->fragment_id};
+	__builtin_memcpy(key.source, h->source.bytes, 16);
+	__builtin_memcpy(key.destination, h->destination.bytes, 16);
+	if (c->piece == FIRST_FRAGMENT) {
+		bpf_map_update_elem(&fragments, &key, &h->transport, BPF_ANY);
+		return;
+	}
+	struct transport *first = bpf_map_lookup_elem(&fragments, &key);
+	if (first)
+		h->transport = *first;
+}
+
+// Fills in h, which must be zero, if the frame is FRAME_IP.
+static __always_inline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
+{
+	struct cursor c = {.offset = 2 * ETH_ALEN};
+	__be16 type = 0;
+	for (int tags = 0; tags <= MAX_VLAN_TAGS && LOAD(skb, c.offset, type); tags++) {
+		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
+			break;
+		c.offset += 4;
+	}
+	c.offset += sizeof(type);
+
+	if (type == bpf_htons(ETH_P_ARP))
+		return FRAME_NEIGHBOR;
+	if (type == bpf_htons(ETH_P_IP) ? !read_ipv4(skb, &c, h) : type != bpf_htons(ETH_P_IPV6) || !read_ipv6(skb, &c, h))
+		return FRAME_OTHER;
+	h->source.bits = h->destination.bits = 8 * (sizeof(h->source) - sizeof(h->source.bits));
+
+	__u16 protocol = h->transport.protocol;
+	union {
+		__be16 ports[2];
+		__u8 icmp_type;
+	} start;
+	if (c.piece != LATER_FRAGMENT && LOAD(skb, c.offset, start)) {
+		if (protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP) {
+			h->transport.source_port = start.ports[0];
+			h->transport.destination_port = start.ports[1];
+		}
+		// Router and neighbor solicitations and advertisements.
+		if (protocol == IPPROTO_ICMPV6 && c.piece == WHOLE && start.icmp_type >= 133 && start.icmp_type <= 136)
+			return FRAME_NEIGHBOR;
+	}
+	if (c.piece != WHOLE)
+		match_fragments(&c, h);
+	return FRAME_IP;
+}

@@ -1,0 +1,151 @@
+// Package tc holds an interface's qdiscs, classes and filters to what is wanted, through netlink.
+package tc
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// major is the handle of Parley's root qdisc, "pa" in ASCII.
+const major = 0x7061
+
+// ErrForeignRoot means that someone configured a root qdisc on the interface.
+var ErrForeignRoot = errors.New("it has a root qdisc that Parley did not make")
+
+// Device is an interface, known by its name. It is not safe for concurrent use.
+type Device struct {
+	name string
+	nl   *netlink.Handle
+	link netlink.Link
+
+	minors  map[string]uint16 // of the wanted classes
+	queues  map[uint32]queue  // by the handle of their class
+	retired []uint32          // classes that are not wanted, and were empty at the last Sync
+}
+
+// Open finds an interface in the caller's network namespace, and changes nothing.
+func Open(name string) (*Device, error) {
+	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, err
+	}
+	d := &Device{name: name, nl: handle, minors: map[string]uint16{}, queues: map[uint32]queue{}}
+	if err := errors.Join(handle.SetSocketTimeout(5*time.Second), d.find()); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// Close leaves the interface as it is.
+func (d *Device) Close() { d.nl.Close() }
+
+func (d *Device) find() error {
+	link, err := d.nl.LinkByName(d.name)
+	if err != nil {
+		return fmt.Errorf("interface %s: %w", d.name, err)
+	}
+	if kind := link.Attrs().EncapType; kind != "ether" && kind != "loopback" {
+		return fmt.Errorf("interface %s is of type %s, and Parley shapes Ethernet", d.name, kind)
+	}
+	d.link = link
+	return nil
+}
+
+func (d *Device) qdiscAttrs(parent, handle uint32) netlink.QdiscAttrs {
+	return netlink.QdiscAttrs{LinkIndex: d.link.Attrs().Index, Parent: parent, Handle: handle}
+}
+
+// qdiscs returns the interface's qdiscs by their parent.
+func (d *Device) qdiscs() (map[uint32]netlink.Qdisc, error) {
+	list, err := whole(func() ([]netlink.Qdisc, error) { return d.nl.QdiscList(d.link) })
+	byParent := make(map[uint32]netlink.Qdisc, len(list))
+	for _, q := range list {
+		byParent[q.Attrs().Parent] = q
+	}
+	return byParent, err
+}
+
+// whole repeats a dump that a concurrent change cut short.
+func whole[T any](dump func() ([]T, error)) (list []T, err error) {
+	for range 5 {
+		if list, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			break
+		}
+	}
+	return list, err
+}
+
+func isOurs(root netlink.Qdisc) bool {
+	return root != nil && root.Type() == "htb" && root.Attrs().Handle == netlink.MakeHandle(major, 0)
+}
+
+// Claim puts Parley's root qdisc and a clsact in place, unless they are there.
+// It replaces the kernel's default root, and someone else's only if told to.
+func (d *Device) Claim(replace bool) error {
+	if err := d.find(); err != nil {
+		return err
+	}
+	qdiscs, err := d.qdiscs()
+	if err != nil {
+		return err
+	}
+	for class := range d.queues {
+		if q := qdiscs[class]; q == nil || q.Type() != "bfifo" {
+			delete(d.queues, class)
+		}
+	}
+	hook := qdiscs[netlink.HANDLE_CLSACT]
+	if hook != nil && hook.Type() != "clsact" {
+		return fmt.Errorf("interface %s has an ingress qdisc; move its filters to a clsact qdisc, which Parley can share", d.name)
+	}
+	if root := qdiscs[netlink.HANDLE_ROOT]; !isOurs(root) {
+		if root != nil && root.Attrs().Handle != 0 && !replace {
+			return fmt.Errorf("interface %s: %w (%s %s)", d.name, ErrForeignRoot, root.Type(), netlink.HandleStr(root.Attrs().Handle))
+		}
+		htb := netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, netlink.MakeHandle(major, 0)))
+		if err := d.nl.QdiscReplace(htb); err != nil {
+			return d.explain("add an HTB qdisc", "sch_htb", err)
+		}
+	}
+	if hook == nil {
+		return d.explain("add a clsact qdisc", "sch_ingress", d.nl.QdiscAdd(d.clsact()))
+	}
+	return nil
+}
+
+func (d *Device) clsact() netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: d.qdiscAttrs(netlink.HANDLE_CLSACT, netlink.MakeHandle(0xffff, 0))}
+}
+
+// Clean removes all that Parley put on the interface, and nothing else.
+func (d *Device) Clean() error {
+	qdiscs, err := d.qdiscs()
+	if err != nil {
+		return err
+	}
+	if qdiscs[netlink.HANDLE_CLSACT] != nil {
+		err = d.detach()
+	}
+	if root := qdiscs[netlink.HANDLE_ROOT]; isOurs(root) {
+		err = errors.Join(err, d.explain("delete the HTB qdisc", "sch_htb", d.nl.QdiscDel(root)))
+	}
+	return err
+}
+
+// explain names what the kernel's terse errors most likely mean.
+func (d *Device) explain(action, module string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EPERM):
+		return fmt.Errorf("%s on %s: this needs root or CAP_NET_ADMIN: %w", action, d.name, err)
+	case errors.Is(err, unix.ENOENT):
+		return fmt.Errorf("%s on %s: the kernel may lack %s: %w", action, d.name, module, err)
+	}
+	return fmt.Errorf("%s on %s: %w", action, d.name, err)
+}
