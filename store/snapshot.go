@@ -1,0 +1,72 @@
+package store
+
+import (
+	"context"
+	"strings"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+)
+
+// A snapshot is all that the store holds, at one revision.
+type snapshot struct {
+	revision int64
+	stored   set               // as operators wrote it
+	admitted set               // the last good set; empty if there was none yet
+	damage   error             // why admitted could not be read; it is nil then
+	texts    map[string]string // by digest
+}
+
+func (s *Store) read(ctx context.Context) (*snapshot, error) {
+	ops := []clientv3.Op{clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix())}
+	for _, kind := range kinds {
+		ops = append(ops, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
+	}
+	reply, err := s.commit(ctx, nil, ops...)
+	if err != nil {
+		return nil, err
+	}
+	snap := &snapshot{revision: reply.Header.Revision, stored: set{}, admitted: set{}, texts: map[string]string{}}
+	for _, kv := range reply.Responses[1].GetResponseRange().GetKvs() {
+		snap.texts[strings.TrimPrefix(string(kv.Key), textPrefix)] = string(kv.Value)
+	}
+	for _, kv := range reply.Responses[0].GetResponseRange().GetKvs() {
+		snap.admitted, snap.damage = decodeSet(kv.Value, snap.texts)
+	}
+	for i, kind := range kinds {
+		for _, entry := range entries(kind, reply.Responses[2+i]) {
+			snap.stored[entry.ID] = entry.Text
+		}
+	}
+	return snap, nil
+}
+
+// write runs ops and puts a set in force, in one transaction. It returns the
+// new revision, or 0 if it did nothing because the snapshot is out of date.
+//
+// The texts go first, each on its own, to keep the transaction small. Only a
+// transaction that changes the manifest deletes texts, and that would fail this one.
+func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, ops ...clientv3.Op) (int64, error) {
+	encoded, texts := admitted.encode()
+	for sum, text := range texts {
+		if snap.texts[sum] == text {
+			continue
+		}
+		if _, err := s.commit(ctx, nil, clientv3.OpPut(textPrefix+sum, text)); err != nil {
+			return 0, err
+		}
+	}
+	for sum := range snap.texts {
+		if _, needed := texts[sum]; !needed {
+			ops = append(ops, clientv3.OpDelete(textPrefix+sum))
+		}
+	}
+	guards := []clientv3.Cmp{clientv3.Compare(clientv3.ModRevision(admittedKey), "<", snap.revision+1)}
+	for _, kind := range kinds {
+		guards = append(guards, clientv3.Compare(clientv3.ModRevision(kindPrefix(kind)), "<", snap.revision+1).WithPrefix())
+	}
+	reply, err := s.commit(ctx, guards, append(ops, clientv3.OpPut(admittedKey, encoded))...)
+	if err != nil || !reply.Succeeded {
+		return 0, err
+	}
+	return reply.Header.Revision, nil
+}

@@ -1,0 +1,84 @@
+// Package store keeps Parley's documents in etcd, embedded or external.
+//
+// Anyone with etcdctl can write a document that cannot be admitted. So the
+// store also keeps a copy of the last set that was, and that set is in force.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+
+	"github.com/parley-sdn/parley/document"
+)
+
+// timeout bounds each call to etcd, whose client would otherwise wait for ever.
+const timeout = 5 * time.Second
+
+// The errors that callers can tell apart, beside document.Problems.
+var (
+	ErrNotFound    = errors.New("no such document")
+	ErrUnavailable = errors.New("etcd is unavailable")
+	ErrTooLarge    = errors.New("the change is larger than etcd takes in one request; apply fewer documents at once, or raise etcd's --max-request-bytes")
+)
+
+// Store is safe for concurrent use, also with other Stores on the same etcd.
+type Store struct {
+	client *clientv3.Client
+	stop   func()        // ends the embedded server
+	turn   chan struct{} // held during a write, so that this Store's writers do not make each other retry
+}
+
+func newStore(client *clientv3.Client, stop func()) *Store {
+	return &Store{client: client, stop: stop, turn: make(chan struct{}, 1)}
+}
+
+// Connect uses an external etcd. It does not wait until that answers.
+func Connect(endpoints []string) (*Store, error) {
+	client, err := clientv3.New(clientv3.Config{
+		Endpoints: endpoints, Logger: zap.NewNop(), MaxCallSendMsgSize: maxRequest,
+		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: timeout,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("connect to etcd: %w", err)
+	}
+	return newStore(client, func() {}), nil
+}
+
+// Close ends the connection, and the embedded etcd if there is one.
+func (s *Store) Close() {
+	_ = s.client.Close()
+	s.stop()
+}
+
+// Entry is a stored document. It need not be a good one.
+type Entry struct {
+	document.ID
+	Text     string
+	Revision int64 // of its last change
+}
+
+// Get returns one document.
+func (s *Store) Get(ctx context.Context, id document.ID) (Entry, error) {
+	reply, err := s.commit(ctx, nil, clientv3.OpGet(documentKey(id)))
+	if err != nil {
+		return Entry{}, err
+	}
+	if found := entries(id.Kind, reply.Responses[0]); len(found) > 0 {
+		return found[0], nil
+	}
+	return Entry{}, fmt.Errorf("%w: %s", ErrNotFound, id)
+}
+
+// List returns the documents of a kind, in name order.
+func (s *Store) List(ctx context.Context, kind document.Kind) ([]Entry, error) {
+	reply, err := s.commit(ctx, nil, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
+	if err != nil {
+		return nil, err
+	}
+	return entries(kind, reply.Responses[0]), nil
+}

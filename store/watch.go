@@ -1,0 +1,123 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/policy"
+)
+
+// probeEvery is how soon a watch notices that etcd is gone, or back.
+const probeEvery = 2 * time.Second
+
+// State is what is in force.
+type State struct {
+	// Policy is the last good set. It is nil until one could be read, and stays
+	// the same pointer as long as the set is the same.
+	Policy   *policy.Policy
+	Revision int64
+	// Rejected tells why the stored documents are not in force, if they are not.
+	Rejected error
+	// Outage tells why etcd cannot be read, if it cannot.
+	Outage error
+}
+
+// Watch calls report with the first State and after each change, until ctx ends.
+func (s *Store) Watch(ctx context.Context, report func(State)) {
+	w := watcher{Store: s}
+	for {
+		w.state.Outage = w.refresh(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if report(w.state); w.state.Outage == nil {
+			w.await(ctx)
+			continue
+		}
+		select {
+		case <-time.After(probeEvery / 4):
+		case <-ctx.Done():
+		}
+	}
+}
+
+type watcher struct {
+	*Store
+	state   State
+	inForce set // the source of state.Policy
+}
+
+func (w *watcher) refresh(ctx context.Context) error {
+	snap, err := w.read(ctx)
+	if err != nil {
+		return err
+	}
+	w.state.Revision, w.state.Rejected = snap.revision, w.enforce(snap.stored)
+	switch {
+	case w.state.Rejected != nil:
+		err := snap.damage
+		if err == nil {
+			err = w.enforce(snap.admitted)
+		}
+		if err != nil {
+			w.state.Rejected = errors.Join(w.state.Rejected, fmt.Errorf("the last good set cannot be loaded: %w", err))
+		}
+		w.state.Rejected = snap.stored.rejection(w.inForce, w.state.Rejected)
+	case !maps.Equal(snap.stored, snap.admitted):
+		// If the snapshot is out of date, the watch fires at once.
+		_, err = w.write(ctx, snap, snap.stored)
+	}
+	return err
+}
+
+func (w *watcher) enforce(s set) error {
+	if w.state.Policy != nil && maps.Equal(s, w.inForce) {
+		return nil
+	}
+	p, err := s.admit(nil)
+	if err == nil {
+		w.state.Policy, w.inForce = p, s
+	}
+	return err
+}
+
+// await returns when something may have changed. That includes a watch that
+// compaction or a lost leader ended.
+func (w *watcher) await(ctx context.Context) {
+	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
+	defer cancel()
+	changed := make(chan struct{})
+	go func() { // opening a watch blocks while etcd is away
+		defer close(changed)
+		for reply := range w.client.Watch(ctx, root, clientv3.WithPrefix(), clientv3.WithRev(w.state.Revision+1)) {
+			if reply.Err() != nil || slices.ContainsFunc(reply.Events, changesDocuments) {
+				return
+			}
+		}
+	}()
+	for {
+		select {
+		case <-changed:
+			return
+		case <-time.After(probeEvery):
+			// A revision that went back means that etcd was restored from a backup.
+			reply, err := w.commit(ctx, nil, clientv3.OpGet(admittedKey, clientv3.WithCountOnly()))
+			if err != nil || reply.Header.Revision < w.state.Revision {
+				return
+			}
+		}
+	}
+}
+
+func changesDocuments(e *clientv3.Event) bool {
+	key := string(e.Kv.Key)
+	return key == admittedKey || slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
+}
