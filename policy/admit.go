@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -123,19 +124,25 @@ func aboveMax(s *Service, scope Scope, t terms) fault {
 		s.Path, t.guarantee.value, t.max.value, t.guarantee.value-t.max.value)}
 }
 
-// contributors lists the guarantees under parent, and returns the place of the last.
+// contributors lists the guarantees under parent, and returns the place of the
+// last. Those from other sources come with their own places.
 func (v *View) contributors(parent *Service, dir Direction) (last strict.Place, list string) {
 	var parts []string
-	for _, s := range parent.Children {
+	for _, s := range slices.Backward(parent.Children) {
 		if !v.Runs(s) || v.terms[s][dir].guarantee.value == 0 {
 			continue
 		}
 		g := v.terms[s][dir].guarantee
-		parts = append(parts, fmt.Sprintf("%s %v", s.Path, g.value))
-		if last = g.at; !g.isSet() {
-			last, _ = v.contributors(s, dir)
+		if !g.isSet() {
+			g.at, _ = v.contributors(s, dir)
 		}
+		part := fmt.Sprintf("%s %v", s.Path, g.value)
+		if last = cmp.Or(last, g.at); g.at.Source != last.Source {
+			part += " at " + g.at.String()
+		}
+		parts = append(parts, part)
 	}
+	slices.Reverse(parts)
 	return last, abridge(parts)
 }
 

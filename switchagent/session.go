@@ -89,7 +89,7 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 			return err
 		}
 	}
-	due := time.Since(s.polled) >= period
+	due := time.Since(s.polled) >= period || plan != nil && s.applied == nil
 	if due {
 		s.polled = time.Now()
 	}
@@ -100,6 +100,7 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 		return err
 	}
 
+	urgent = urgent || s.applied == nil
 	audit := time.Since(s.audited) >= auditEvery || due && s.table.Short
 	if audit {
 		err = s.audit()

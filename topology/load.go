@@ -90,8 +90,8 @@ func (l *loader) claim(v strict.Value, thing any, format string, args ...any) bo
 	return true
 }
 
-func (l *loader) claimPort(v strict.Value, p Port) bool {
-	return l.claim(v, p, "port %s:%d", p.Switch.Name, p.Number)
+func (l *loader) claimPort(v strict.Value, p Port) {
+	l.claim(v, p, "port %s:%d", p.Switch.Name, p.Number)
 }
 
 func (l *loader) placeName(f strict.Fields) (string, bool) {

@@ -3,7 +3,9 @@
 package topology
 
 import (
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/parley-sdn/parley/units"
 )
@@ -22,6 +24,9 @@ type Topology struct {
 
 // Host returns the host of that name, or nil.
 func (t *Topology) Host(name string) *Host { return t.hosts[name] }
+
+// HostNames returns the names of all hosts, sorted.
+func (t *Topology) HostNames() []string { return slices.Sorted(maps.Keys(t.hosts)) }
 
 // Rack returns the rack of that name, or nil.
 func (t *Topology) Rack(name string) *Rack { return t.racks[name] }

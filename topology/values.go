@@ -70,11 +70,11 @@ func parseDPID(text string) (uint64, error) {
 	}
 	asHex, hexErr := strconv.ParseUint(digits, 16, 64)
 	asDecimal, decimalErr := strconv.ParseUint(digits, 10, 64)
-	padded := paddedDPID.MatchString(text)
+	isDecimal, padded := decimalErr == nil, paddedDPID.MatchString(text)
 	switch {
-	case hexErr == nil && (isHex || padded && decimalErr != nil):
+	case hexErr == nil && (isHex || padded && !isDecimal):
 		return asHex, nil
-	case isHex || decimalErr != nil:
+	case isHex || !isDecimal:
 		return 0, fmt.Errorf("%q is not a datapath id; write one like 101, 0x65 or 00:00:00:00:00:00:00:65", text)
 	case asHex != asDecimal && (padded || digits[0] == '0'):
 		return 0, fmt.Errorf("%q is ambiguous: write %#x if it is hexadecimal or %#x if it is decimal", text, asHex, asDecimal)

@@ -1,0 +1,61 @@
+// Package controller runs the control loop: it observes agents and switches,
+// estimates demand, allocates, and enforces the result through both.
+package controller
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/store"
+	"github.com/parley-sdn/parley/switchagent"
+)
+
+// Config says what a controller works with.
+type Config struct {
+	Store    *store.Store
+	Agents   net.Listener // gRPC
+	Switches net.Listener // OpenFlow
+	Log      *slog.Logger // slog.Default() if nil
+}
+
+// Controller is safe for concurrent use.
+type Controller struct {
+	config Config
+	inbox  *inbox
+	agents *agents
+	fleet  *switchagent.Fleet
+	view   atomic.Pointer[view]
+}
+
+// New returns a controller that does nothing until Run.
+func New(config Config) *Controller {
+	if config.Log == nil {
+		config.Log = slog.Default()
+	}
+	c := &Controller{config: config, inbox: newInbox()}
+	c.agents = &agents{log: config.Log, inbox: c.inbox, links: map[string]*link{}}
+	c.fleet = switchagent.NewFleet(config.Log, func(dpid uint64, r *switchagent.Reading, urgent bool) {
+		c.inbox.read(dpid, (*site.Reading)(r), urgent)
+	})
+	c.view.Store(new(view))
+	return c
+}
+
+// Run controls until ctx ends, and closes the listeners. Switches go on
+// forwarding, and agents return to the static policy.
+func (c *Controller) Run(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return c.agents.serve(ctx, c.config.Agents) })
+	group.Go(func() error { return c.fleet.Serve(ctx, c.config.Switches) })
+	group.Go(func() error {
+		c.config.Store.Watch(ctx, c.inbox.setState)
+		return nil
+	})
+	(&loop{Controller: c, site: site.New()}).run(ctx)
+	return group.Wait()
+}

@@ -1,0 +1,74 @@
+package controller
+
+import (
+	"sync"
+
+	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/store"
+)
+
+// An inbox holds the newest word from each source until the loop takes it. So
+// it is bounded, and no source ever waits for a round.
+type inbox struct {
+	urgent signal
+
+	mu   sync.Mutex
+	mail mail
+}
+
+type mail struct {
+	state    *store.State
+	reports  map[string]letter[site.Report]
+	readings map[uint64]letter[*site.Reading]
+}
+
+type letter[T any] struct {
+	body   T
+	urgent bool // it was, or one that it replaced
+}
+
+// A signal wakes one goroutine. Several in a row count as one.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+func newInbox() *inbox {
+	in := &inbox{urgent: newSignal()}
+	in.take()
+	return in
+}
+
+func (in *inbox) take() mail {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	taken := in.mail
+	in.mail = mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}}
+	return taken
+}
+
+func (in *inbox) post(urgent bool, add func(*mail)) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if add(&in.mail); urgent {
+		in.urgent.raise()
+	}
+}
+
+func (in *inbox) setState(s store.State) {
+	in.post(true, func(m *mail) { m.state = &s })
+}
+
+func (in *inbox) report(host string, r site.Report, urgent bool) {
+	in.post(urgent, func(m *mail) { m.reports[host] = letter[site.Report]{r, urgent || m.reports[host].urgent} })
+}
+
+func (in *inbox) read(dpid uint64, r *site.Reading, urgent bool) {
+	in.post(urgent, func(m *mail) { m.readings[dpid] = letter[*site.Reading]{r, urgent || m.readings[dpid].urgent} })
+}

@@ -1,0 +1,129 @@
+package site
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/controller/internal/demand"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Outcome is what a round decided for a rack. It is read-only.
+type Outcome struct {
+	Rack *topology.Rack
+	// Limits holds the lanes that want more than they get. Others keep just their static ceilings.
+	Limits map[lane.ID]units.Rate
+	// Unshaped names the hosts for which the switch stands in.
+	Unshaped map[string]bool
+
+	// These three are parallel.
+	Demands     []allocator.Demand
+	Allocations []allocator.Allocation
+	Usage       []units.Rate
+
+	Status   api.Rack
+	Warnings []api.Warning
+
+	estimates []*demand.Estimate
+}
+
+// Round decides the shares of the racks that are due.
+func (s *Site) Round(now time.Time) []*Outcome {
+	if len(s.due) > 0 && s.policy.BoundsFabric() {
+		s.Tick()
+	}
+	var outcomes []*Outcome
+	var demands []allocator.Demand
+	for _, r := range s.policy.Topology.Racks {
+		if s.due[r] {
+			o := s.observe(now, r)
+			outcomes, demands = append(outcomes, o), append(demands, o.Demands...)
+		}
+	}
+	clear(s.due)
+
+	s.allocator.RackCapacity = s.capacity
+	allocations, err := s.allocator.Allocate(s.policy, demands)
+	if err != nil {
+		panic(err) // observe lets through only the endpoints of this policy
+	}
+	for _, o := range outcomes {
+		o.Allocations, allocations = slices.Clone(allocations[:len(o.Demands)]), allocations[len(o.Demands):]
+		o.limit()
+		s.assess(now, o)
+	}
+	return outcomes
+}
+
+// observe returns an Outcome with the rack's demands, in a stable order.
+func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
+	o := &Outcome{Rack: r, Unshaped: map[string]bool{}}
+	var at time.Time
+	seen := map[string]map[lane.ID]lane.Usage{}
+	if sw := s.switchOf(r); sw != nil {
+		at = sw.At
+		for id, u := range sw.Usage {
+			if seen[id.Host] == nil {
+				seen[id.Host] = map[lane.ID]lane.Usage{}
+			}
+			seen[id.Host][id] = u
+		}
+	}
+	for _, member := range r.Hosts {
+		h := s.hosts[member.Name]
+		if h.observe(now, Reading{At: at, Usage: seen[h.Name]}); h.isUnshaped(now) {
+			o.Unshaped[h.Name] = true
+		}
+		first, view := len(o.Demands), s.policy.OnHost(member)
+		for id, e := range h.lanes {
+			// A report may be older than the policy.
+			if service := s.policy.Service(id.Service); view.Runs(service) && service.IsLeaf() {
+				o.Demands = append(o.Demands, allocator.Demand{Host: member, Service: service, Direction: id.Direction, InRack: id.InRack, Rate: e.Rate})
+			}
+		}
+		slices.SortFunc(o.Demands[first:], compareLanes)
+		for _, d := range o.Demands[first:] {
+			e := h.lanes[laneOf(d)]
+			o.estimates, o.Usage = append(o.estimates, e), append(o.Usage, e.Usage.Rate)
+		}
+	}
+	return o
+}
+
+// switchOf returns the rack's switch if it is connected.
+func (s *Site) switchOf(r *topology.Rack) *switchState {
+	if r.Switch != nil && s.switches[r.Switch.DPID] != nil && s.switches[r.Switch.DPID].connected {
+		return s.switches[r.Switch.DPID]
+	}
+	return nil
+}
+
+func (o *Outcome) limit() {
+	o.Limits = map[lane.ID]units.Rate{}
+	for i, a := range o.Allocations {
+		if o.estimates[i].Limit = 0; a.Limited {
+			o.estimates[i].Limit = max(a.Rate, lane.Trickle)
+			o.Limits[laneOf(o.Demands[i])] = o.estimates[i].Limit
+		}
+	}
+	o.estimates = nil
+}
+
+func laneOf(d allocator.Demand) lane.ID {
+	return lane.ID{Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction, InRack: d.InRack}
+}
+
+func compareLanes(a, b allocator.Demand) int {
+	switch order := cmp.Or(cmp.Compare(a.Service.Index, b.Service.Index), cmp.Compare(a.Direction, b.Direction)); {
+	case order != 0 || a.InRack == b.InRack:
+		return order
+	case a.InRack:
+		return 1
+	}
+	return -1
+}

@@ -1,0 +1,169 @@
+package site
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+const mbit = units.Mbit
+
+const twoUplinks = `{kind: topology, version: 1, forwarding: normal,
+  switches: [{name: tor, dpid: 1}, {name: spine, dpid: 2}],
+  links: [{from: "tor:51", to: "spine:1", rate: 50Mbit}, {from: "tor:52", to: "spine:2", rate: 50Mbit}],
+  racks: [{name: r, switch: tor, hosts: [{name: h1, port: 1, rate: 1Gbit}, {name: h2, port: 2, rate: 1Gbit}]}]}`
+
+var a, b = lane.ID{Host: "h1", Service: "a"}, lane.ID{Host: "h2", Service: "b"}
+
+// A simulation stands in for the agents and switches of a Site.
+type simulation struct {
+	*testing.T
+	*Site
+	now  time.Time
+	last *Outcome
+}
+
+func simulate(t *testing.T) *simulation {
+	s := &simulation{T: t, Site: New(), now: time.Unix(1e9, 0)}
+	s.apply("{name: a, rack: {floor: 60Mbit}}, {name: b}")
+	return s
+}
+
+func (s *simulation) apply(services string) {
+	p, _, err := policy.Check(document.File{Data: []byte(twoUplinks + "\n---\n{kind: policy, version: 1, services: [" + services + "]}")})
+	if err != nil {
+		s.Fatal(err)
+	}
+	s.SetPolicy(s.now, p)
+}
+
+func (s *simulation) agent(id lane.ID, u lane.Usage) {
+	s.Report(id.Host, Report{At: s.now, Attached: true, Shaping: true, Usage: map[lane.ID]lane.Usage{id: u}}, false)
+}
+
+func (s *simulation) tor(usage map[lane.ID]lane.Usage, port52 units.Rate) {
+	s.Read(1, &Reading{At: s.now, Usage: usage, Ports: map[uint32]units.Rate{51: units.Gbit, 52: port52}}, false)
+}
+
+func (s *simulation) second() {
+	s.Tick()
+	s.last, s.now = s.Round(s.now)[0], s.now.Add(time.Second)
+}
+
+func (s *simulation) expect(limitA, limitB units.Rate, warnings ...string) {
+	s.Helper()
+	var codes []string
+	for _, w := range s.last.Warnings {
+		codes = append(codes, w.Code)
+	}
+	if s.last.Limits[a] != limitA || s.last.Limits[b] != limitB || fmt.Sprint(codes) != fmt.Sprint(warnings) {
+		s.Fatalf("limits %v and warnings %v; want %v, %v and %v", s.last.Limits, codes, limitA, limitB, warnings)
+	}
+}
+
+var hungry = lane.Usage{Rate: 10 * mbit, Hungry: true}
+
+func TestSteadyLoadGivesSteadyShares(t *testing.T) {
+	s, noise := simulate(t), rand.New(rand.NewPCG(1, 1))
+	shares := map[units.Rate]bool{}
+	for i := range 100 {
+		s.agent(a, lane.Usage{Rate: (20 * mbit).Scale(0.98 + 0.04*noise.Float64())})
+		s.agent(b, hungry)
+		if s.second(); i >= 5 {
+			shares[s.last.Limits[b]] = true
+		}
+	}
+	if share := s.last.Limits[b]; len(shares) != 1 || share < 66*mbit || share > 70*mbit || s.last.Limits[a] != 0 {
+		t.Errorf("the hungry lane got %v, and the limits ended as %v", shares, s.last.Limits)
+	}
+}
+
+func TestAFlowThatOnlyFillsItsRoomClimbsToItsGuarantee(t *testing.T) {
+	s := simulate(t)
+	for rate, round := mbit, 0; round < 8; round++ {
+		s.agent(a, lane.Usage{Rate: rate})
+		s.agent(b, hungry)
+		s.second()
+		rate = 90*mbit - s.last.Limits[b]
+	}
+	s.expect(60*mbit, 30*mbit)
+}
+
+func TestTheSwitchStandsInForAnAgent(t *testing.T) {
+	s := simulate(t)
+	for range 3 {
+		s.agent(a, hungry)
+		s.tor(map[lane.ID]lane.Usage{b: {Rate: 150 * mbit}}, units.Gbit)
+		s.second()
+	}
+	s.expect(60*mbit, 30*mbit, "no_agent")
+	if !s.last.Unshaped["h2"] || s.last.Unshaped["h1"] {
+		t.Errorf("unshaped: %v", s.last.Unshaped)
+	}
+}
+
+func TestTheSwitchIsBelievedOverAnAgentThatUnderReports(t *testing.T) {
+	s := simulate(t)
+	lie := func() {
+		s.agent(a, hungry)
+		s.agent(b, lane.Usage{})
+		s.tor(map[lane.ID]lane.Usage{b: {Rate: 150 * mbit}}, units.Gbit)
+		s.second()
+	}
+	lie()
+	s.expect(90*mbit, 0)
+	lie()
+	lie()
+	s.expect(60*mbit, 30*mbit, "under_reports")
+}
+
+func TestCapacityFollowsTheLinks(t *testing.T) {
+	s := simulate(t)
+	s.agent(a, hungry)
+	s.agent(b, hungry)
+	s.tor(nil, 0)
+	s.second()
+	s.expect(45*mbit, lane.Trickle, "degraded")
+	s.Read(1, nil, true) // a lost connection brings no link back
+	s.second()
+	s.expect(45*mbit, lane.Trickle, "degraded")
+	s.tor(nil, units.Unlimited)
+	s.second()
+	s.expect(60*mbit, 30*mbit)
+}
+
+func TestReportsOutliveTheirServiceAndExpire(t *testing.T) {
+	s := simulate(t)
+	s.agent(a, hungry)
+	s.agent(b, hungry)
+	s.apply("{name: b}")
+	s.second()
+	s.expect(0, 90*mbit)
+	for range 7 {
+		s.second()
+	}
+	s.expect(0, 0, "unenforced", "unenforced")
+	if cause := s.last.Warnings[0].Cause; !strings.Contains(cause, "silent") {
+		t.Error(cause)
+	}
+}
+
+func TestOnlyUrgentWordStartsARound(t *testing.T) {
+	s := simulate(t)
+	s.second()
+	s.agent(a, hungry)
+	if len(s.Round(s.now)) != 0 {
+		t.Error("a routine report started a round")
+	}
+	s.Read(2, &Reading{}, true)
+	if len(s.Round(s.now)) != 1 {
+		t.Error("a change at the far end of an uplink started no round")
+	}
+}

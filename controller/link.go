@@ -1,0 +1,62 @@
+package controller
+
+import (
+	"context"
+	"maps"
+	"sync/atomic"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// A link is the stream to one agent. It holds just the newest order, so a slow agent holds up nobody.
+type link struct {
+	host   string
+	end    context.CancelCauseFunc
+	report site.Report // the last; guarded by agents.mu
+	order  atomic.Pointer[order]
+	posted signal
+}
+
+type order struct {
+	policy *policy.Policy
+	grants map[lane.ID]units.Rate
+}
+
+func (l *link) post(o *order, evenIfSame bool) {
+	if last := l.order.Swap(o); evenIfSame || last == nil || last.policy != o.policy || !maps.Equal(last.grants, o.grants) {
+		l.posted.raise()
+	}
+}
+
+// send speaks only after a round, so that grants expire if rounds stop.
+func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer) error {
+	var sent *agentpb.Config
+	var sentFor *policy.Policy
+	for {
+		select {
+		case <-l.posted:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		o, update := l.order.Load(), new(agentpb.Update)
+		if o.policy != sentFor {
+			if config := site.Config(o.policy, o.policy.Topology.Host(l.host)); !proto.Equal(config, sent) {
+				update.Config, sent = config, config
+			}
+			sentFor = o.policy
+		}
+		for id, rate := range o.grants {
+			update.Grants = append(update.Grants, &agentpb.Grant{Lane: wire.FromLane(id), RateBps: int64(rate)})
+		}
+		if err := stream.Send(update); err != nil {
+			return err
+		}
+	}
+}

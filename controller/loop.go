@@ -1,0 +1,120 @@
+package controller
+
+import (
+	"context"
+	"maps"
+	"time"
+
+	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/store"
+	"github.com/parley-sdn/parley/switchagent"
+	"github.com/parley-sdn/parley/topology"
+)
+
+const (
+	roundEvery = time.Second
+	// breather follows each round, so that a storm of urgent reports shares a few.
+	breather = 10 * time.Millisecond
+)
+
+// loop is the state that only the goroutine of Run touches.
+type loop struct {
+	*Controller
+	state    store.State
+	site     *site.Site
+	outcomes map[*topology.Rack]*site.Outcome
+}
+
+func (l *loop) run(ctx context.Context) {
+	ticker := time.NewTicker(roundEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			l.round(time.Now(), true)
+		case <-l.inbox.urgent:
+			l.round(time.Now(), false)
+		case <-ctx.Done():
+			return
+		}
+		time.Sleep(breather)
+	}
+}
+
+func (l *loop) round(now time.Time, periodic bool) {
+	mail, before := l.inbox.take(), l.state.Policy
+	if mail.state != nil {
+		l.logChanges(*mail.state)
+		l.state = *mail.state
+	}
+	p := l.state.Policy
+	if p != before {
+		l.site.SetPolicy(now, p)
+		l.agents.setPolicy(p)
+		l.outcomes = nil
+	}
+	for host, letter := range mail.reports {
+		l.site.Report(host, letter.body, letter.urgent)
+	}
+	for dpid, letter := range mail.readings {
+		l.site.Read(dpid, letter.body, letter.urgent)
+	}
+	if p == nil {
+		l.view.Store(&view{state: l.state})
+		return
+	}
+
+	if periodic {
+		l.site.Tick()
+	}
+	outcomes := make(map[*topology.Rack]*site.Outcome, len(p.Topology.Racks)) // readers still hold the old map
+	maps.Copy(outcomes, l.outcomes)
+	for _, o := range l.site.Round(now) {
+		l.agents.grant(p, o, periodic)
+		if old := outcomes[o.Rack]; o.Rack.Switch != nil && (old == nil || !maps.Equal(old.Limits, o.Limits) || !maps.Equal(old.Unshaped, o.Unshaped)) {
+			l.fleet.Set(o.Rack.Switch.DPID, &switchagent.Plan{Policy: p, Switch: o.Rack.Switch, Unshaped: o.Unshaped, Limits: o.Limits})
+		}
+		outcomes[o.Rack] = o
+	}
+	if l.outcomes = outcomes; p != before {
+		l.planSpines(before, p)
+	}
+	v := &view{state: l.state, outcomes: outcomes}
+	v.switches, v.switchWarnings = l.site.Switches()
+	l.view.Store(v)
+}
+
+// planSpines plans the switches that serve no rack, and lets go of those that left the topology.
+func (l *loop) planSpines(before, p *policy.Policy) {
+	kept := map[uint64]bool{}
+	for _, s := range p.Topology.Switches {
+		if kept[s.DPID] = true; s.Rack == nil {
+			l.fleet.Set(s.DPID, &switchagent.Plan{Policy: p, Switch: s})
+		}
+	}
+	if before == nil {
+		return
+	}
+	for _, s := range before.Topology.Switches {
+		if !kept[s.DPID] {
+			l.fleet.Set(s.DPID, nil)
+		}
+	}
+}
+
+func (l *loop) logChanges(next store.State) {
+	log := l.config.Log
+	isNew := func(before, now error) bool { return now != nil && (before == nil || before.Error() != now.Error()) }
+	if isNew(l.state.Outage, next.Outage) {
+		log.Warn("cannot read the documents; the last good set stays in force", "error", next.Outage)
+	} else if l.state.Outage != nil && next.Outage == nil {
+		log.Info("etcd is back")
+	}
+	if isNew(l.state.Rejected, next.Rejected) {
+		log.Error("bad documents in etcd; the last good set stays in force", "error", next.Rejected)
+	}
+	if next.Policy != l.state.Policy {
+		log.Info("documents in force", "revision", next.Revision, "racks", len(next.Policy.Topology.Racks), "services", len(next.Policy.Services))
+	}
+}

@@ -1,0 +1,43 @@
+// Package endpoint presents the allocator's answers, live or offline.
+package endpoint
+
+import (
+	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/units"
+)
+
+// List returns the endpoints in the order of their first demand. Traffic within
+// the rack and across racks is added up. usage is nil offline.
+func List(demands []allocator.Demand, allocations []allocator.Allocation, usage []units.Rate) []api.Endpoint {
+	list, index := []api.Endpoint{}, map[allocator.Demand]int{}
+	for i, d := range demands {
+		key := allocator.Demand{Host: d.Host, Service: d.Service, Direction: d.Direction}
+		if _, seen := index[key]; !seen {
+			index[key] = len(list)
+			list = append(list, api.Endpoint{Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction.String(), Demand: new(units.Rate)})
+		}
+		e, a := &list[index[key]], allocations[i]
+		if e.Demand != nil {
+			e.Demand = Finite(e.Demand.Add(d.Rate))
+		}
+		if e.Allocation = e.Allocation.Add(a.Rate); a.Limited && (!e.Limited || !d.InRack) {
+			e.Limited, e.LimitedBy = true, a.Limit.String()
+		}
+		if usage != nil {
+			if e.Usage == nil {
+				e.Usage = new(units.Rate)
+			}
+			*e.Usage = e.Usage.Add(usage[i])
+		}
+	}
+	return list
+}
+
+// Finite returns a rate for JSON, where an unlimited one is null.
+func Finite(r units.Rate) *units.Rate {
+	if r == units.Unlimited {
+		return nil
+	}
+	return &r
+}
