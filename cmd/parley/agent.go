@@ -1,0 +1,45 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-sdn/parley/hostagent"
+)
+
+func agentCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "agent --name HOST --interface DEV --controller ADDR,...", Short: "Run the host agent", Args: cobra.NoArgs,
+		Example: "  sudo parley agent --name h11 --interface eth0 --controller 127.0.0.1:7654\n  sudo parley agent --interface eth0 --clean",
+	}
+	var c hostagent.Config
+	flags := cmd.Flags()
+	flags.StringVar(&c.Host, "name", "", "this `host`'s name in the topology")
+	flags.StringVar(&c.Interface, "interface", "", "the `interface` to shape")
+	flags.StringSliceVar(&c.Controllers, "controller", []string{"127.0.0.1:7654"}, "the gRPC `addresses` of the controllers")
+	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "replace a root qdisc that someone configured")
+	clean := flags.Bool("clean", false, "remove all that an agent put on the interface, and exit")
+	_ = cmd.MarkFlagRequired("interface")
+	check := insecureFlag(cmd)
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		switch {
+		case *clean:
+			return nil
+		case c.Host == "":
+			return errors.New("an agent needs --name, its host's name in the topology")
+		}
+		return check("controller", c.Controllers...)
+	}
+	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
+		if *clean {
+			return hostagent.Clean(c.Interface)
+		}
+		c.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		ctx, stop := interruptible(cmd)
+		defer stop()
+		return hostagent.Run(ctx, c)
+	})
+	return cmd
+}

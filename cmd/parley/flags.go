@@ -1,0 +1,92 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/cmd/parley/internal/input"
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/address"
+)
+
+const defaultHTTP = "127.0.0.1:7680"
+
+// fileFlag adds -f, and returns what reads its files.
+func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
+	paths := cmd.Flags().StringArrayP("file", "f", nil, "a `file` or folder of documents, or - for standard input; repeats")
+	_ = cmd.MarkFlagRequired("file")
+	return func() ([]document.File, error) { return input.Documents(*paths, cmd.InOrStdin()) }
+}
+
+// output is the value of -o.
+type output struct {
+	cmd  *cobra.Command
+	json bool
+}
+
+func outputFlag(cmd *cobra.Command) *output {
+	o := &output{cmd: cmd}
+	cmd.Flags().FuncP("output", "o", "the `format` of results: text or json", func(format string) error {
+		if o.json = format == "json"; !o.json && format != "text" {
+			return errors.New("it is text or json")
+		}
+		return nil
+	})
+	return o
+}
+
+// emit prints a command's result. As JSON, refused documents are a result too.
+func emit[T any](o *output, result T, err error, text func(io.Writer, T)) error {
+	encoder := json.NewEncoder(o.cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	problems, refused := errors.AsType[document.Problems](err)
+	switch {
+	case refused && o.json:
+		return errors.Join(err, encoder.Encode(api.Error{Message: problems.Error(), Problems: problems}))
+	case err != nil:
+		return err
+	case o.json:
+		return encoder.Encode(result)
+	}
+	text(o.cmd.OutOrStdout(), result)
+	return nil
+}
+
+func serverFlag(cmd *cobra.Command) *api.Client {
+	client := &api.Client{Server: "http://" + defaultHTTP}
+	cmd.Flags().Func("server", "the controller's `URL` (default "+client.Server+")", func(text string) error {
+		if !strings.Contains(text, "://") {
+			text = "http://" + text
+		}
+		if u, err := url.Parse(text); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+			return errors.New("write it like http://" + defaultHTTP)
+		}
+		client.Server = text
+		return nil
+	})
+	return client
+}
+
+// insecureFlag adds --insecure, and returns what checks the addresses of a flag against it.
+func insecureFlag(cmd *cobra.Command) func(flag string, addresses ...string) error {
+	insecure := cmd.Flags().Bool("insecure", false, "allow addresses beyond loopback, without TLS and credentials")
+	return func(flag string, addresses ...string) error {
+		for _, text := range addresses {
+			local, err := address.IsLocal(text)
+			if err != nil {
+				return fmt.Errorf("--%s: %w", flag, err)
+			}
+			if !local && !*insecure {
+				return failure{fmt.Errorf("--%s %s is beyond loopback, where nothing would protect the connection; add --insecure to allow it", flag, text)}
+			}
+		}
+		return nil
+	}
+}

@@ -1,0 +1,75 @@
+// Package input reads the files that commands are given.
+package input
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/parley-sdn/parley/document"
+)
+
+// maxFile keeps a wrong path, such as that of a device, from filling the memory.
+const maxFile = 64 << 20
+
+// Documents reads files, "-" for stdin, and the YAML and JSON files in folders.
+// A file that is named twice is read once.
+func Documents(paths []string, stdin io.Reader) (files []document.File, err error) {
+	seen := map[string]bool{}
+	for _, path := range paths {
+		names, listErr := expand(path)
+		err = errors.Join(err, listErr)
+		for _, name := range names {
+			if absolute, _ := filepath.Abs(name); !seen[absolute] {
+				file, readErr := File(name, stdin)
+				files, err, seen[absolute] = append(files, file), errors.Join(err, readErr), true
+			}
+		}
+	}
+	return files, err
+}
+
+// expand passes over hidden files, which editors and archivers leave.
+func expand(path string) (names []string, err error) {
+	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
+		return []string{path}, nil //nolint:nilerr // reading it will fail, and say why
+	}
+	entries, err := os.ReadDir(path)
+	for _, e := range entries {
+		if !e.IsDir() && !strings.HasPrefix(e.Name(), ".") && slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(e.Name()))) {
+			names = append(names, filepath.Join(path, e.Name()))
+		}
+	}
+	if err == nil && len(names) == 0 {
+		err = fmt.Errorf("%s: the folder has no .yaml, .yml or .json files", path)
+	}
+	return names, err
+}
+
+// File reads one file, or stdin for "-".
+func File(path string, stdin io.Reader) (file document.File, err error) {
+	defer func() {
+		if failure, ok := errors.AsType[*fs.PathError](err); ok {
+			err = fmt.Errorf("%s: %w", file.Name, failure.Err)
+		}
+	}()
+	source := stdin
+	if file.Name = "stdin"; path != "-" {
+		file.Name = path
+		f, err := os.Open(path)
+		if err != nil {
+			return file, err
+		}
+		defer f.Close()
+		source = f
+	}
+	if file.Data, err = io.ReadAll(io.LimitReader(source, maxFile+1)); len(file.Data) > maxFile {
+		err = fmt.Errorf("%s: the file is larger than %d MiB", file.Name, maxFile>>20)
+	}
+	return file, err
+}

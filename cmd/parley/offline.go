@@ -1,0 +1,99 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/cmd/parley/internal/input"
+	"github.com/parley-sdn/parley/cmd/parley/internal/show"
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/policy"
+)
+
+func load(read func() ([]document.File, error)) (*policy.Policy, []document.Document, error) {
+	files, err := read()
+	if err != nil {
+		return nil, nil, err
+	}
+	return policy.Check(files...)
+}
+
+type checked struct {
+	Documents []document.ID `json:"documents"`
+	Racks     int           `json:"racks"`
+	Hosts     int           `json:"hosts"`
+	Services  int           `json:"services"`
+}
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "check -f FILE", Short: "Validate and admit documents, offline", Args: cobra.NoArgs,
+		Example: "  parley check -f examples/site.yaml",
+	}
+	files, out := fileFlag(cmd), outputFlag(cmd)
+	cmd.RunE = action(func(*cobra.Command, []string) error {
+		var result checked
+		p, docs, err := load(files)
+		if err == nil {
+			result = checked{Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services)}
+		}
+		for _, doc := range docs {
+			result.Documents = append(result.Documents, doc.ID)
+		}
+		return emit(out, result, err, func(w io.Writer, c checked) {
+			fmt.Fprintf(w, "ok: %s, with %s, %s and %s (defaults included)\n", show.Count(len(c.Documents), "document", "documents"),
+				show.Count(c.Racks, "rack", "racks"), show.Count(c.Hosts, "host", "hosts"), show.Count(c.Services, "service", "services"))
+			if c.Racks == 0 {
+				fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")
+			}
+		})
+	})
+	return cmd
+}
+
+func allocateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "allocate -f FILE --demand FILE", Short: "Compute what each endpoint would get, offline", Args: cobra.NoArgs,
+		Example: "  parley allocate -f examples/paper/dfs.yaml --demand examples/paper/dfs-all.csv",
+	}
+	files, out := fileFlag(cmd), outputFlag(cmd)
+	path := cmd.Flags().String("demand", "", "a CSV `file` with the columns host,service,direction,rate, or - for standard input")
+	_ = cmd.MarkFlagRequired("demand")
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if paths, _ := cmd.Flags().GetStringArray("file"); *path == "-" && slices.Contains(paths, "-") {
+			return errors.New("only one of -f and --demand can be standard input")
+		}
+		return nil
+	}
+	allocate := func() (result api.Allocations, err error) {
+		p, _, err := load(files)
+		if err != nil {
+			return result, err
+		}
+		file, err := input.File(*path, cmd.InOrStdin())
+		if err != nil {
+			return result, err
+		}
+		demands, err := input.Demands(p, file)
+		if err != nil {
+			return result, err
+		}
+		allocations, err := new(allocator.Allocator).Allocate(p, demands)
+		if err != nil {
+			return result, err
+		}
+		return api.Allocations{Endpoints: endpoint.List(demands, allocations, nil)}, nil
+	}
+	cmd.RunE = action(func(*cobra.Command, []string) error {
+		result, err := allocate()
+		return emit(out, result, err, show.Allocations)
+	})
+	return cmd
+}

@@ -1,0 +1,9 @@
+// Package examples holds sample documents and demand files.
+package examples
+
+import _ "embed" // for the demo, which runs from the binary alone
+
+// Uplink is the lab and the policy of the demo.
+//
+//go:embed uplink.yaml
+var Uplink string

@@ -1,0 +1,112 @@
+package traffic
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/parley-sdn/parley/units"
+)
+
+type sender struct {
+	conns   []net.Conn
+	stopped atomic.Bool
+	failure atomic.Pointer[error]
+	running sync.WaitGroup
+}
+
+// stream starts TCP flows that send as fast as they can.
+func stream(on host, to netip.AddrPort, flows int) (*sender, error) {
+	s := new(sender)
+	for range flows {
+		var conn net.Conn
+		err := on(func() (err error) {
+			conn, err = net.DialTimeout("tcp", to.String(), 30*time.Second)
+			return err
+		})
+		if err != nil {
+			return nil, errors.Join(err, s.stop())
+		}
+		_ = conn.(*net.TCPConn).SetLinger(0) // so that it stops at once
+		s.start(conn, func(buffer []byte) error {
+			_, err := conn.Write(buffer)
+			return err
+		})
+	}
+	return s, nil
+}
+
+// flood starts UDP in full frames at a rate, whatever becomes of them.
+func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
+	var conn *net.UDPConn
+	err := on(func() (err error) {
+		if conn, err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to)); err != nil {
+			return err
+		}
+		return widen(conn)
+	})
+	if err != nil {
+		return nil, err
+	}
+	s, next := new(sender), time.Now()
+	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
+	s.start(conn, func(buffer []byte) error {
+		// What a stall left unsent is not made up for in one burst.
+		if next = next.Add(gap); time.Since(next) > 20*time.Millisecond {
+			next = time.Now()
+		}
+		time.Sleep(time.Until(next))
+		_, err := conn.Write(buffer[:fullFrame-headers(to.Addr())-udpHeader])
+		if errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.EHOSTUNREACH) {
+			return nil
+		}
+		return err
+	})
+	return s, nil
+}
+
+func (s *sender) start(conn net.Conn, send func(buffer []byte) error) {
+	s.conns = append(s.conns, conn)
+	s.running.Go(func() {
+		var err error
+		for buffer := make([]byte, 1<<16); err == nil; {
+			err = send(buffer)
+		}
+		if !s.stopped.Load() {
+			s.failure.Store(&err)
+		}
+	})
+}
+
+// stop returns an error if a flow had ended by itself, as one that is reset does.
+func (s *sender) stop() error {
+	s.stopped.Store(true)
+	for _, conn := range s.conns {
+		_ = conn.Close()
+	}
+	s.running.Wait()
+	if err := s.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// widen keeps a UDP socket's own buffers from dropping or pacing anything.
+func widen(conn *net.UDPConn) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	controlErr := raw.Control(func(fd uintptr) {
+		err = errors.Join(
+			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20),
+			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20))
+	})
+	return errors.Join(controlErr, err)
+}

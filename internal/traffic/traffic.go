@@ -1,0 +1,86 @@
+// Package traffic sends test traffic between the hosts of a lab, and counts it
+// at the receiver, in bytes of Ethernet frames.
+package traffic
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Flow is traffic from one host to a port of another. It sets TCP or UDP.
+type Flow struct {
+	From, To string
+	Port     uint16
+	IPv6     bool
+	TCP      int        // so many connections that send as fast as they can
+	UDP      units.Rate // full frames at this rate, whatever becomes of them
+}
+
+// A host calls a function where the sockets that it opens belong to that host.
+type host func(func() error) error
+
+func on(l *lab.Lab, name string) host { return func(f func() error) error { return l.Do(name, f) } }
+
+// Probe is both ends of a Flow.
+type Probe struct {
+	Flow
+	lab    *lab.Lab
+	sink   *sink
+	sender *sender // nil while it is idle
+}
+
+// Open starts the receiver of a flow.
+func Open(l *lab.Lab, f Flow) (*Probe, error) {
+	addresses := l.Addresses(f.To)
+	i := slices.IndexFunc(addresses, func(a netip.Addr) bool { return a.Is6() == f.IPv6 })
+	if i < 0 {
+		return nil, fmt.Errorf("%s has no address for %+v", f.To, f)
+	}
+	s, err := listen(on(l, f.To), netip.AddrPortFrom(addresses[i], f.Port))
+	return &Probe{Flow: f, lab: l, sink: s}, err
+}
+
+// Send starts or stops the sender. Stopping fails if a connection had been reset.
+func (p *Probe) Send(active bool) (err error) {
+	switch {
+	case active == (p.sender != nil):
+	case !active:
+		p.sender, err = nil, p.sender.stop()
+	case p.TCP > 0:
+		p.sender, err = stream(on(p.lab, p.From), p.sink.address, p.TCP)
+	default:
+		p.sender, err = flood(on(p.lab, p.From), p.sink.address, p.UDP)
+	}
+	return err
+}
+
+// Close stops both ends.
+func (p *Probe) Close() {
+	_ = p.Send(false)
+	p.sink.close()
+}
+
+// Received returns all that has arrived.
+func (p *Probe) Received() units.Size { return units.Size(p.sink.bytes.Load()) }
+
+// Watch returns a function that gives each probe's rate since it was last called, or since now.
+func Watch(probes ...*Probe) func() []units.Rate {
+	var since time.Time
+	before := make([]units.Size, len(probes))
+	lap := func() []units.Rate {
+		now, rates := time.Now(), make([]units.Rate, len(probes))
+		for i, p := range probes {
+			received := p.Received()
+			rates[i], before[i] = (received - before[i]).Per(now.Sub(since)), received
+		}
+		since = now
+		return rates
+	}
+	lap()
+	return lap
+}
