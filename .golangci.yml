@@ -1,0 +1,53 @@
+version: "2"
+
+linters:
+  enable:
+    - bodyclose
+    - depguard
+    - errorlint
+    - gocritic
+    - misspell
+    - nilerr
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    depguard:
+      rules:
+        deciding-code-does-no-io:
+          files:
+            - "**/allocator/**"
+            - "**/controller/internal/**"
+            - "**/document/**"
+            - "**/hostagent/internal/htb/**"
+            - "**/internal/lane/**"
+            - "**/internal/strict/**"
+            - "**/lab/internal/wiring/**"
+            - "**/policy/**"
+            - "**/switchagent/internal/pipeline/**"
+            - "**/topology/**"
+            - "**/units/**"
+            - "!$test"
+          deny:
+            - {pkg: os, desc: I/O stays at the rim}
+            - {pkg: net$, desc: I/O stays at the rim}
+            - {pkg: net/http, desc: I/O stays at the rim}
+            - {pkg: log, desc: return it to the caller}
+            - {pkg: go.etcd.io, desc: I/O stays at the rim}
+            - {pkg: google.golang.org/grpc, desc: I/O stays at the rim}
+            - {pkg: github.com/vishvananda, desc: I/O stays at the rim}
+            - {pkg: github.com/cilium/ebpf, desc: I/O stays at the rim}
+  exclusions:
+    presets:
+      - std-error-handling
+
+formatters:
+  enable:
+    - gofmt
+    - goimports
+  settings:
+    goimports:
+      local-prefixes:
+        - github.com/parley-sdn/parley

@@ -1,0 +1,176 @@
+package e2e
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/examples"
+	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
+)
+
+const mbit = units.Mbit
+
+var scratch string
+
+func TestMain(m *testing.M) {
+	var err error
+	if scratch, err = os.MkdirTemp("", "e2e"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(scratch)
+	m.Run()
+}
+
+var build = sync.OnceValues(func() (string, error) {
+	if path := os.Getenv("PARLEY_BINARY"); path != "" {
+		return path, nil
+	}
+	path := filepath.Join(scratch, "parley")
+	if out, err := exec.Command("go", "build", "-o", path, "../cmd/parley").CombinedOutput(); err != nil {
+		return "", fmt.Errorf("%w\n%s", err, out)
+	}
+	return path, nil
+})
+
+// binary returns the parley command, on a machine that can run labs.
+func binary(t testing.TB) string {
+	t.Helper()
+	labtest.NeedRoot(t)
+	labtest.NeedPrograms(t, "ovs-vswitchd", "ip", "tc", "ethtool", "ping", "iperf3")
+	path, err := build()
+	must(t, err)
+	return path
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// uplink is the topology of the demo: h11 and h12 share 100Mbit towards h21.
+var uplink, _, _ = strings.Cut(examples.Uplink, "---")
+
+func services(list string) document.File {
+	return document.File{Name: "policy.yaml", Data: []byte("{kind: policy, version: 1, services: [" + list + "]}")}
+}
+
+// A rig is a lab that lasts as long as a test.
+type rig struct {
+	testing.TB
+	*lab.Lab
+}
+
+func up(t testing.TB, topology, list string, agentless ...string) rig {
+	t.Helper()
+	return upWith(t, lab.Config{Agentless: agentless}, topology, list)
+}
+
+func upWith(t testing.TB, c lab.Config, topology, list string) rig {
+	t.Helper()
+	c.Name, c.Binary, c.Files = "test", binary(t), []document.File{{Name: "topology.yaml", Data: []byte(topology)}, services(list)}
+	l, err := lab.Up(t.Context(), c)
+	must(t, err)
+	t.Cleanup(func() {
+		if logs, _ := filepath.Glob(filepath.Join(l.Dir(), "*.log")); t.Failed() {
+			out, _ := exec.Command("tail", append([]string{"-n", "8"}, logs...)...).Output()
+			t.Logf("%s", out)
+		}
+		must(t, l.Down())
+	})
+	return rig{t, l}
+}
+
+func (r rig) apply(list string) {
+	r.Helper()
+	must(r, r.Apply(r.Context(), services(list)))
+}
+
+// run runs a shell command on a host, or among the lab.Switches.
+func (r rig) run(host, command string) string {
+	r.Helper()
+	out, err := r.Command(r.Context(), host, "sh", "-ec", command).CombinedOutput()
+	if err != nil {
+		r.Fatalf("%s: %v\n%s", command, err, out)
+	}
+	return string(out)
+}
+
+func (r rig) open(f traffic.Flow) *traffic.Probe {
+	r.Helper()
+	probe, err := traffic.Open(r.Lab, f)
+	must(r, err)
+	r.Cleanup(probe.Close)
+	return probe
+}
+
+func (r rig) send(f traffic.Flow) *traffic.Probe {
+	r.Helper()
+	probe := r.open(f)
+	must(r, probe.Send(true))
+	return probe
+}
+
+// want holds the rate that each probe should have.
+type want map[*traffic.Probe]units.Rate
+
+// expect waits for two seconds in a row in which each rate is within 10%.
+func (r rig) expect(w want) {
+	r.Helper()
+	var probes []*traffic.Probe
+	for probe := range w {
+		probes = append(probes, probe)
+	}
+	lap, good, history := traffic.Watch(probes...), 0, ""
+	for seconds := 0; good < 2; seconds++ {
+		if seconds == 20 {
+			allocations, _ := r.Client().Allocations(r.Context())
+			r.Fatalf("rates, with the wanted ones in brackets:\n%s\nallocations: %s", history, describe(allocations))
+		}
+		time.Sleep(time.Second)
+		good++
+		for i, rate := range lap() {
+			history += fmt.Sprintf("%s to %s:%d %v (%v)  ", probes[i].From, probes[i].To, probes[i].Port, rate, w[probes[i]])
+			if math.Abs(float64(rate-w[probes[i]])) > 0.1*float64(w[probes[i]]) {
+				good = 0
+			}
+		}
+		history += "\n"
+	}
+}
+
+func describe(a api.Allocations) (text string) {
+	for _, e := range a.Endpoints {
+		text += fmt.Sprintf("\n%s %s %s: uses %v, demands %v, gets %v, by %s", e.Host, e.Service, e.Direction, e.Usage, e.Demand, e.Allocation, e.LimitedBy)
+	}
+	return text
+}
+
+// expectWarnings waits until the status has just these, each as "code subject".
+func (r rig) expectWarnings(wanted ...string) {
+	r.Helper()
+	labtest.Eventually(r, func() error {
+		status, err := r.Client().Status(r.Context())
+		var got []string
+		for _, w := range status.Warnings {
+			got = append(got, w.Code+" "+w.Subject)
+		}
+		if err == nil && fmt.Sprint(got) != fmt.Sprint(wanted) {
+			err = fmt.Errorf("the warnings are %v, want %v", status.Warnings, wanted)
+		}
+		return err
+	})
+}
