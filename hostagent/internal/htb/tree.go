@@ -40,9 +40,10 @@ const (
 	// borrower is the rate of a class that should borrow all that it sends.
 	borrower units.Rate = 800
 
-	frame units.Size = 1514
-	// minQueue holds two GSO packets of the largest size.
-	minQueue  = 140 * units.KB
+	frame     units.Size = 1514
+	gsoPacket units.Size = 70 * units.KB // with the headers of its segments
+
+	minQueue  = 2 * gsoPacket
 	queueTime = 20 * time.Millisecond
 )
 
@@ -119,7 +120,8 @@ func burst(r units.Rate) units.Size {
 	return max(min(r.Over(10*time.Millisecond), 256*units.KB), r.Over(2*time.Millisecond), 2*frame)
 }
 
-// quantum makes lanes borrow what is idle in proportion to their weights, as far as HTB's range allows.
+// quantum makes lanes borrow what is idle in proportion to their weights. HTB
+// gives a packet that is larger than the quantum a turn all the same.
 func quantum(weight float64) units.Size {
-	return units.Size(min(max(weight*4*float64(frame), 1000), 200000))
+	return min(max(gsoPacket.Scale(weight), frame), 16*units.MB)
 }
