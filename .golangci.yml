@@ -14,6 +14,8 @@ linters:
     - unparam
     - usestdlibvars
   settings:
+    misspell:
+      ignore-rules: [ect]
     depguard:
       rules:
         deciding-code-does-no-io:
@@ -22,7 +24,13 @@ linters:
             - "**/controller/internal/**"
             - "**/document/**"
             - "**/hostagent/internal/htb/**"
+            - "**/hostagent/internal/feedback/**"
+            - "**/hostagent/internal/limiter/**"
+            - "**/hostagent/internal/machine/**"
+            - "**/internal/demand/**"
+            - "**/internal/forest/**"
             - "**/internal/lane/**"
+            - "**/internal/waterfill/**"
             - "**/internal/strict/**"
             - "**/lab/internal/wiring/**"
             - "**/policy/**"
@@ -48,6 +56,8 @@ formatters:
     - gofmt
     - goimports
   settings:
+    misspell:
+      ignore-rules: [ect]
     goimports:
       local-prefixes:
         - github.com/parley-sdn/parley

@@ -136,9 +136,9 @@ func (a *agents) setPolicy(p *policy.Policy) {
 }
 
 // grant passes an outcome to the rack's agents: to all, or to those for whom it changes something.
-func (a *agents) grant(p *policy.Policy, o *site.Outcome, all bool) {
+func (a *agents) grant(configs *site.Configs, o *site.Outcome, all bool) {
 	byHost := map[string]map[lane.ID]units.Rate{}
-	for id, rate := range o.Limits {
+	for id, rate := range o.Grants {
 		if byHost[id.Host] == nil {
 			byHost[id.Host] = map[lane.ID]units.Rate{}
 		}
@@ -148,7 +148,7 @@ func (a *agents) grant(p *policy.Policy, o *site.Outcome, all bool) {
 	defer a.mu.Unlock()
 	for _, h := range o.Rack.Hosts {
 		if l := a.links[h.Name]; l != nil {
-			l.post(&order{p, byHost[h.Name]}, all)
+			l.post(&order{configs, byHost[h.Name]}, all)
 		}
 	}
 }

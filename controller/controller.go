@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/store"
 	"github.com/parley-sdn/parley/switchagent"
 )
@@ -50,8 +51,8 @@ func New(config Config) *Controller {
 // forwarding, and agents return to the static policy.
 func (c *Controller) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return c.agents.serve(ctx, c.config.Agents) })
-	group.Go(func() error { return c.fleet.Serve(ctx, c.config.Switches) })
+	group.Go(func() error { return c.agents.serve(ctx, control.Listener{Listener: c.config.Agents}) })
+	group.Go(func() error { return c.fleet.Serve(ctx, control.Listener{Listener: c.config.Switches}) })
 	group.Go(func() error {
 		c.config.Store.Watch(ctx, c.inbox.setState)
 		return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -11,7 +12,6 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/wire"
-	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -25,12 +25,12 @@ type link struct {
 }
 
 type order struct {
-	policy *policy.Policy
-	grants map[lane.ID]units.Rate
+	configs *site.Configs
+	grants  map[lane.ID]units.Rate
 }
 
 func (l *link) post(o *order, evenIfSame bool) {
-	if last := l.order.Swap(o); evenIfSame || last == nil || last.policy != o.policy || !maps.Equal(last.grants, o.grants) {
+	if last := l.order.Swap(o); evenIfSame || last == nil || last.configs != o.configs || !maps.Equal(last.grants, o.grants) {
 		l.posted.raise()
 	}
 }
@@ -38,19 +38,19 @@ func (l *link) post(o *order, evenIfSame bool) {
 // send speaks only after a round, so that grants expire if rounds stop.
 func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer) error {
 	var sent *agentpb.Config
-	var sentFor *policy.Policy
+	var sentFor *site.Configs
 	for {
 		select {
 		case <-l.posted:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		o, update := l.order.Load(), new(agentpb.Update)
-		if o.policy != sentFor {
-			if config := site.Config(o.policy, o.policy.Topology.Host(l.host)); !proto.Equal(config, sent) {
+		o, update := l.order.Load(), &agentpb.Update{UnixNs: time.Now().UnixNano()}
+		if o.configs != sentFor {
+			if config := o.configs.Of(l.host); !proto.Equal(config, sent) {
 				update.Config, sent = config, config
 			}
-			sentFor = o.policy
+			sentFor = o.configs
 		}
 		for id, rate := range o.grants {
 			update.Grants = append(update.Grants, &agentpb.Grant{Lane: wire.FromLane(id), RateBps: int64(rate)})

@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 	"maps"
+	"net/netip"
 	"time"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
@@ -23,6 +24,7 @@ type loop struct {
 	*Controller
 	state    store.State
 	site     *site.Site
+	configs  *site.Configs
 	outcomes map[*topology.Rack]*site.Outcome
 }
 
@@ -43,7 +45,7 @@ func (l *loop) run(ctx context.Context) {
 }
 
 func (l *loop) round(now time.Time, periodic bool) {
-	mail, before := l.inbox.take(), l.state.Policy
+	mail, before, secret := l.inbox.take(), l.state.Policy, l.state.Secret
 	if mail.state != nil {
 		l.logChanges(*mail.state)
 		l.state = *mail.state
@@ -53,6 +55,9 @@ func (l *loop) round(now time.Time, periodic bool) {
 		l.site.SetPolicy(now, p)
 		l.agents.setPolicy(p)
 		l.outcomes = nil
+	}
+	if p != nil && (p != before || secret != l.state.Secret) {
+		l.configs = site.NewConfigs(p, []byte(l.state.Secret))
 	}
 	for host, letter := range mail.reports {
 		l.site.Report(host, letter.body, letter.urgent)
@@ -71,9 +76,9 @@ func (l *loop) round(now time.Time, periodic bool) {
 	outcomes := make(map[*topology.Rack]*site.Outcome, len(p.Topology.Racks)) // readers still hold the old map
 	maps.Copy(outcomes, l.outcomes)
 	for _, o := range l.site.Round(now) {
-		l.agents.grant(p, o, periodic)
+		l.agents.grant(l.configs, o, periodic)
 		if old := outcomes[o.Rack]; o.Rack.Switch != nil && (old == nil || !maps.Equal(old.Limits, o.Limits) || !maps.Equal(old.Unshaped, o.Unshaped)) {
-			l.fleet.Set(o.Rack.Switch.DPID, &switchagent.Plan{Policy: p, Switch: o.Rack.Switch, Unshaped: o.Unshaped, Limits: o.Limits})
+			l.fleet.Set(o.Rack.Switch.DPID, &switchagent.Plan{Policy: p, Switch: o.Rack.Switch, Unshaped: o.Unshaped, Limits: o.Limits, ControlPort: l.controlPort()})
 		}
 		outcomes[o.Rack] = o
 	}
@@ -83,6 +88,12 @@ func (l *loop) round(now time.Time, periodic bool) {
 	v := &view{state: l.state, outcomes: outcomes}
 	v.switches, v.switchWarnings = l.site.Switches()
 	l.view.Store(v)
+}
+
+// controlPort returns the TCP port to which agents connect, or 0.
+func (l *loop) controlPort() uint16 {
+	address, _ := netip.ParseAddrPort(l.config.Agents.Addr().String())
+	return address.Port()
 }
 
 // planSpines plans the switches that serve no rack, and lets go of those that left the topology.

@@ -3,6 +3,7 @@ package controller
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/site"
@@ -62,5 +63,6 @@ func (c *Controller) Status() api.Status {
 	for _, o := range v.racks() {
 		status.Racks, status.Warnings = append(status.Racks, o.Status), append(status.Warnings, o.Warnings...)
 	}
+	slices.SortStableFunc(status.Warnings, func(a, b api.Warning) int { return cmp.Compare(a.Severity, b.Severity) }) // critical comes first
 	return status
 }

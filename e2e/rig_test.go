@@ -86,7 +86,7 @@ func upWith(t testing.TB, c lab.Config, topology, list string) rig {
 	must(t, err)
 	t.Cleanup(func() {
 		if logs, _ := filepath.Glob(filepath.Join(l.Dir(), "*.log")); t.Failed() {
-			out, _ := exec.Command("tail", append([]string{"-n", "8"}, logs...)...).Output()
+			out, _ := exec.Command("tail", append([]string{"-n", "3"}, logs...)...).Output()
 			t.Logf("%s", out)
 		}
 		must(t, l.Down())
@@ -130,6 +130,11 @@ type want map[*traffic.Probe]units.Rate
 // expect waits for two seconds in a row in which each rate is within 10%.
 func (r rig) expect(w want) {
 	r.Helper()
+	r.expectWithin(0.1, w)
+}
+
+func (r rig) expectWithin(tolerance float64, w want) {
+	r.Helper()
 	var probes []*traffic.Probe
 	for probe := range w {
 		probes = append(probes, probe)
@@ -144,7 +149,7 @@ func (r rig) expect(w want) {
 		good++
 		for i, rate := range lap() {
 			history += fmt.Sprintf("%s to %s:%d %v (%v)  ", probes[i].From, probes[i].To, probes[i].Port, rate, w[probes[i]])
-			if math.Abs(float64(rate-w[probes[i]])) > 0.1*float64(w[probes[i]]) {
+			if math.Abs(float64(rate-w[probes[i]])) > tolerance*float64(w[probes[i]]) {
 				good = 0
 			}
 		}

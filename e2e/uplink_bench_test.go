@@ -11,13 +11,6 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-func mean(rates []units.Rate) (sum units.Rate) {
-	for _, r := range rates {
-		sum += r
-	}
-	return sum / units.Rate(len(rates))
-}
-
 func ratio(measured, promised units.Rate) float64 { return float64(measured) / float64(promised) }
 
 // BenchmarkUplink runs two iperf3 flows, the second starting 2 s after the
@@ -54,7 +47,7 @@ func BenchmarkUplink(b *testing.B) {
 			var worst float64
 			for i, result := range results {
 				rates, promised := result()[4-2*i:][:10], mbit.Scale(c.promised[i])
-				b.ReportMetric(ratio(mean(rates), promised), fmt.Sprintf("%c/promise", 'a'+c.flows[i].Port-5201))
+				b.ReportMetric(ratio(sum(rates)/10, promised), fmt.Sprintf("%c/promise", 'a'+c.flows[i].Port-5201))
 				worst = max(worst, ratio(slices.Max(rates), promised)-1, 1-ratio(slices.Min(rates), promised))
 			}
 			b.ReportMetric(100*worst, "%-worst-second")

@@ -78,7 +78,7 @@ func TestPolicyEditsUnderTraffic(t *testing.T) {
 
 func TestTheMachineScope(t *testing.T) {
 	r := up(t, strings.ReplaceAll(uplink, "200Mbit", "50Mbit"),
-		"{name: a, match: [{port: 5201}], machine: {min: 15Mbit}}, {name: b, match: [{port: 5202}], rack: {max: 1Mbit}}")
+		"{name: a, match: [{port: 5201}], machine: {floor: 30Mbit}}, {name: b, match: [{port: 5202}], rack: {max: 1Mbit}}")
 	// Traffic within the rack does not meet the rack's max.
 	a, b := r.send(oneTCP), r.send(traffic.Flow{From: "h11", To: "h12", Port: 5202, UDP: 80 * mbit})
 	r.expect(want{a: 30 * mbit, b: 15 * mbit})

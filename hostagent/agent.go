@@ -1,5 +1,6 @@
-// Package hostagent shapes what a host sends, with an eBPF classifier and an
-// HTB tree, to the policy and the grants that a controller streams to it.
+// Package hostagent is the machine shaper. It shapes what a host sends, with an
+// eBPF classifier and an HTB tree, and meters what it receives, slowing the
+// senders by feedback. A controller streams it the policy and the grants.
 package hostagent
 
 import (
@@ -8,10 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
@@ -29,13 +32,11 @@ type Config struct {
 	Log          *slog.Logger // slog.Default() if nil
 }
 
-const (
-	sampleEvery = 100 * time.Millisecond
-	// followUp is when a jump is reported again, to tell a new level from a climb.
-	followUp = 250 * time.Millisecond
-)
+// followUp is when a jump is reported again, to tell a new level from a climb.
+const followUp = 250 * time.Millisecond
 
-// Run shapes until ctx ends, and leaves the static policy in force.
+// Run shapes until ctx ends. The interface then keeps its limits for as long as
+// grants last, so that a restart leaves no gap, and the static policy for good.
 func Run(ctx context.Context, c Config) error {
 	if len(c.Controllers) == 0 {
 		return errors.New("an agent needs the address of a controller")
@@ -49,68 +50,84 @@ func Run(ctx context.Context, c Config) error {
 	defer s.Close()
 
 	log := cmp.Or(c.Log, slog.Default())
-	a := &agent{log: log, shaper: s, uplink: newUplink(c, log)}
-	var running sync.WaitGroup
-	defer running.Wait()
-	running.Go(func() { a.uplink.run(ctx) })
-
-	ticker := time.NewTicker(sampleEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case update := <-a.uplink.updates:
-			a.update(time.Now(), update)
-		case <-ticker.C:
-			a.tick(time.Now())
-		case <-ctx.Done():
-			if a.config == nil {
-				return nil
-			}
-			return s.Set(time.Now(), a.config, nil)
-		}
+	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), heard: make(chan feedback.Message, 1024)}
+	if a.teller, err = newTeller(ctx, c.Host, a.clock); err != nil {
+		return err
 	}
+	defer a.teller.conn.Close()
+	a.teller.configure(s.Config())
+
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return s.Datapath.Samples(ctx, a.teller.tell) })
+	group.Go(func() error { return s.Datapath.Feedback(ctx, a.listen) })
+	group.Go(func() error {
+		a.uplink.run(ctx)
+		return nil
+	})
+	a.run(ctx)
+	return group.Wait()
 }
 
 // Clean removes all that an agent put on an interface.
-func Clean(name string) error {
-	device, err := tc.Open(name)
-	if err != nil {
-		return err
-	}
-	defer device.Close()
-	return device.Clean()
-}
+func Clean(name string) error { return shaper.Clean(name) }
 
 type agent struct {
 	log    *slog.Logger
 	shaper *shaper.Shaper
 	uplink *uplink
+	teller *teller
+	clock  *clock
+	guard  feedback.Guard // only listen uses it
+	heard  chan feedback.Message
 
-	config     *agentpb.Config // nil until a controller has spoken
-	expiry     time.Time       // of the grants; zero if they have expired
 	last       *agentpb.Report
 	nextReport time.Time
-	following  bool // the next report follows up on a jump
+	following  bool  // the next report follows up on a jump
+	refusal    error // of the last policy
+}
+
+func (a *agent) run(ctx context.Context) {
+	ticker := time.NewTicker(shaper.TickEvery)
+	defer ticker.Stop()
+	for a.tick(time.Now()); ; {
+		select {
+		case m := <-a.heard:
+			a.shaper.Hear(time.Now(), m)
+		case update := <-a.uplink.updates:
+			a.update(time.Now(), update)
+		case <-ticker.C:
+			a.tick(time.Now())
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// listen passes on the feedback that is authentic and new, unless the agent is behind.
+func (a *agent) listen(data []byte) {
+	if m, ok := feedback.Open(a.teller.identity.Load().key, data); ok && a.guard.Admit(m, a.clock.now(), a.clock.origin.Load()) {
+		select {
+		case a.heard <- m:
+		default:
+		}
+	}
 }
 
 func (a *agent) update(now time.Time, u *agentpb.Update) {
-	if a.config = cmp.Or(u.GetConfig(), a.config); a.config == nil {
-		return
+	a.clock.set(u.GetUnixNs())
+	if u.GetConfig() != nil {
+		if a.refusal = a.shaper.Configure(u.GetConfig()); a.refusal == nil {
+			a.teller.configure(u.GetConfig())
+		}
 	}
 	grants := make(map[lane.ID]units.Rate, len(u.GetGrants()))
 	for _, g := range u.GetGrants() {
 		grants[wire.ToLane("", g.GetLane())] = units.Rate(g.GetRateBps())
 	}
-	a.expiry = now.Add(wire.Patience)
-	_ = a.shaper.Set(now, a.config, grants) // the next sample meets the same error, and reports it
+	a.shaper.Grant(now, grants)
 }
 
 func (a *agent) tick(now time.Time) {
-	if !a.expiry.IsZero() && now.After(a.expiry) {
-		a.log.Warn("no word from a controller; back to the static policy")
-		a.expiry = time.Time{}
-		_ = a.shaper.Set(now, a.config, nil)
-	}
 	report, jumped := a.sample(now)
 	if report.GetProblem() != a.last.GetProblem() && report.GetProblem() != "" {
 		a.log.Error("cannot shape", "error", report.GetProblem())
@@ -118,7 +135,7 @@ func (a *agent) tick(now time.Time) {
 	if changed := report.GetShaping() != a.last.GetShaping(); changed {
 		jumped = true
 		if report.GetShaping() {
-			a.log.Info("shaping", "capacity", units.Rate(a.config.GetCapacityBps()).String())
+			a.log.Info("shaping", "capacity", units.Rate(a.shaper.Config().GetCapacityBps()).String())
 		}
 	}
 	a.last = report
@@ -127,18 +144,22 @@ func (a *agent) tick(now time.Time) {
 	}
 	report.Urgent = jumped || a.following
 	a.uplink.send(report)
-	a.following, a.nextReport = jumped, now.Add(wire.Heartbeat-sampleEvery/2)
+	a.following, a.nextReport = jumped, now.Add(wire.Heartbeat-shaper.TickEvery/2)
 	if jumped {
 		a.nextReport = now.Add(followUp)
 	}
 }
 
 func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
-	if a.config == nil {
-		return &agentpb.Report{}, false
+	granted := a.shaper.IsGranted()
+	a.shaper.RoundTrip = a.teller.roundTrip()
+	usage, jumped, err := a.shaper.Tick(now)
+	if granted && !a.shaper.IsGranted() {
+		a.log.Warn("no word from a controller; back to the static policy")
 	}
-	usage, jumped, err := a.shaper.Sample(now)
-	if err != nil {
+	if err = cmp.Or(a.refusal, err); errors.Is(err, shaper.ErrStarting) {
+		return &agentpb.Report{}, false
+	} else if err != nil {
 		return &agentpb.Report{Problem: err.Error()}, false
 	}
 	report = &agentpb.Report{Shaping: true}

@@ -7,17 +7,15 @@ import (
 	"math/rand/v2"
 	"net"
 	"sync"
-	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/address"
+	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/internal/wire"
 )
 
@@ -68,7 +66,7 @@ func (u *uplink) attach(ctx context.Context, controller string, onUpdate func())
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(wire.MaxMessage)),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			network, addr := address.Split(controller)
-			return (&net.Dialer{Control: markAsControl}).DialContext(ctx, network, addr)
+			return (&net.Dialer{Control: control.Mark}).DialContext(ctx, network, addr)
 		}))
 	if err != nil {
 		return err
@@ -110,13 +108,4 @@ func (u *uplink) attach(ctx context.Context, controller string, onUpdate func())
 		case <-ctx.Done():
 		}
 	}
-}
-
-// markAsControl keeps a socket's packets out of the services' queues.
-func markAsControl(_, _ string, conn syscall.RawConn) error {
-	var err error
-	controlErr := conn.Control(func(fd uintptr) {
-		err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, tc.ControlClass)
-	})
-	return errors.Join(controlErr, err)
 }

@@ -42,7 +42,7 @@ type Config struct {
 }
 
 // Lab is a running lab. It belongs to this process until Detach: if the process
-// dies, the next Up of that name removes what is left.
+// dies, the next Up or Down of any lab removes what is left.
 type Lab struct {
 	place
 	config   Config
@@ -57,13 +57,16 @@ func Up(ctx context.Context, c Config) (*Lab, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := removeAbandoned(); err != nil {
+		return nil, err
+	}
 	if l.lock, err = l.claim(); err != nil {
 		return nil, err
 	}
 	if l.isDetached() && l.daemons().Check() == nil {
 		return nil, errors.Join(fmt.Errorf("the lab %q is up already; take it down first, or choose another name", l.name), l.lock.Close())
 	}
-	for _, step := range []func(context.Context) error{l.remove, l.buildNetwork, l.startSwitches} {
+	for _, step := range []func(context.Context) error{l.remove, l.buildNetwork, l.startSwitches, l.markECN} {
 		if err == nil {
 			err = step(ctx)
 		}
@@ -122,11 +125,14 @@ func (l *Lab) Detach() error {
 // Down removes the lab, and ends every process in it.
 func (l *Lab) Down() error { return errors.Join(l.remove(context.Background()), l.lock.Close()) }
 
-// Down removes a detached lab, or what a crash left of one. It reports whether there was any.
+// Down removes a detached lab, and what crashes left of any. It reports whether there was one of that name.
 func Down(name string) (found bool, err error) {
 	p, err := locate(name)
-	if err != nil || !p.exists() {
+	if err != nil {
 		return false, err
+	}
+	if found = p.exists(); !found {
+		return false, removeAbandoned()
 	}
 	if err := checkMachine(false); err != nil {
 		return true, err
@@ -135,7 +141,25 @@ func Down(name string) (found bool, err error) {
 	if err != nil {
 		return true, err
 	}
-	return true, errors.Join(p.remove(context.Background()), lock.Close())
+	return true, errors.Join(p.remove(context.Background()), lock.Close(), removeAbandoned())
+}
+
+// removeAbandoned removes the labs whose owners have died.
+func removeAbandoned() (err error) {
+	entries, _ := os.ReadDir(stateRoot)
+	for _, entry := range entries {
+		p, badName := locate(entry.Name())
+		if badName != nil || p.isDetached() || checkMachine(false) != nil {
+			continue
+		}
+		if lock, inUse := p.claim(); inUse == nil {
+			if !p.isDetached() {
+				err = errors.Join(err, p.remove(context.Background()))
+			}
+			_ = lock.Close()
+		}
+	}
+	return err
 }
 
 // A place is where a lab of some name keeps its things. All of them can be found from it.

@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/parley-sdn/parley/lab/internal/daemon"
+	"github.com/parley-sdn/parley/lab/internal/marker"
 	"github.com/parley-sdn/parley/lab/internal/wiring"
 )
 
@@ -51,6 +52,11 @@ func (l *Lab) buildNetwork(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// markECN comes after the switches have started, since they remove the hooks of their ports.
+func (l *Lab) markECN(context.Context) error {
+	return l.Do(Switches, func() error { return marker.Attach(l.plan.Queues) })
 }
 
 // tune sets those of the settings under /proc/sys/net that this kernel has.

@@ -38,6 +38,8 @@ func (l *Lab) startSwitches(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, l.daemons().Check())
 	}
+	// Switches should not wait for the hosts' programs. Without the right to say so, they only lag more.
+	_ = unix.Setpriority(unix.PRIO_PROCESS, l.daemons().Find("ovs-vswitchd").PID, -15)
 	// A lab has no other controller, so it stands in for the owner of the next table.
 	if table := l.topology.Forwarding.Table; table != 0 || l.config.Plain {
 		for _, b := range l.plan.Bridges {

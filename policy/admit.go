@@ -120,7 +120,7 @@ func (v *View) contradictions() (found []sighting) {
 }
 
 func aboveMax(s *Service, scope Scope, t terms) fault {
-	return fault{t.guarantee.at, scope, fmt.Sprintf("guarantee of %s is %v, but its max is %v: %v short",
+	return fault{t.guarantee.at, scope, fmt.Sprintf("guarantee of %s is %v, which is above its own max of %v: %v short",
 		s.Path, t.guarantee.value, t.max.value, t.guarantee.value-t.max.value)}
 }
 

@@ -1,7 +1,5 @@
 package policy
 
-import "github.com/parley-sdn/parley/internal/strict"
-
 // MaxRules is the most rules that one host's policy may compile to. It keeps
 // every rule within the priorities of one OpenFlow table.
 const MaxRules = 8000
@@ -19,12 +17,11 @@ type compiler struct {
 	full *Service       // the service at which the rules ran out
 }
 
-func (v *View) compile(problems *strict.Problems) {
+// compile returns the service at which the rules ran out, if they did.
+func (v *View) compile() (full *Service) {
 	c := compiler{View: v, seen: map[Match]bool{}}
 	c.divide(v.root, []Match{{}}, true)
-	if c.full != nil {
-		problems.Add(c.full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", c.full.Path, MaxRules)
-	}
+	return c.full
 }
 
 // divide emits the rules for the packets in region that reach s. If s owns the

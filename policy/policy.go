@@ -4,6 +4,7 @@ package policy
 
 import (
 	"errors"
+	"time"
 
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/strict"
@@ -33,12 +34,15 @@ type Service struct {
 	Parent   *Service // nil at the top level
 	Children []*Service
 	Burst    units.Size // its own or its nearest ancestor's; 0 if none states one
+	// MeterInterval is that of its rate meters, and is inherited likewise.
+	MeterInterval time.Duration
 
 	name      string
 	at        strict.Place
 	match     []Match
 	hasMatch  bool
-	hosts     *selector // nil means everywhere
+	rules     []statedRule // the source of match
+	hosts     *selector    // nil means everywhere
 	terms     scopedTerms
 	overrides []override
 }

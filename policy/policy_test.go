@@ -83,7 +83,7 @@ func TestRefusals(t *testing.T) {
 		},
 		{"- {name: a, machine: {rx: {min: 46Mbit}}}", "p:4: on host h2 (rx), machine guarantees add up to 46Mbit"},
 		{"- {name: a, fabric: {min: 2Gbit}}", "on the fabric (tx and rx)"},
-		{"- {name: a, rack: {min: 2Mbit, max: 1Mbit}}", "guarantee of a is 2Mbit, but its max is 1Mbit: 1Mbit short"},
+		{"- {name: a, rack: {min: 2Mbit, max: 1Mbit}}", "guarantee of a is 2Mbit, which is above its own max of 1Mbit: 1Mbit short"},
 		{"- {name: a, rack: {min: 1Mbit}, services: [{name: b, rack: {min: 3Mbit}}]}", "under a add up to 3Mbit (a/b 3Mbit), but its guarantee at p:4 is 1Mbit"},
 		{"- {name: a, rack: {max: 1Mbit}, services: [{name: b, rack: {min: 3Mbit}}]}", "but its max at p:4 is 1Mbit: 2Mbit short"},
 		{"- {name: a, services: [{name: b, rack: {min: 91Mbit}}]}", "(a 91Mbit), but the usable capacity is 90Mbit"},
@@ -141,4 +141,29 @@ func FuzzCheck(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestCautions(t *testing.T) {
+	for services, want := range map[string]string{
+		"{name: a, match: [{protocol: tcp}]}, {name: b, match: [{protocol: tcp, port: 80}]}":  "this rule of b never matches: a, at p:1, comes first",
+		"{name: a, match: [{port: 80}]}, {name: b, match: [{protocol: udp, local_port: 80}]}": "this rule of b never matches",
+		"{name: a, match: [{port: 80}], services: [{name: b, match: [{protocol: icmp}]}]}":    "no such packet matches its parent",
+		"{name: a}":                             "a has no match",
+		"{name: default, rack: {min: 1Mbit}}":   "held against no capacity in r",
+		"{name: default, fabric: {min: 1Mbit}}": "no topology states a fabric_rate",
+		"{name: a, match: [{local_port: 80}]}, {name: b, match: [{port: 80}]}":               "",
+		"{name: a, match: [{port: 80}]}, {name: b, match: [{protocol: sctp, port: 80}]}":     "",
+		"{name: a, match: [{port: 80}], hosts: [h]}, {name: b, match: [{port: 80}]}":         "",
+		"{name: a, fabric: {max: 2Mbit}, services: [{name: default, fabric: {min: 1Mbit}}]}": "",
+	} {
+		p, _, err := policy.Check(
+			document.File{Name: "t", Data: []byte("{kind: topology, version: 1, racks: [{name: r, hosts: [{name: h, rate: 1Gbit}]}]}")},
+			document.File{Name: "p", Data: []byte("{kind: policy, version: 1, services: [" + services + "]}")})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got := p.Cautions().Error(); !strings.Contains(got, want) || (got == "") != (want == "") {
+			t.Errorf("%s: %q, want %q", services, got, want)
+		}
+	}
 }

@@ -72,19 +72,20 @@ func (r *treeReader) findParent(v strict.Value, path string) *Service {
 	if s := r.byPath[path]; s != nil {
 		return s
 	}
-	v.Refuse("unknown parent service %q%s", path, strict.Suggest(path, slices.Collect(maps.Keys(r.byPath))))
+	v.Refuse("unknown parent service %q%s", path, cmp.Or(strict.Suggest(path, slices.Collect(maps.Keys(r.byPath))),
+		"; this document needs the one that defines it"))
 	return &Service{Path: path}
 }
 
 func (r *treeReader) addService(v strict.Value, parent *Service, order int) {
-	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "overrides", "services")
+	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "overrides", "services")
 	name, named := strict.Scalar(f.Require("name"), strict.Name)
 	s := r.newService(parent, name, v.Place())
 	r.order[s] = order
 	switch other := r.byPath[s.Path]; {
 	case !named:
 	case other != nil:
-		v.Refuse("service %s is already defined at %s; to add services under it, use a document with \"parent: %[1]s\"", s.Path, other.at)
+		v.Refuse("service %s is already defined at %s; if that document was renamed, delete the old one, and to add services under it, use \"parent: %[1]s\"", s.Path, other.at)
 	case strings.Count(s.Path, "/") >= maxDepth:
 		v.Refuse("service %s is nested deeper than %d levels", s.Path, maxDepth)
 		return
@@ -94,8 +95,10 @@ func (r *treeReader) addService(v strict.Value, parent *Service, order int) {
 
 	s.terms = readScopes(f)
 	s.Burst, _ = strict.Scalar(f.Get("burst"), units.ParseSize)
+	s.MeterInterval, _ = strict.Scalar(f.Get("meter_interval"), strict.MeterInterval)
 	for _, rule := range f.Get("match").List() {
-		s.match, s.hasMatch = append(s.match, readRule(rule)...), true
+		matches := readRule(rule)
+		s.match, s.rules, s.hasMatch = append(s.match, matches...), append(s.rules, statedRule{rule.Place(), matches}), true
 	}
 	if hosts := f.NotNull("hosts", "leave it out to mean everywhere"); hosts.Present() && name == defaultName {
 		hosts.Refuse("%s takes the unmatched traffic of every host; to give some hosts another share, use overrides", s.Path)
@@ -173,6 +176,7 @@ func (r *treeReader) finish(parent *Service) {
 	}
 	for _, s := range parent.Children {
 		s.Index, s.Burst = len(r.Services), cmp.Or(s.Burst, parent.Burst)
+		s.MeterInterval = cmp.Or(s.MeterInterval, parent.MeterInterval)
 		r.Services = append(r.Services, s)
 		if !s.IsLeaf() {
 			r.finish(s)

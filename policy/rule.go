@@ -10,6 +10,11 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
+type statedRule struct {
+	at      strict.Place
+	matches []Match
+}
+
 // readRule reads one item of a "match" list. "port" makes two Matches of it,
 // one for each side.
 func readRule(v strict.Value) []Match {

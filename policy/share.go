@@ -105,12 +105,13 @@ func readScopes(f strict.Fields) (result scopedTerms) {
 }
 
 func readTerms(f strict.Fields) terms {
+	field := func(key string) strict.Value { return f.NotNull(key, "give it one, or leave it out") }
 	t := terms{
-		guarantee: state(f.Get("min"), parseGuarantee),
-		max:       state(f.Get("max"), units.ParseRate),
-		weight:    state(f.Get("weight"), parseWeight),
+		guarantee: state(field("min"), parseGuarantee),
+		max:       state(field("max"), units.ParseRate),
+		weight:    state(field("weight"), parseWeight),
 	}
-	if floor := state(f.Get("floor"), parseGuarantee); floor.isSet() {
+	if floor := state(field("floor"), parseGuarantee); floor.isSet() {
 		if t.guarantee.isSet() {
 			f.Get("floor").Refuse("a share has min or floor, not both: min comes on top of the weighted share, and floor counts towards it")
 		}

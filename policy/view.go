@@ -16,7 +16,8 @@ type View struct {
 	// Services lists those that run here, parents first.
 	Services []*Service
 	// Rules classifies a host's traffic: the first that matches decides, and the
-	// last matches everything. It is nil outside the machine scope.
+	// last matches everything. At fabric scope, it is that of a host that runs
+	// every service, or nil if that would be too long. It is nil at rack scope.
 	Rules []Rule
 
 	scope      Scope
@@ -127,12 +128,18 @@ func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
 	p.boundsFabric = p.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(p.Services, func(s *Service) bool {
 		return min(p.fabric.Share(s, TX).Max, p.fabric.Share(s, RX).Max) != units.Unlimited
 	})
+	if p.fabric.compile() != nil {
+		p.fabric.Rules = nil
+	}
 	a.admitEach(p.Services)
 	a.report(problems)
 
 	for _, key := range slices.Sorted(maps.Keys(shared)) {
-		if v := shared[key]; v.scope == Machine {
-			v.compile(problems)
+		if shared[key].scope != Machine {
+			continue
+		}
+		if full := shared[key].compile(); full != nil {
+			problems.Add(full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", full.Path, MaxRules)
 		}
 	}
 }

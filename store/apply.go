@@ -8,6 +8,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/policy"
 )
 
 // Change is made whole, or not at all.
@@ -22,6 +23,8 @@ type Result struct {
 	Revision int64
 	// Before holds the earlier text of each document in the Change that had one.
 	Before map[document.ID]string
+	// Policy is what the Change puts in force.
+	Policy *policy.Policy
 	// Rejected tells why other stored documents are still not in force, if any are not.
 	Rejected error
 }
@@ -72,7 +75,8 @@ func (snap *snapshot) decide(c Change) (set, Result, error) {
 	}
 
 	next := snap.stored.with(c)
-	_, err := next.admit(c.Put)
+	var err error
+	result.Policy, err = next.admit(c.Put)
 	if err == nil || snap.damage != nil || maps.Equal(snap.stored, snap.admitted) {
 		return next, result, err
 	}
@@ -81,7 +85,7 @@ func (snap *snapshot) decide(c Change) (set, Result, error) {
 	}
 	admitted := snap.admitted.with(c)
 	result.Rejected = next.rejection(admitted, err)
-	_, err = admitted.admit(c.Put)
+	result.Policy, err = admitted.admit(c.Put)
 	return admitted, result, err
 }
 

@@ -14,10 +14,11 @@ type snapshot struct {
 	admitted set               // the last good set; empty if there was none yet
 	damage   error             // why admitted could not be read; it is nil then
 	texts    map[string]string // by digest
+	secret   string
 }
 
 func (s *Store) read(ctx context.Context) (*snapshot, error) {
-	ops := []clientv3.Op{clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix())}
+	ops := []clientv3.Op{clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix()), clientv3.OpGet(secretKey)}
 	for _, kind := range kinds {
 		ops = append(ops, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
 	}
@@ -32,8 +33,11 @@ func (s *Store) read(ctx context.Context) (*snapshot, error) {
 	for _, kv := range reply.Responses[0].GetResponseRange().GetKvs() {
 		snap.admitted, snap.damage = decodeSet(kv.Value, snap.texts)
 	}
+	for _, kv := range reply.Responses[2].GetResponseRange().GetKvs() {
+		snap.secret = string(kv.Value)
+	}
 	for i, kind := range kinds {
-		for _, entry := range entries(kind, reply.Responses[2+i]) {
+		for _, entry := range entries(kind, reply.Responses[3+i]) {
 			snap.stored[entry.ID] = entry.Text
 		}
 	}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"maps"
@@ -24,6 +25,8 @@ type State struct {
 	// the same pointer as long as the set is the same.
 	Policy   *policy.Policy
 	Revision int64
+	// Secret is random, and the same for all who use this etcd.
+	Secret string
 	// Rejected tells why the stored documents are not in force, if they are not.
 	Rejected error
 	// Outage tells why etcd cannot be read, if it cannot.
@@ -60,6 +63,14 @@ func (w *watcher) refresh(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if snap.secret == "" {
+		absent := clientv3.Compare(clientv3.ModRevision(secretKey), "<", snap.revision+1)
+		if _, err := w.commit(ctx, []clientv3.Cmp{absent}, clientv3.OpPut(secretKey, rand.Text())); err != nil {
+			return err
+		}
+		return w.refresh(ctx)
+	}
+	w.state.Secret = snap.secret
 	w.state.Revision, w.state.Rejected = snap.revision, w.enforce(snap.stored)
 	switch {
 	case w.state.Rejected != nil:
@@ -119,5 +130,5 @@ func (w *watcher) await(ctx context.Context) {
 
 func changesDocuments(e *clientv3.Event) bool {
 	key := string(e.Kv.Key)
-	return key == admittedKey || slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
+	return key == admittedKey || key == secretKey || slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
 }

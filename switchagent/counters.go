@@ -70,7 +70,7 @@ func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[la
 	usage = make(map[lane.ID]lane.Usage, len(c.lanes))
 	for id, t := range c.lanes {
 		host := plan.Policy.Topology.Host(id.Host)
-		if host == nil {
+		if host == nil || id.Service == "" {
 			delete(c.lanes, id)
 			continue
 		}

@@ -34,11 +34,18 @@ func (l *loader) checkAddresses() {
 	}
 }
 
-// Prefixes returns the fewest prefixes that cover just the addresses in the rack.
-func (r *Rack) Prefixes() []netip.Prefix {
+// Prefixes returns the fewest prefixes that cover just the addresses in the rack, sorted.
+func (r *Rack) Prefixes() []netip.Prefix { return cover(r) }
+
+// Prefixes returns the fewest prefixes that cover just the addresses of all hosts, sorted.
+func (t *Topology) Prefixes() []netip.Prefix { return cover(t.Racks...) }
+
+func cover(racks ...*Rack) []netip.Prefix {
 	var all, merged []netip.Prefix
-	for _, h := range r.Hosts {
-		all = append(all, h.Addresses...)
+	for _, r := range racks {
+		for _, h := range r.Hosts {
+			all = append(all, h.Addresses...)
+		}
 	}
 	slices.SortFunc(all, comparePrefixes)
 	for _, p := range all {

@@ -24,11 +24,12 @@ func Load(docs []document.Document) (*Topology, error) {
 	var roots []strict.Fields
 	for _, doc := range document.OfKind(docs, document.Topology) {
 		roots = append(roots, strict.Parse(doc.Text, doc.Start, &l.problems).Fields(
-			"kind", "version", "name", "description", "peak_load", "forwarding", "fabric_rate", "switches", "links", "racks"))
+			"kind", "version", "name", "description", "peak_load", "forwarding", "fabric_rate", "tuning", "switches", "links", "racks"))
 	}
 	l.peakLoad = setting(roots, "peak_load", parsePeakLoad, defaultPeakLoad)
 	l.Forwarding = setting(roots, "forwarding", parseForwarding, Forwarding{})
 	l.FabricRate = setting(roots, "fabric_rate", parseLimit, units.Unlimited)
+	l.Tuning = readTuning(roots)
 
 	// Each list may name what an earlier list has in any document.
 	each := func(key string, add func(strict.Value)) {

@@ -17,6 +17,7 @@ type Topology struct {
 	Switches   []*Switch
 	Links      []*Link
 	Racks      []*Rack
+	Tuning     Tuning
 
 	hosts map[string]*Host
 	racks map[string]*Rack

@@ -276,8 +276,10 @@ type Update struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Set in the first update, and when it changes.
 	Config *Config `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
-	// A lane that is not listed has just its static ceiling.
-	Grants        []*Grant `protobuf:"bytes,2,rep,name=grants,proto3" json:"grants,omitempty"`
+	// The lanes that the rack or the fabric limits. The agent shares the machine itself.
+	Grants []*Grant `protobuf:"bytes,2,rep,name=grants,proto3" json:"grants,omitempty"`
+	// The controller's time. Agents stamp their feedback by it, so their own clocks need not agree.
+	UnixNs        int64 `protobuf:"varint,3,opt,name=unix_ns,json=unixNs,proto3" json:"unix_ns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -324,6 +326,13 @@ func (x *Update) GetGrants() []*Grant {
 		return x.Grants
 	}
 	return nil
+}
+
+func (x *Update) GetUnixNs() int64 {
+	if x != nil {
+		return x.UnixNs
+	}
+	return 0
 }
 
 type Grant struct {
@@ -390,7 +399,18 @@ type Config struct {
 	// The first rule that matches decides, and the last matches everything.
 	Rules []*Rule `protobuf:"bytes,4,rep,name=rules,proto3" json:"rules,omitempty"`
 	// The addresses in the host's rack.
-	RackPrefixes  []string `protobuf:"bytes,5,rep,name=rack_prefixes,json=rackPrefixes,proto3" json:"rack_prefixes,omitempty"`
+	RackPrefixes []string `protobuf:"bytes,5,rep,name=rack_prefixes,json=rackPrefixes,proto3" json:"rack_prefixes,omitempty"`
+	// Those of all hosts. Both lists are sorted and disjoint.
+	SitePrefixes []string `protobuf:"bytes,6,rep,name=site_prefixes,json=sitePrefixes,proto3" json:"site_prefixes,omitempty"`
+	// The host's own.
+	HostPrefixes []string `protobuf:"bytes,7,rep,name=host_prefixes,json=hostPrefixes,proto3" json:"host_prefixes,omitempty"`
+	// The rules of a host that runs every service. Empty if they are this host's.
+	PeerRules []*Rule `protobuf:"bytes,8,rep,name=peer_rules,json=peerRules,proto3" json:"peer_rules,omitempty"`
+	// Authenticates feedback between the agents of the site.
+	FeedbackKey []byte `protobuf:"bytes,9,opt,name=feedback_key,json=feedbackKey,proto3" json:"feedback_key,omitempty"`
+	// The lowest machine weight of any sender.
+	LeastWeight   float64 `protobuf:"fixed64,10,opt,name=least_weight,json=leastWeight,proto3" json:"least_weight,omitempty"`
+	Tuning        *Tuning `protobuf:"bytes,11,opt,name=tuning,proto3" json:"tuning,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -460,21 +480,151 @@ func (x *Config) GetRackPrefixes() []string {
 	return nil
 }
 
+func (x *Config) GetSitePrefixes() []string {
+	if x != nil {
+		return x.SitePrefixes
+	}
+	return nil
+}
+
+func (x *Config) GetHostPrefixes() []string {
+	if x != nil {
+		return x.HostPrefixes
+	}
+	return nil
+}
+
+func (x *Config) GetPeerRules() []*Rule {
+	if x != nil {
+		return x.PeerRules
+	}
+	return nil
+}
+
+func (x *Config) GetFeedbackKey() []byte {
+	if x != nil {
+		return x.FeedbackKey
+	}
+	return nil
+}
+
+func (x *Config) GetLeastWeight() float64 {
+	if x != nil {
+		return x.LeastWeight
+	}
+	return 0
+}
+
+func (x *Config) GetTuning() *Tuning {
+	if x != nil {
+		return x.Tuning
+	}
+	return nil
+}
+
+// Tuning holds the topology's settings of the same names.
+type Tuning struct {
+	state             protoimpl.MessageState `protogen:"open.v1"`
+	Alpha             float64                `protobuf:"fixed64,1,opt,name=alpha,proto3" json:"alpha,omitempty"`
+	MeterIntervalNs   int64                  `protobuf:"varint,2,opt,name=meter_interval_ns,json=meterIntervalNs,proto3" json:"meter_interval_ns,omitempty"`
+	SampleBytes       int64                  `protobuf:"varint,3,opt,name=sample_bytes,json=sampleBytes,proto3" json:"sample_bytes,omitempty"`
+	FeedbackTimeoutNs int64                  `protobuf:"varint,4,opt,name=feedback_timeout_ns,json=feedbackTimeoutNs,proto3" json:"feedback_timeout_ns,omitempty"`
+	GrantTimeoutNs    int64                  `protobuf:"varint,5,opt,name=grant_timeout_ns,json=grantTimeoutNs,proto3" json:"grant_timeout_ns,omitempty"`
+	MarkEct           bool                   `protobuf:"varint,6,opt,name=mark_ect,json=markEct,proto3" json:"mark_ect,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *Tuning) Reset() {
+	*x = Tuning{}
+	mi := &file_agent_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tuning) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tuning) ProtoMessage() {}
+
+func (x *Tuning) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tuning.ProtoReflect.Descriptor instead.
+func (*Tuning) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Tuning) GetAlpha() float64 {
+	if x != nil {
+		return x.Alpha
+	}
+	return 0
+}
+
+func (x *Tuning) GetMeterIntervalNs() int64 {
+	if x != nil {
+		return x.MeterIntervalNs
+	}
+	return 0
+}
+
+func (x *Tuning) GetSampleBytes() int64 {
+	if x != nil {
+		return x.SampleBytes
+	}
+	return 0
+}
+
+func (x *Tuning) GetFeedbackTimeoutNs() int64 {
+	if x != nil {
+		return x.FeedbackTimeoutNs
+	}
+	return 0
+}
+
+func (x *Tuning) GetGrantTimeoutNs() int64 {
+	if x != nil {
+		return x.GrantTimeoutNs
+	}
+	return 0
+}
+
+func (x *Tuning) GetMarkEct() bool {
+	if x != nil {
+		return x.MarkEct
+	}
+	return false
+}
+
 type Service struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Like "dfs/hbase".
 	Path string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	Leaf bool   `protobuf:"varint,2,opt,name=leaf,proto3" json:"leaf,omitempty"`
 	// 0 leaves it to the agent.
-	BurstBytes    int64  `protobuf:"varint,3,opt,name=burst_bytes,json=burstBytes,proto3" json:"burst_bytes,omitempty"`
-	Tx            *Share `protobuf:"bytes,4,opt,name=tx,proto3" json:"tx,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	BurstBytes int64  `protobuf:"varint,3,opt,name=burst_bytes,json=burstBytes,proto3" json:"burst_bytes,omitempty"`
+	Tx         *Share `protobuf:"bytes,4,opt,name=tx,proto3" json:"tx,omitempty"`
+	Rx         *Share `protobuf:"bytes,5,opt,name=rx,proto3" json:"rx,omitempty"`
+	// 0 leaves it to the agent.
+	MeterIntervalNs int64 `protobuf:"varint,6,opt,name=meter_interval_ns,json=meterIntervalNs,proto3" json:"meter_interval_ns,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Service) Reset() {
 	*x = Service{}
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -486,7 +636,7 @@ func (x *Service) String() string {
 func (*Service) ProtoMessage() {}
 
 func (x *Service) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -499,7 +649,7 @@ func (x *Service) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Service.ProtoReflect.Descriptor instead.
 func (*Service) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{6}
+	return file_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Service) GetPath() string {
@@ -530,23 +680,37 @@ func (x *Service) GetTx() *Share {
 	return nil
 }
 
-// Share holds rates of at most the host's capacity.
+func (x *Service) GetRx() *Share {
+	if x != nil {
+		return x.Rx
+	}
+	return nil
+}
+
+func (x *Service) GetMeterIntervalNs() int64 {
+	if x != nil {
+		return x.MeterIntervalNs
+	}
+	return 0
+}
+
+// Share is a service's share of the machine. Its rates are at most the host's capacity.
 type Share struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// What the service gets of the machine when all are hungry.
-	AssuredBps int64 `protobuf:"varint,1,opt,name=assured_bps,json=assuredBps,proto3" json:"assured_bps,omitempty"`
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	GuaranteeBps int64                  `protobuf:"varint,1,opt,name=guarantee_bps,json=guaranteeBps,proto3" json:"guarantee_bps,omitempty"`
+	// Whether the guarantee counts towards the weighted share.
+	Floor  bool    `protobuf:"varint,2,opt,name=floor,proto3" json:"floor,omitempty"`
+	Weight float64 `protobuf:"fixed64,3,opt,name=weight,proto3" json:"weight,omitempty"`
 	// The lowest max on its way, for all its traffic and for what crosses racks.
-	CeilingBps          int64 `protobuf:"varint,2,opt,name=ceiling_bps,json=ceilingBps,proto3" json:"ceiling_bps,omitempty"`
-	CrossRackCeilingBps int64 `protobuf:"varint,3,opt,name=cross_rack_ceiling_bps,json=crossRackCeilingBps,proto3" json:"cross_rack_ceiling_bps,omitempty"`
-	// Its machine weight.
-	Weight        float64 `protobuf:"fixed64,4,opt,name=weight,proto3" json:"weight,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	CeilingBps          int64 `protobuf:"varint,4,opt,name=ceiling_bps,json=ceilingBps,proto3" json:"ceiling_bps,omitempty"`
+	CrossRackCeilingBps int64 `protobuf:"varint,5,opt,name=cross_rack_ceiling_bps,json=crossRackCeilingBps,proto3" json:"cross_rack_ceiling_bps,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
 }
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -558,7 +722,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -571,12 +735,26 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{7}
+	return file_agent_proto_rawDescGZIP(), []int{8}
 }
 
-func (x *Share) GetAssuredBps() int64 {
+func (x *Share) GetGuaranteeBps() int64 {
 	if x != nil {
-		return x.AssuredBps
+		return x.GuaranteeBps
+	}
+	return 0
+}
+
+func (x *Share) GetFloor() bool {
+	if x != nil {
+		return x.Floor
+	}
+	return false
+}
+
+func (x *Share) GetWeight() float64 {
+	if x != nil {
+		return x.Weight
 	}
 	return 0
 }
@@ -591,13 +769,6 @@ func (x *Share) GetCeilingBps() int64 {
 func (x *Share) GetCrossRackCeilingBps() int64 {
 	if x != nil {
 		return x.CrossRackCeilingBps
-	}
-	return 0
-}
-
-func (x *Share) GetWeight() float64 {
-	if x != nil {
-		return x.Weight
 	}
 	return 0
 }
@@ -619,7 +790,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -631,7 +802,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -644,7 +815,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{8}
+	return file_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Rule) GetService() string {
@@ -706,7 +877,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -718,7 +889,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -731,7 +902,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{9}
+	return file_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -766,32 +937,50 @@ const file_agent_proto_rawDesc = "" +
 	"\x05Usage\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x16\n" +
-	"\x06hungry\x18\x03 \x01(\bR\x06hungry\"i\n" +
+	"\x06hungry\x18\x03 \x01(\bR\x06hungry\"\x82\x01\n" +
 	"\x06Update\x12/\n" +
 	"\x06config\x18\x01 \x01(\v2\x17.parley.agent.v1.ConfigR\x06config\x12.\n" +
-	"\x06grants\x18\x02 \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\"M\n" +
+	"\x06grants\x18\x02 \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x17\n" +
+	"\aunix_ns\x18\x03 \x01(\x03R\x06unixNs\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xd0\x01\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xc7\x03\n" +
 	"\x06Config\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12\x1b\n" +
 	"\tnoise_bps\x18\x02 \x01(\x03R\bnoiseBps\x124\n" +
 	"\bservices\x18\x03 \x03(\v2\x18.parley.agent.v1.ServiceR\bservices\x12+\n" +
 	"\x05rules\x18\x04 \x03(\v2\x15.parley.agent.v1.RuleR\x05rules\x12#\n" +
-	"\rrack_prefixes\x18\x05 \x03(\tR\frackPrefixes\"z\n" +
+	"\rrack_prefixes\x18\x05 \x03(\tR\frackPrefixes\x12#\n" +
+	"\rsite_prefixes\x18\x06 \x03(\tR\fsitePrefixes\x12#\n" +
+	"\rhost_prefixes\x18\a \x03(\tR\fhostPrefixes\x124\n" +
+	"\n" +
+	"peer_rules\x18\b \x03(\v2\x15.parley.agent.v1.RuleR\tpeerRules\x12!\n" +
+	"\ffeedback_key\x18\t \x01(\fR\vfeedbackKey\x12!\n" +
+	"\fleast_weight\x18\n" +
+	" \x01(\x01R\vleastWeight\x12/\n" +
+	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\"\xe2\x01\n" +
+	"\x06Tuning\x12\x14\n" +
+	"\x05alpha\x18\x01 \x01(\x01R\x05alpha\x12*\n" +
+	"\x11meter_interval_ns\x18\x02 \x01(\x03R\x0fmeterIntervalNs\x12!\n" +
+	"\fsample_bytes\x18\x03 \x01(\x03R\vsampleBytes\x12.\n" +
+	"\x13feedback_timeout_ns\x18\x04 \x01(\x03R\x11feedbackTimeoutNs\x12(\n" +
+	"\x10grant_timeout_ns\x18\x05 \x01(\x03R\x0egrantTimeoutNs\x12\x19\n" +
+	"\bmark_ect\x18\x06 \x01(\bR\amarkEct\"\xce\x01\n" +
 	"\aService\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04leaf\x18\x02 \x01(\bR\x04leaf\x12\x1f\n" +
 	"\vburst_bytes\x18\x03 \x01(\x03R\n" +
 	"burstBytes\x12&\n" +
-	"\x02tx\x18\x04 \x01(\v2\x16.parley.agent.v1.ShareR\x02tx\"\x96\x01\n" +
-	"\x05Share\x12\x1f\n" +
-	"\vassured_bps\x18\x01 \x01(\x03R\n" +
-	"assuredBps\x12\x1f\n" +
-	"\vceiling_bps\x18\x02 \x01(\x03R\n" +
+	"\x02tx\x18\x04 \x01(\v2\x16.parley.agent.v1.ShareR\x02tx\x12&\n" +
+	"\x02rx\x18\x05 \x01(\v2\x16.parley.agent.v1.ShareR\x02rx\x12*\n" +
+	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\xb0\x01\n" +
+	"\x05Share\x12#\n" +
+	"\rguarantee_bps\x18\x01 \x01(\x03R\fguaranteeBps\x12\x14\n" +
+	"\x05floor\x18\x02 \x01(\bR\x05floor\x12\x16\n" +
+	"\x06weight\x18\x03 \x01(\x01R\x06weight\x12\x1f\n" +
+	"\vceiling_bps\x18\x04 \x01(\x03R\n" +
 	"ceilingBps\x123\n" +
-	"\x16cross_rack_ceiling_bps\x18\x03 \x01(\x03R\x13crossRackCeilingBps\x12\x16\n" +
-	"\x06weight\x18\x04 \x01(\x01R\x06weight\"\x92\x02\n" +
+	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\"\x92\x02\n" +
 	"\x04Rule\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -826,7 +1015,7 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_agent_proto_goTypes = []any{
 	(Direction)(0),    // 0: parley.agent.v1.Direction
 	(*Report)(nil),    // 1: parley.agent.v1.Report
@@ -835,10 +1024,11 @@ var file_agent_proto_goTypes = []any{
 	(*Update)(nil),    // 4: parley.agent.v1.Update
 	(*Grant)(nil),     // 5: parley.agent.v1.Grant
 	(*Config)(nil),    // 6: parley.agent.v1.Config
-	(*Service)(nil),   // 7: parley.agent.v1.Service
-	(*Share)(nil),     // 8: parley.agent.v1.Share
-	(*Rule)(nil),      // 9: parley.agent.v1.Rule
-	(*PortRange)(nil), // 10: parley.agent.v1.PortRange
+	(*Tuning)(nil),    // 7: parley.agent.v1.Tuning
+	(*Service)(nil),   // 8: parley.agent.v1.Service
+	(*Share)(nil),     // 9: parley.agent.v1.Share
+	(*Rule)(nil),      // 10: parley.agent.v1.Rule
+	(*PortRange)(nil), // 11: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
 	3,  // 0: parley.agent.v1.Report.usage:type_name -> parley.agent.v1.Usage
@@ -847,18 +1037,21 @@ var file_agent_proto_depIdxs = []int32{
 	6,  // 3: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
 	5,  // 4: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
 	2,  // 5: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	7,  // 6: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	9,  // 7: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	8,  // 8: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	10, // 9: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	10, // 10: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 11: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	4,  // 12: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	12, // [12:13] is the sub-list for method output_type
-	11, // [11:12] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	8,  // 6: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	10, // 7: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	10, // 8: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	7,  // 9: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	9,  // 10: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	9,  // 11: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	11, // 12: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	11, // 13: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	1,  // 14: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	4,  // 15: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	15, // [15:16] is the sub-list for method output_type
+	14, // [14:15] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -866,14 +1059,14 @@ func file_agent_proto_init() {
 	if File_agent_proto != nil {
 		return
 	}
-	file_agent_proto_msgTypes[8].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -90,7 +90,7 @@ func (d documents) write(w http.ResponseWriter, r *http.Request, change store.Ch
 	if err != nil {
 		return err
 	}
-	applied := api.Applied{Revision: result.Revision, DryRun: change.DryRun}
+	applied := api.Applied{Revision: result.Revision, DryRun: change.DryRun, Warnings: warning.Cautions(result.Policy.Cautions())}
 	for _, id := range change.Delete {
 		applied.Changes = append(applied.Changes, api.Change{ID: id, Action: api.Deleted})
 	}

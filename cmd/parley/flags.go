@@ -22,6 +22,12 @@ const defaultHTTP = "127.0.0.1:7680"
 func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
 	paths := cmd.Flags().StringArrayP("file", "f", nil, "a `file` or folder of documents, or - for standard input; repeats")
 	_ = cmd.MarkFlagRequired("file")
+	cmd.Args = func(_ *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return fmt.Errorf("unexpected argument %q; each file needs its own -f", args[0])
+		}
+		return nil
+	}
 	return func() ([]document.File, error) { return input.Documents(*paths, cmd.InOrStdin()) }
 }
 

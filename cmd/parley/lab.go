@@ -64,7 +64,7 @@ func labUp(name *string) *cobra.Command {
 }
 
 func labExec(name *string) *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use: "exec HOST -- COMMAND [ARG...]", Short: "Run a command on a host, or at a switch",
 		Example: "  sudo parley lab exec h11 -- ping 10.0.2.1\n  sudo parley lab exec tor1 -- ovs-ofctl -O OpenFlow13 dump-meters tor1",
 		Args: func(_ *cobra.Command, args []string) error {
@@ -82,6 +82,8 @@ func labExec(name *string) *cobra.Command {
 			return syscall.Exec(c.Path, c.Args, c.Environ())
 		}),
 	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return fmt.Errorf("%w; put -- before the command", err) })
+	return cmd
 }
 
 func labDown(name *string) *cobra.Command {

@@ -14,6 +14,7 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/policy"
 )
 
@@ -30,6 +31,7 @@ type checked struct {
 	Racks     int           `json:"racks"`
 	Hosts     int           `json:"hosts"`
 	Services  int           `json:"services"`
+	Warnings  []api.Warning `json:"warnings,omitempty"`
 }
 
 func checkCommand() *cobra.Command {
@@ -42,7 +44,7 @@ func checkCommand() *cobra.Command {
 		var result checked
 		p, docs, err := load(files)
 		if err == nil {
-			result = checked{Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services)}
+			result = checked{Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services), Warnings: warning.Cautions(p.Cautions())}
 		}
 		for _, doc := range docs {
 			result.Documents = append(result.Documents, doc.ID)
@@ -50,7 +52,7 @@ func checkCommand() *cobra.Command {
 		return emit(out, result, err, func(w io.Writer, c checked) {
 			fmt.Fprintf(w, "ok: %s, with %s, %s and %s (defaults included)\n", show.Count(len(c.Documents), "document", "documents"),
 				show.Count(c.Racks, "rack", "racks"), show.Count(c.Hosts, "host", "hosts"), show.Count(c.Services, "service", "services"))
-			if c.Racks == 0 {
+			if show.Warnings(w, c.Warnings); c.Racks == 0 {
 				fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")
 			}
 		})

@@ -15,6 +15,11 @@ type ID struct {
 	InRack        bool
 }
 
+// Of returns the four lanes of a service, with no Host.
+func Of(service string) [4]ID {
+	return [4]ID{{"", service, policy.TX, false}, {"", service, policy.TX, true}, {"", service, policy.RX, false}, {"", service, policy.RX, true}}
+}
+
 // Usage is what a host or a switch sees of a lane.
 type Usage struct {
 	Rate   units.Rate
@@ -24,6 +29,9 @@ type Usage struct {
 // Trickle is the lowest limit set from live demand. A lane that was allocated
 // nothing must still be able to show that it wants something.
 const Trickle = 64 * units.Kbit
+
+// ControlRate returns what Parley's own traffic may use beside a host's capacity.
+func ControlRate(capacity units.Rate) units.Rate { return max(capacity/50, units.Mbit) }
 
 // Noise returns the change in a host's rates that is too small to hurry for.
 func Noise(h *topology.Host) units.Rate { return min(h.Capacity(), h.Rack.Capacity()) / 100 }

@@ -1,5 +1,4 @@
-// Package packettest generates packets and policies for tests, and holds the
-// plain matcher against which the host and switch classifiers are checked.
+// Package packettest generates packets and policies for tests of the classifiers.
 package packettest
 
 import (
@@ -8,29 +7,16 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/parley-sdn/parley/internal/packet"
 	"github.com/parley-sdn/parley/policy"
 )
 
-// Packet is the headers of an IP packet that a host sends.
-type Packet struct {
-	Source, Destination         netip.Addr
-	Protocol, DSCP              uint8
-	SourcePort, DestinationPort uint16 // 0 if the protocol has none
-}
-
-// Matches reports whether m takes the packet.
-func (p Packet) Matches(m policy.Match) bool {
-	within := func(prefix netip.Prefix, a netip.Addr) bool { return !prefix.IsValid() || prefix.Contains(a) }
-	between := func(r policy.PortRange, port uint16) bool { return !r.IsSet() || r.First <= port && port <= r.Last }
-	return within(m.Address, p.Source) && within(m.Peer, p.Destination) &&
-		between(m.LocalPort, p.SourcePort) && between(m.PeerPort, p.DestinationPort) &&
-		(m.Protocols() == nil || slices.Contains(m.Protocols(), p.Protocol)) &&
-		(!m.DSCP.IsSet || m.DSCP.Value == p.DSCP)
-}
+// Packet is a packet that a host sends.
+type Packet packet.Packet
 
 // Service returns the service of the first rule that takes the packet.
 func (p Packet) Service(rules []policy.Rule) *policy.Service {
-	return rules[slices.IndexFunc(rules, func(r policy.Rule) bool { return p.Matches(r.Match) })].Service
+	return rules[slices.IndexFunc(rules, func(r policy.Rule) bool { return packet.Packet(p).Matches(r.Match) })].Service
 }
 
 // Packets draws from few enough values that the rules of Services often match.

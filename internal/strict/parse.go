@@ -67,5 +67,8 @@ func explainSyntax(text string, err error) (line int, cause string) {
 			return i + 1, "this line is indented with a tab; YAML needs spaces"
 		}
 	}
+	if strings.HasPrefix(m[2], "did not find expected") { // the library names the start of the block
+		return line, "not valid YAML or JSON: " + m[2] + " in the block that starts here; check its indentation and brackets"
+	}
 	return line, "not valid YAML or JSON: " + m[2]
 }

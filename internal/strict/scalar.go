@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -52,3 +53,28 @@ func Between(low, high int) func(string) (int, error) {
 		return n, nil
 	}
 }
+
+// Bool accepts true and false, and what older YAML has for them.
+func Bool(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "true", "yes", "on":
+		return true, nil
+	case "false", "no", "off":
+		return false, nil
+	}
+	return false, fmt.Errorf("%q is neither true nor false", text)
+}
+
+// Duration returns a parser of times from low to high, like "200us" or "5 s".
+func Duration(low, high time.Duration) func(string) (time.Duration, error) {
+	return func(text string) (time.Duration, error) {
+		d, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+		if err != nil || d < low || d > high {
+			return 0, fmt.Errorf("%q is not a time from %v to %v", text, low, high)
+		}
+		return d, nil
+	}
+}
+
+// MeterInterval accepts the interval of a rate meter, which both kinds of document can state.
+var MeterInterval = Duration(50*time.Microsecond, 10*time.Second)

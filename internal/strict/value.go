@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -81,10 +82,13 @@ type Fields struct {
 
 // Fields reads a mapping that may have the given keys and no others.
 func (v Value) Fields(keys ...string) Fields {
-	f := v.AnyFields()
+	f := v.collectFields("; its keys are " + strings.Join(keys, ", "))
 	for _, key := range slices.Sorted(maps.Keys(f.byKey)) {
 		if !slices.Contains(keys, key) {
 			hint := Suggest(key, keys)
+			if name, value, glued := strings.Cut(key, ":"); glued && slices.Contains(keys, name) {
+				hint = fmt.Sprintf("; YAML needs a space after the colon, as in \"%s: %s\"", name, value)
+			}
 			f.byKey[key].Refuse("unknown key %q in %s%s", key, v.label, hint)
 			f.hinted = append(f.hinted, hint)
 		}
@@ -93,10 +97,12 @@ func (v Value) Fields(keys ...string) Fields {
 }
 
 // AnyFields reads a mapping, whatever its keys.
-func (v Value) AnyFields() Fields {
+func (v Value) AnyFields() Fields { return v.collectFields("") }
+
+func (v Value) collectFields(advice string) Fields {
 	f := Fields{Value: v, byKey: map[string]Value{}}
 	if v.Present() && !f.collect(v.node) {
-		v.Refuse("%s must be a mapping of keys to values", v.label)
+		v.Refuse("%s must be a mapping of keys to values%s", v.label, advice)
 		f.node = nil
 	}
 	return f
@@ -115,7 +121,11 @@ func (f Fields) collect(mapping *yaml.Node) bool {
 		v := f.value(pair[1], f.path(key), key)
 		v.line = pair[0].Line
 		if first, repeated := lines[key]; repeated {
-			v.Refuse("duplicate key %q; it is also on line %d", key, f.offset+first)
+			advice := ""
+			if key == "kind" {
+				advice = "; a line with --- must come between documents"
+			}
+			v.Refuse("duplicate key %q; it is also on line %d%s", key, f.offset+first, advice)
 			continue
 		}
 		lines[key] = v.line

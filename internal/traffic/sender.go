@@ -22,12 +22,20 @@ type sender struct {
 }
 
 // stream starts TCP flows that send as fast as they can.
-func stream(on host, to netip.AddrPort, flows int) (*sender, error) {
+func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, error) {
 	s := new(sender)
+	dialer := net.Dialer{Timeout: 30 * time.Second, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		if congestion != "" {
+			_ = raw.Control(func(fd uintptr) {
+				err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
+			})
+		}
+		return err
+	}}
 	for range flows {
 		var conn net.Conn
 		err := on(func() (err error) {
-			conn, err = net.DialTimeout("tcp", to.String(), 30*time.Second)
+			conn, err = dialer.Dial("tcp", to.String())
 			return err
 		})
 		if err != nil {
@@ -45,25 +53,36 @@ func stream(on host, to netip.AddrPort, flows int) (*sender, error) {
 // flood starts UDP in full frames at a rate, whatever becomes of them.
 func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	var conn *net.UDPConn
+	payload := fullFrame - headers(to.Addr()) - udpHeader
 	err := on(func() (err error) {
 		if conn, err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to)); err != nil {
 			return err
 		}
-		return widen(conn)
+		return control(conn, func(fd int) error {
+			return errors.Join( // a full buffer would pace it
+				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20),
+				unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, payload))
+		})
 	})
 	if err != nil {
 		return nil, err
 	}
+	// A millisecond's frames go in one call, which leaves the processors to the lab.
+	frames := min(max(int(rate.Over(time.Millisecond)/fullFrame), 1), 40)
 	s, next := new(sender), time.Now()
 	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
 	s.start(conn, func(buffer []byte) error {
 		// What a stall left unsent is not made up for in one burst.
-		if next = next.Add(gap); time.Since(next) > 20*time.Millisecond {
+		if next = next.Add(time.Duration(frames) * gap); time.Since(next) > 20*time.Millisecond {
 			next = time.Now()
 		}
 		time.Sleep(time.Until(next))
-		_, err := conn.Write(buffer[:fullFrame-headers(to.Addr())-udpHeader])
-		if errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENOBUFS) || errors.Is(err, syscall.EHOSTUNREACH) {
+		_, err := conn.Write(buffer[:frames*payload])
+		switch {
+		case errors.Is(err, syscall.EIO): // before Linux 6.11, that takes checksum offload
+			frames = 1
+			return control(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 0) })
+		case errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOBUFS), errors.Is(err, syscall.EHOSTUNREACH):
 			return nil
 		}
 		return err
@@ -97,16 +116,11 @@ func (s *sender) stop() error {
 	return nil
 }
 
-// widen keeps a UDP socket's own buffers from dropping or pacing anything.
-func widen(conn *net.UDPConn) error {
+func control(conn *net.UDPConn, f func(fd int) error) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err
 	}
-	controlErr := raw.Control(func(fd uintptr) {
-		err = errors.Join(
-			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20),
-			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20))
-	})
+	controlErr := raw.Control(func(fd uintptr) { err = f(int(fd)) })
 	return errors.Join(controlErr, err)
 }

@@ -6,6 +6,11 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/parley-sdn/parley/units"
 )
 
 const (
@@ -22,11 +27,12 @@ func headers(a netip.Addr) int {
 	return 14 + 40
 }
 
-// A sink takes TCP and UDP on one port.
+// A sink takes TCP and UDP on one port. Its UDP socket discards each datagram,
+// and the kernel counts those: waking a reader would cost more than the switching does.
 type sink struct {
 	address netip.AddrPort
 
-	bytes   atomic.Int64
+	bytes   atomic.Int64 // of TCP payload
 	tcp     net.Listener
 	udp     *net.UDPConn
 	streams sync.Map // of net.Conn
@@ -42,19 +48,18 @@ func listen(on host, address netip.AddrPort) (*sink, error) {
 		if s.udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address)); err != nil {
 			return errors.Join(err, s.tcp.Close())
 		}
-		return widen(s.udp)
+		return control(s.udp, func(fd int) error {
+			return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}})
+		})
 	})
 	if err != nil {
 		return nil, err
 	}
 	s.running.Go(s.accept)
-	s.running.Go(func() { s.drain(s.udp, func(n int) int { return n + headers(address.Addr()) + udpHeader }) })
 	return s, nil
 }
 
-// accept takes each segment to be full, as those of a bulk sender are.
 func (s *sink) accept() {
-	payload := fullFrame - headers(s.address.Addr()) - tcpHeader
 	defer s.streams.Range(func(conn, _ any) bool {
 		_ = conn.(net.Conn).Close()
 		return true
@@ -66,21 +71,33 @@ func (s *sink) accept() {
 		}
 		s.streams.Store(conn, nil)
 		s.running.Go(func() {
-			s.drain(conn, func(n int) int { return n * fullFrame / payload })
+			s.drain(conn)
 			s.streams.Delete(conn)
 		})
 	}
 }
 
-func (s *sink) drain(conn net.Conn, frameBytes func(int) int) {
+func (s *sink) drain(conn net.Conn) {
 	defer conn.Close()
 	for buffer := make([]byte, 1<<16); ; {
 		n, err := conn.Read(buffer)
 		if err != nil {
 			return
 		}
-		s.bytes.Add(int64(frameBytes(n)))
+		s.bytes.Add(int64(n))
 	}
+}
+
+// received takes each frame to be full, as those of a bulk sender are.
+func (s *sink) received() units.Size {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_ = control(s.udp, func(fd int) error { // fails only on a closed sink
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+		return errno
+	})
+	payload := int64(fullFrame - headers(s.address.Addr()) - tcpHeader)
+	return units.Size(fullFrame*int64(info[unix.SK_MEMINFO_DROPS]) + fullFrame*s.bytes.Load()/payload)
 }
 
 func (s *sink) close() {

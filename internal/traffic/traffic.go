@@ -5,7 +5,6 @@ package traffic
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/lab"
@@ -17,8 +16,10 @@ type Flow struct {
 	From, To string
 	Port     uint16
 	IPv6     bool
-	TCP      int        // so many connections that send as fast as they can
-	UDP      units.Rate // full frames at this rate, whatever becomes of them
+	TCP      int // so many connections that send as fast as they can
+	// Congestion names the algorithm of the connections, like "cubic". By default, the host picks.
+	Congestion string
+	UDP        units.Rate // full frames at this rate, whatever becomes of them
 }
 
 // A host calls a function where the sockets that it opens belong to that host.
@@ -34,14 +35,22 @@ type Probe struct {
 	sender *sender // nil while it is idle
 }
 
+func (f Flow) address(l *lab.Lab) (netip.AddrPort, error) {
+	for _, a := range l.Addresses(f.To) {
+		if a.Is6() == f.IPv6 {
+			return netip.AddrPortFrom(a, f.Port), nil
+		}
+	}
+	return netip.AddrPort{}, fmt.Errorf("%s has no address for %+v", f.To, f)
+}
+
 // Open starts the receiver of a flow.
 func Open(l *lab.Lab, f Flow) (*Probe, error) {
-	addresses := l.Addresses(f.To)
-	i := slices.IndexFunc(addresses, func(a netip.Addr) bool { return a.Is6() == f.IPv6 })
-	if i < 0 {
-		return nil, fmt.Errorf("%s has no address for %+v", f.To, f)
+	address, err := f.address(l)
+	if err != nil {
+		return nil, err
 	}
-	s, err := listen(on(l, f.To), netip.AddrPortFrom(addresses[i], f.Port))
+	s, err := listen(on(l, f.To), address)
 	return &Probe{Flow: f, lab: l, sink: s}, err
 }
 
@@ -52,7 +61,7 @@ func (p *Probe) Send(active bool) (err error) {
 	case !active:
 		p.sender, err = nil, p.sender.stop()
 	case p.TCP > 0:
-		p.sender, err = stream(on(p.lab, p.From), p.sink.address, p.TCP)
+		p.sender, err = stream(on(p.lab, p.From), p.sink.address, p.TCP, p.Congestion)
 	default:
 		p.sender, err = flood(on(p.lab, p.From), p.sink.address, p.UDP)
 	}
@@ -66,7 +75,7 @@ func (p *Probe) Close() {
 }
 
 // Received returns all that has arrived.
-func (p *Probe) Received() units.Size { return units.Size(p.sink.bytes.Load()) }
+func (p *Probe) Received() units.Size { return p.sink.received() }
 
 // Watch returns a function that gives each probe's rate since it was last called, or since now.
 func Watch(probes ...*Probe) func() []units.Rate {

@@ -1,7 +1,10 @@
 // Package warning lists the kinds of warning that a controller gives.
 package warning
 
-import "github.com/parley-sdn/parley/api"
+import (
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/document"
+)
 
 // Kind is a warning without its particulars.
 type Kind struct {
@@ -12,6 +15,7 @@ type Kind struct {
 // The kinds. docs/api.md describes each.
 var (
 	BadDocument   = Kind{"bad_document", api.Critical}
+	NoEffect      = Kind{"no_effect", api.Notice}
 	NoEtcd        = Kind{"no_etcd", api.Critical}
 	NoSwitch      = Kind{"no_switch", api.Notice}
 	UnknownSwitch = Kind{"unknown_switch", api.Notice}
@@ -25,4 +29,12 @@ var (
 // About returns a warning of this kind.
 func (k Kind) About(subject, cause string) api.Warning {
 	return api.Warning{Code: k.code, Severity: k.severity, Subject: subject, Cause: cause}
+}
+
+// Cautions returns a warning for each caution about a policy.
+func Cautions(cautions document.Problems) (list []api.Warning) {
+	for _, c := range cautions {
+		list = append(list, NoEffect.About(c.Place.String(), c.Message))
+	}
+	return list
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
 )
 
 const (
@@ -20,6 +21,11 @@ const (
 	Patience = 5 * time.Second
 	// MaxMessage has room for a Config with the most rules that a policy may have.
 	MaxMessage = 32 << 20
+
+	// DSCP marks Parley's own traffic. It is CS6, the class of network control.
+	DSCP = 48
+	// FeedbackPort is the UDP port to which agents send feedback.
+	FeedbackPort = 7655
 )
 
 // FromLane encodes a lane, without its host.
@@ -30,6 +36,40 @@ func FromLane(id lane.ID) *agentpb.Lane {
 // ToLane decodes a lane of a host.
 func ToLane(host string, l *agentpb.Lane) lane.ID {
 	return lane.ID{Host: host, Service: l.GetService(), Direction: policy.Direction(l.GetDirection()), InRack: l.GetInRack()}
+}
+
+// ShareOf returns a service's share in a direction.
+func ShareOf(s *agentpb.Service, dir policy.Direction) *agentpb.Share {
+	if dir == policy.RX {
+		return s.GetRx()
+	}
+	return s.GetTx()
+}
+
+// Ceiling returns the static limit of one of a service's lanes.
+func Ceiling(s *agentpb.Service, id lane.ID) units.Rate {
+	if id.InRack {
+		return units.Rate(ShareOf(s, id.Direction).GetCeilingBps())
+	}
+	return units.Rate(ShareOf(s, id.Direction).GetCrossRackCeilingBps())
+}
+
+// FromPrefixes encodes prefixes.
+func FromPrefixes(prefixes []netip.Prefix) []string {
+	texts := make([]string, len(prefixes))
+	for i, p := range prefixes {
+		texts[i] = p.String()
+	}
+	return texts
+}
+
+// ToPrefixes decodes prefixes.
+func ToPrefixes(texts []string) (prefixes []netip.Prefix, err error) {
+	prefixes = make([]netip.Prefix, len(texts))
+	for i, text := range texts {
+		err = errors.Join(err, prefixes[i].UnmarshalText([]byte(text)))
+	}
+	return prefixes, err
 }
 
 // FromRule encodes a rule.

@@ -1,53 +1,75 @@
 package site
 
 import (
-	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/topology"
-	"github.com/parley-sdn/parley/units"
 )
 
-// Config returns the static policy of a host, for its agent.
-func Config(p *policy.Policy, h *topology.Host) *agentpb.Config {
+// Configs makes the static policies of hosts, for their agents. It is read-only.
+type Configs struct {
+	policy *policy.Policy
+	common *agentpb.Config // what all hosts have alike
+}
+
+// NewConfigs returns the Configs of a policy.
+func NewConfigs(p *policy.Policy, feedbackKey []byte) *Configs {
+	t := p.Topology.Tuning
+	c := &agentpb.Config{
+		SitePrefixes: wire.FromPrefixes(p.Topology.Prefixes()), PeerRules: rules(p.OnFabric()), FeedbackKey: feedbackKey, LeastWeight: 1,
+		Tuning: &agentpb.Tuning{
+			Alpha: t.Alpha, MeterIntervalNs: int64(t.MeterInterval), SampleBytes: int64(t.Sample), MarkEct: t.MarkECT,
+			FeedbackTimeoutNs: int64(t.FeedbackTimeout), GrantTimeoutNs: int64(t.GrantTimeout),
+		},
+	}
+	views := map[*policy.View]bool{}
+	for _, r := range p.Topology.Racks {
+		for _, h := range r.Hosts {
+			views[p.OnHost(h)] = true
+		}
+	}
+	for view := range views {
+		for _, s := range view.Services {
+			c.LeastWeight = min(c.LeastWeight, view.Share(s, policy.TX).Weight)
+		}
+	}
+	return &Configs{p, c}
+}
+
+// Of returns the Config of a host in the policy's topology.
+func (cs *Configs) Of(name string) *agentpb.Config {
+	p, h := cs.policy, cs.policy.Topology.Host(name)
 	view, capacity := p.OnHost(h), h.Capacity()
-	c := &agentpb.Config{CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h))}
-	assured := assure(p, h, policy.TX)
+	c := &agentpb.Config{
+		CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: rules(view),
+		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
+		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
+		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(),
+	}
+	if len(view.Services) < len(p.Services) {
+		c.PeerRules = cs.common.GetPeerRules()
+	}
 	for _, s := range view.Services {
+		share := func(dir policy.Direction) *agentpb.Share {
+			stated := view.Share(s, dir)
+			return &agentpb.Share{
+				GuaranteeBps: int64(stated.Guarantee), Floor: stated.Floor, Weight: stated.Weight,
+				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity)),
+				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity)),
+			}
+		}
 		c.Services = append(c.Services, &agentpb.Service{
-			Path: s.Path, Leaf: s.IsLeaf(), BurstBytes: int64(s.Burst),
-			Tx: &agentpb.Share{
-				AssuredBps: int64(assured[s]), Weight: view.Share(s, policy.TX).Weight,
-				CeilingBps:          int64(min(p.Ceiling(h, s, policy.TX, true), capacity)),
-				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, policy.TX, false), capacity)),
-			},
+			Path: s.Path, Leaf: s.IsLeaf(), BurstBytes: int64(s.Burst), MeterIntervalNs: int64(s.MeterInterval),
+			Tx: share(policy.TX), Rx: share(policy.RX),
 		})
-	}
-	for _, r := range view.Rules {
-		c.Rules = append(c.Rules, wire.FromRule(r))
-	}
-	for _, prefix := range h.Rack.Prefixes() {
-		c.RackPrefixes = append(c.RackPrefixes, prefix.String())
 	}
 	return c
 }
 
-// assure returns what each service gets of the machine when all are hungry.
-func assure(p *policy.Policy, h *topology.Host, dir policy.Direction) map[*policy.Service]units.Rate {
-	var demands []allocator.Demand
-	for _, s := range p.OnHost(h).Services {
-		if s.IsLeaf() {
-			demands = append(demands, allocator.Demand{Host: h, Service: s, Direction: dir, InRack: true, Rate: units.Unlimited})
-		}
+func rules(view *policy.View) (list []*agentpb.Rule) {
+	for _, r := range view.Rules {
+		list = append(list, wire.FromRule(r))
 	}
-	allocations, _ := new(allocator.Allocator).Allocate(p, demands) // these are the host's endpoints
-	assured := map[*policy.Service]units.Rate{}
-	for i, a := range allocations {
-		for s := demands[i].Service; s != nil; s = s.Parent {
-			assured[s] += a.Rate
-		}
-	}
-	return assured
+	return list
 }

@@ -52,7 +52,7 @@ func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
 		delete(others, sw.DPID)
 		list = append(list, api.Switch{Name: sw.Name, DPID: fmt.Sprintf("%#x", sw.DPID), Connected: state.connected, Programmed: !state.At.IsZero()})
 		if !state.connected {
-			warnings = append(warnings, warning.NoSwitch.About("switch "+sw.Name, "it is not connected; the agents alone count and enforce"))
+			warnings = append(warnings, warning.NoSwitch.About("switch "+sw.Name, "it is not connected, so it counts and meters no host"))
 		}
 		for _, cause := range state.Warnings {
 			warnings = append(warnings, warning.SwitchTrouble.About("switch "+sw.Name, cause))

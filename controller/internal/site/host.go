@@ -3,7 +3,7 @@ package site
 import (
 	"time"
 
-	"github.com/parley-sdn/parley/controller/internal/demand"
+	"github.com/parley-sdn/parley/internal/demand"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/topology"
@@ -20,10 +20,11 @@ const (
 
 type host struct {
 	*topology.Host
-	report Report
-	shaped time.Time // when it last had a working agent, or became known
-	lanes  map[lane.ID]*demand.Estimate
-	doubts map[lane.ID]time.Time // since when the switch has seen more than the agent reports
+	report   Report
+	measured Report    // the last from a working agent
+	shaped   time.Time // when it last had a working agent, or became known
+	lanes    map[lane.ID]*demand.Estimate
+	doubts   map[lane.ID]time.Time // since when the switch has seen more than the agent reports
 }
 
 func newHost(now time.Time) *host {
@@ -50,8 +51,9 @@ func (h *host) underReports(now time.Time) bool {
 func (h *host) observe(now time.Time, seen Reading) {
 	at, usage := seen.At, seen.Usage
 	shaping := h.isShaping(now)
-	if shaping || seen.At.IsZero() && now.Sub(h.report.At) < wire.Patience {
-		at, usage = h.report.At, h.report.Usage
+	// An agent that is restarting has left its limits in force.
+	if age := now.Sub(h.measured.At); shaping || age < wire.Heartbeat+grace || seen.At.IsZero() && age < wire.Patience {
+		at, usage = h.measured.At, h.measured.Usage
 	}
 	before := h.doubts
 	h.doubts = nil

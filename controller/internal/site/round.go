@@ -7,8 +7,9 @@ import (
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/controller/internal/demand"
+	"github.com/parley-sdn/parley/internal/demand"
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
@@ -18,6 +19,8 @@ type Outcome struct {
 	Rack *topology.Rack
 	// Limits holds the lanes that want more than they get. Others keep just their static ceilings.
 	Limits map[lane.ID]units.Rate
+	// Grants holds those of the Limits that come from the rack or the fabric. Agents find the others themselves.
+	Grants map[lane.ID]units.Rate
 	// Unshaped names the hosts for which the switch stands in.
 	Unshaped map[string]bool
 
@@ -104,11 +107,14 @@ func (s *Site) switchOf(r *topology.Rack) *switchState {
 }
 
 func (o *Outcome) limit() {
-	o.Limits = map[lane.ID]units.Rate{}
+	o.Limits, o.Grants = map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}
 	for i, a := range o.Allocations {
-		if o.estimates[i].Limit = 0; a.Limited {
-			o.estimates[i].Limit = max(a.Rate, lane.Trickle)
-			o.Limits[laneOf(o.Demands[i])] = o.estimates[i].Limit
+		if o.estimates[i].Limit = 0; !a.Limited {
+			continue
+		}
+		id, limit := laneOf(o.Demands[i]), max(a.Rate, lane.Trickle)
+		if o.estimates[i].Limit, o.Limits[id] = limit, limit; a.Limit.Scope != policy.Machine {
+			o.Grants[id] = limit
 		}
 	}
 	o.estimates = nil

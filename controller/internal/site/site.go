@@ -87,6 +87,9 @@ func (s *Site) Report(name string, r Report, urgent bool) {
 	if h == nil {
 		return
 	}
+	if r.Shaping {
+		h.measured = r
+	}
 	if h.report = r; urgent {
 		s.due[h.Rack] = true
 	}

@@ -1,8 +1,9 @@
 // Package htb decides what HTB classes a host should have. It does no I/O.
 //
 // The tree is the NIC, then the services as they are nested, then two lanes
-// under each leaf service. A service's rate is its share of the machine, so
-// HTB keeps the machine policy by itself. A grant only lowers a lane's ceiling.
+// under each leaf service, then a lane's destinations. A service's rate is its
+// share of the machine, so HTB comes close to the machine policy by itself.
+// A live limit only lowers a ceiling.
 package htb
 
 import (
@@ -11,7 +12,9 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/hostagent/internal/machine"
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -21,9 +24,15 @@ type Class struct {
 	Rate, Ceil   units.Rate
 	Burst        units.Size
 	Quantum      units.Size
-	Queue        units.Size // the limit of a leaf's FIFO; 0 for an inner class
-	Urgent       bool       // served before the others
-	Lane         lane.ID    // set in the class of a lane
+	Urgent       bool  // served before the others
+	Queue        Queue // zero for an inner class
+}
+
+// Queue is the FIFO of a leaf.
+type Queue struct {
+	Limit units.Size
+	// Segments cuts GSO packets into frames. At a low rate, a whole one is a long burst.
+	Segments bool
 }
 
 // The classes at the top. Control and Neighbor stand beside the NIC's class, so
@@ -47,7 +56,9 @@ const (
 	queueTime = 20 * time.Millisecond
 )
 
-// LaneClass returns the name of a lane's class.
+func serviceClass(path string) string { return "service " + path }
+
+// LaneClass names the class that holds a lane's limit.
 func LaneClass(id lane.ID) string {
 	if id.InRack {
 		return serviceClass(id.Service) + " in rack"
@@ -55,52 +66,79 @@ func LaneClass(id lane.ID) string {
 	return serviceClass(id.Service) + " across racks"
 }
 
-func serviceClass(path string) string { return "service " + path }
-
-// Ceiling returns the static limit of a lane. A lane with 0 has no class.
-func Ceiling(share *agentpb.Share, inRack bool) units.Rate {
-	if inRack {
-		return units.Rate(share.GetCeilingBps())
-	}
-	return units.Rate(share.GetCrossRackCeilingBps())
+// DestinationClass names a leaf under a lane. That of "" takes the destinations that have no limiter.
+func DestinationClass(id lane.ID, destination string) string {
+	return LaneClass(id) + ": " + destination
 }
 
-// Tree returns the classes for a policy and the grants in force, parents first.
-func Tree(config *agentpb.Config, grants map[lane.ID]units.Rate) []Class {
-	capacity := units.Rate(config.GetCapacityBps())
-	own := max(capacity/100, units.Mbit)
+// LapsedClass names the leaf that stands beside a lane with a live limit. It
+// takes the lane's packets if the agent stops, and has just the static ceiling.
+func LapsedClass(id lane.ID) string { return LaneClass(id) + " lapsed" }
+
+// IsLapsed reports whether a name is one of LapsedClass.
+func IsLapsed(name string) bool { return strings.HasSuffix(name, " lapsed") }
+
+// Static returns the classes above the lanes, parents first.
+func Static(config *agentpb.Config) []Class {
+	capacity, assured := units.Rate(config.GetCapacityBps()), machine.Assured(config)
+	own := lane.ControlRate(capacity)
 	classes := []Class{
 		{Name: NIC, Rate: capacity, Ceil: capacity, Burst: burst(capacity), Quantum: frame},
-		{Name: Control, Rate: own, Ceil: own, Burst: minQueue, Quantum: frame, Queue: 4 * minQueue, Urgent: true},
-		{Name: Neighbor, Rate: own, Ceil: own, Burst: burst(own), Quantum: frame, Queue: minQueue, Urgent: true},
+		{Name: Control, Rate: own, Ceil: own, Burst: max(burst(own), minQueue), Quantum: frame, Queue: Queue{Limit: 4 * minQueue}, Urgent: true},
+		{Name: Neighbor, Rate: own, Ceil: own, Burst: burst(own), Quantum: frame, Queue: Queue{Limit: minQueue}, Urgent: true},
 	}
 	for _, s := range config.GetServices() {
-		share, stated := s.GetTx(), units.Size(s.GetBurstBytes())
-		ceiling := Ceiling(share, true)
-		if ceiling == 0 || !s.GetLeaf() && strings.Count(s.GetPath(), "/") >= serviceLevels-1 {
-			continue
-		}
-		service := Class{
-			Name: serviceClass(s.GetPath()), Parent: parentClass(s.GetPath()),
-			Rate: min(max(units.Rate(share.GetAssuredBps()), borrower), ceiling), Ceil: ceiling,
-			Burst: max(stated, burst(ceiling)), Quantum: frame,
-		}
-		classes = append(classes, service)
-		for _, inRack := range []bool{false, true} {
-			id, ceiling := lane.ID{Service: s.GetPath(), InRack: inRack}, Ceiling(share, inRack)
-			if !s.GetLeaf() || ceiling == 0 {
-				continue
-			}
-			if grant, limited := grants[id]; limited {
-				ceiling = min(ceiling, max(grant, lane.Trickle))
-			}
+		ceiling := units.Rate(s.GetTx().GetCeilingBps())
+		if ceiling > 0 && (s.GetLeaf() || strings.Count(s.GetPath(), "/") < serviceLevels-1) {
 			classes = append(classes, Class{
-				Name: LaneClass(id), Lane: id, Parent: service.Name, Rate: min(borrower, ceiling), Ceil: ceiling,
-				Burst: max(stated, burst(ceiling)), Quantum: quantum(share.GetWeight()), Queue: max(ceiling.Over(queueTime), minQueue),
+				Name: serviceClass(s.GetPath()), Parent: parentClass(s.GetPath()),
+				Rate: min(max(assured[s.GetPath()], borrower), ceiling), Ceil: ceiling,
+				Burst: max(units.Size(s.GetBurstBytes()), burst(ceiling)), Quantum: frame,
 			})
 		}
 	}
 	return classes
+}
+
+// Lane returns the classes of a tx lane with a live limit, or 0 for none. A lane with a ceiling of 0 has none.
+func Lane(s *agentpb.Service, id lane.ID, limit units.Rate) []Class {
+	ceiling := wire.Ceiling(s, id)
+	if ceiling == 0 {
+		return nil
+	}
+	rest := Destination(s, id, limit, "", units.Unlimited)
+	inner := rest
+	inner.Name, inner.Parent, inner.Queue = LaneClass(id), serviceClass(id.Service), Queue{}
+	if limit == 0 {
+		return []Class{inner, rest}
+	}
+	return []Class{inner, rest, leaf(s, LapsedClass(id), inner.Parent, ceiling)}
+}
+
+// Destination returns the leaf of a limiter, in a lane with a live limit or 0.
+func Destination(s *agentpb.Service, id lane.ID, limit units.Rate, name string, rate units.Rate) Class {
+	if rate = min(rate, wire.Ceiling(s, id)); limit != 0 {
+		rate = min(rate, limit)
+	}
+	c := leaf(s, DestinationClass(id, name), LaneClass(id), rate)
+	if name != "" && s.GetBurstBytes() == 0 {
+		// Many senders' bursts meet at the receiver, whose feedback makes up for a late timer.
+		c.Burst = max(rate.Over(2*time.Millisecond), 2*frame)
+	}
+	return c
+}
+
+func leaf(s *agentpb.Service, name, parent string, ceiling units.Rate) Class {
+	// The limit moves in steps, so that most changes of rate leave the queue alone.
+	limit := max(minQueue, units.Size(s.GetBurstBytes()))
+	for limit < ceiling.Over(queueTime) {
+		limit += limit / 4
+	}
+	return Class{
+		Name: name, Parent: parent, Rate: min(borrower, ceiling), Ceil: ceiling,
+		Burst: max(units.Size(s.GetBurstBytes()), burst(ceiling)), Quantum: quantum(s.GetTx().GetWeight()),
+		Queue: Queue{limit, ceiling.Over(time.Millisecond) < gsoPacket},
+	}
 }
 
 // parentClass hangs a leaf service that is nested too deep on its deepest ancestor that has a class.

@@ -1,143 +1,169 @@
-// Package shaper enforces a host's policy and grants on one interface, and measures its lanes.
+// Package shaper enforces a host's policy, its grants and its receivers'
+// feedback on one interface, and measures its lanes.
 package shaper
 
 import (
 	"errors"
 	"fmt"
-	"net/netip"
-	"reflect"
+	"maps"
 	"time"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/hostagent/internal/classifier"
-	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/hostagent/internal/datapath"
+	"github.com/parley-sdn/parley/hostagent/internal/limiter"
+	"github.com/parley-sdn/parley/hostagent/internal/machine"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/units"
 )
 
-// auditEvery is how soon a qdisc or filter that something removed is back.
-const auditEvery = time.Second
+const (
+	// TickEvery is how often Tick must be called.
+	TickEvery = 100 * time.Millisecond
+	// warmUp is how long the first measurements take. The limits of an earlier run stay until then.
+	warmUp = 5 * TickEvery / 2
+)
 
-// Shaper is not safe for concurrent use. Its lane.IDs have no Host.
+// ErrStarting means that a Shaper has no Config, or has not measured for long enough to tell what is idle.
+var ErrStarting = errors.New("it has only just started")
+
+// Shaper is not safe for concurrent use, but for its Datapath's rings. Its lane.IDs have no Host.
 type Shaper struct {
+	Datapath *datapath.Datapath
+	// RoundTrip is how long feedback takes to act. Meters keep their intervals well above it.
+	RoundTrip time.Duration
+
 	device  *tc.Device
 	replace bool
 
-	config  *agentpb.Config
-	classes []htb.Class
-	audited time.Time
-
-	program    *ebpf.Program
-	programFor *agentpb.Config
-	rules      classifier.Config // of program
-
-	meter meter
+	*rules                            // nil until there is a Config
+	grants     map[lane.ID]units.Rate // nil once they have expired
+	expiry     time.Time
+	limits     map[lane.ID]units.Rate // those that should be in force
+	machine    machine.Machine
+	limiters   limiter.Table
+	gauges     gauges
+	firstTick  time.Time
+	levels     datapath.Levels // for the next program
+	kernelView                 // what the kernel has been told
 }
 
-// Open claims an interface. Classes that an earlier run left go on working until Set.
-func Open(name string, replaceQdisc bool) (*Shaper, error) {
+// Open claims an interface. If an earlier agent left its policy there, the Shaper goes on with it.
+func Open(name string, replaceQdisc bool) (s *Shaper, err error) {
+	s = &Shaper{replace: replaceQdisc}
+	if s.device, err = tc.Open(name); err != nil {
+		return nil, err
+	}
+	legacy, err := inherit(s.device, name)
+	if err == nil {
+		s.Datapath, err = datapath.Open()
+	}
+	if err == nil {
+		err = s.device.Claim(replaceQdisc)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	if legacy != nil {
+		s.adopt(time.Now(), legacy)
+	}
+	return s, nil
+}
+
+// Clean removes all that an agent put on an interface.
+func Clean(name string) error {
 	device, err := tc.Open(name)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if err := device.Claim(replaceQdisc); err != nil {
-		device.Close()
-		return nil, err
+	defer device.Close()
+	if _, err := inherit(device, name); err != nil {
+		return err
 	}
-	return &Shaper{device: device, replace: replaceQdisc}, nil
+	return device.Clean()
 }
 
-// Close leaves the interface shaped as it is.
+func inherit(device *tc.Device, name string) (*datapath.Legacy, error) {
+	legacy, err := datapath.Inherit(device.Attached(tc.Egress), 2*TickEvery)
+	if err != nil {
+		return nil, fmt.Errorf("interface %s: %w", name, err)
+	}
+	return legacy, nil
+}
+
+// Close leaves the interface shaped. Its live limits lapse unless another Shaper takes over.
 func (s *Shaper) Close() {
-	_ = s.program.Close()
+	s.program.Close()
+	if s.Datapath != nil {
+		s.Datapath.Close()
+	}
 	s.device.Close()
 }
 
-// Set enforces a policy and grants. If it fails, Sample tries again.
-func (s *Shaper) Set(now time.Time, config *agentpb.Config, grants map[lane.ID]units.Rate) error {
-	s.config, s.classes = config, htb.Tree(config, grants)
-	_, err := s.sync(now)
-	return err
+// Config returns the policy that is enforced, or nil.
+func (s *Shaper) Config() *agentpb.Config {
+	if s.rules == nil {
+		return nil
+	}
+	return s.config
 }
 
-// Sample repairs the interface if need be, and returns the usage of the active
-// lanes and whether any jumped. Set must come first.
-func (s *Shaper) Sample(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool, err error) {
-	counters, err := s.sync(now)
+// Grant replaces the grants, and enforces them and the Config. If the kernel refuses, Tick says so.
+func (s *Shaper) Grant(now time.Time, grants map[lane.ID]units.Rate) {
+	if s.rules != nil {
+		s.grants, s.expiry = grants, now.Add(s.grantTimeout())
+		s.decide(now)
+		_ = s.enforce(now)
+	}
+}
+
+func (s *Shaper) grantTimeout() time.Duration {
+	return time.Duration(s.config.GetTuning().GetGrantTimeoutNs())
+}
+
+// IsGranted reports whether a controller has spoken within the timeout.
+func (s *Shaper) IsGranted() bool { return s.grants != nil }
+
+// Tick measures, shares the machine anew, and repairs the interface if need be.
+// It returns the usage of the active lanes and whether any jumped.
+func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool, err error) {
+	if s.rules == nil {
+		return nil, false, ErrStarting
+	}
+	if s.firstTick.IsZero() {
+		s.firstTick = now
+	}
+	if now.After(s.expiry) {
+		s.grants = nil
+	}
+	if err = s.inspect(now); err == nil {
+		s.Datapath.Renew(s.grantTimeout())
+		usage, jumped, err = s.measure(now)
+	}
+	if err == nil {
+		s.machine.Observe(now, usage)
+		s.decide(now)
+		err = errors.Join(s.enforce(now), s.device.Sweep())
+	}
 	if err != nil {
+		s.distrust()
 		return nil, false, err
 	}
-	usage, jumped = s.meter.sample(now, s.config, s.classes, counters)
+	if !s.isWarm(now) {
+		return nil, false, ErrStarting
+	}
 	return usage, jumped, nil
 }
 
-// sync makes new classes before the classifier that uses them, and deletes old
-// ones only after it has gone and they have drained.
-func (s *Shaper) sync(now time.Time) (counters map[string]tc.Counters, err error) {
-	audit := now.Sub(s.audited) >= auditEvery
-	defer func() {
-		if err != nil {
-			s.audited = time.Time{}
-		}
-	}()
-	if audit {
-		if err := s.device.Claim(s.replace); err != nil {
-			return nil, err
-		}
-		s.audited = now
-	}
-	if counters, err = s.device.Sync(now, s.classes); err != nil {
-		if !audit { // the qdisc may be gone
-			s.audited = time.Time{}
-			return s.sync(now)
-		}
-		return nil, err
-	}
-	if s.programFor == s.config && !audit {
-		return counters, s.device.Sweep()
-	}
-	if s.programFor != s.config {
-		if err := s.compile(); err != nil {
-			return nil, err
-		}
-	}
-	return counters, s.device.Attach(tc.Egress, s.program)
+func (s *Shaper) isWarm(now time.Time) bool {
+	return !s.firstTick.IsZero() && now.Sub(s.firstTick) >= warmUp
 }
 
-func (s *Shaper) compile() error {
-	rules := classifier.Config{Control: tc.ControlClass, Neighbor: s.device.Handle(htb.Neighbor)}
-	for _, text := range s.config.GetRackPrefixes() {
-		prefix, err := netip.ParsePrefix(text)
-		if err != nil {
-			return fmt.Errorf("the controller sent a bad rack prefix: %w", err)
-		}
-		rules.Rack = append(rules.Rack, prefix)
+func (s *Shaper) decide(now time.Time) {
+	limits := s.machine.Limits(s.config, s.grants)
+	if !s.isWarm(now) {
+		maps.Copy(limits, s.limits)
 	}
-	for _, r := range s.config.GetRules() {
-		match, err := wire.ToMatch(r)
-		if err != nil {
-			return fmt.Errorf("the controller sent a bad rule: %w", err)
-		}
-		class := func(inRack bool) uint32 {
-			return s.device.Handle(htb.LaneClass(lane.ID{Service: r.GetService(), InRack: inRack}))
-		}
-		rules.Rules = append(rules.Rules, classifier.Rule{Match: match, CrossRack: class(false), InRack: class(true)})
-	}
-	if len(rules.Rules) == 0 {
-		return errors.New("the controller sent no rules")
-	}
-	if !reflect.DeepEqual(rules, s.rules) {
-		program, err := classifier.Load(rules)
-		if err != nil {
-			return err
-		}
-		_ = s.program.Close()
-		s.program, s.rules = program, rules
-	}
-	s.programFor = s.config
-	return nil
+	s.limits = limits
 }

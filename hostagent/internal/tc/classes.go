@@ -2,118 +2,137 @@ package tc
 
 import (
 	"errors"
+	"maps"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/units"
 )
 
-// The classes at the top keep their numbers from one run of the agent to the next.
-var fixedMinors = map[string]uint16{htb.NIC: 1, htb.Control: 2, htb.Neighbor: 3}
+// The classes at the top always have the same numbers.
+var fixedMinors = map[string]uint16{htb.NIC: 1, htb.Control: control.Class & 0xffff, htb.Neighbor: 3}
 
 const firstFreeMinor = 0x10
 
-// ControlClass is the handle of htb.Control, for SO_PRIORITY.
-const ControlClass = major<<16 | 2
-
-// Counters are a class's, since it was made.
-type Counters struct {
-	Bytes   uint64
-	Drops   uint32
-	Backlog units.Size
+// A class is what the kernel is known to have under one handle.
+type class struct {
+	parent  uint32
+	written *netlink.HtbClass
+	queue   queue
 }
 
-// Handle returns the handle of a class that the last Sync was given, or 0.
-func (d *Device) Handle(name string) uint32 {
-	if minor := d.minors[name]; minor != 0 {
-		return netlink.MakeHandle(major, minor)
+// Handle returns the handle of a wanted class, or 0.
+func (d *Device) Handle(name string) uint32 { return d.handles[name] }
+
+// Handles returns those of all wanted classes, for Adopt.
+func (d *Device) Handles() map[string]uint32 { return maps.Clone(d.handles) }
+
+// Adopt takes over the classes of an earlier run under their names.
+func (d *Device) Adopt(handles map[string]uint32) {
+	for name, handle := range handles {
+		d.handles[name], d.names[handle] = handle, name
 	}
-	return 0
 }
 
-// Sync adds and changes classes in place, writing only what differs from the
-// kernel's, and returns their counters. Others stay until Sweep.
-func (d *Device) Sync(now time.Time, wanted []htb.Class) (map[string]Counters, error) {
+// Put adds or changes a class in place, after its parent. It writes only what differs.
+func (d *Device) Put(now time.Time, c htb.Class) error {
+	handle, err := d.number(c.Name)
+	if err != nil {
+		return err
+	}
+	want, have := d.encode(c), d.classes[handle]
+	if have == nil {
+		have = &class{parent: want.Parent}
+	}
+	if have.written == nil || differs(have.written, want, c.Queue != htb.Queue{}) {
+		if err := d.nl.ClassReplace(want); err != nil {
+			return d.explain("set the class of "+c.Name, "sch_htb", err)
+		}
+		have.written, d.classes[handle] = want, have
+	}
+	if c.Queue == (htb.Queue{}) {
+		return nil
+	}
+	return d.setQueue(now, handle, &have.queue, c.Queue)
+}
+
+// Retire says that a class is no longer wanted. It stays until Sweep finds it drained.
+func (d *Device) Retire(name string) {
+	delete(d.names, d.handles[name])
+	delete(d.handles, name)
+}
+
+// Sweep deletes the unwanted classes that have drained, children first. Nothing
+// may send packets to them any more. One that was on its way has until the next Sweep.
+func (d *Device) Sweep() error {
+	if len(d.classes) == len(d.names) {
+		return nil
+	}
+	parents := map[uint32]bool{}
+	for _, c := range d.classes {
+		parents[c.parent] = true
+	}
+	doomed := d.doomed
+	d.doomed = map[uint32]bool{}
+	for _, handle := range slices.Sorted(maps.Keys(d.classes)) {
+		if d.doomed[handle] = d.names[handle] == "" && !parents[handle]; !d.doomed[handle] || !doomed[handle] {
+			continue
+		}
+		counters, err := d.counters(handle)
+		if err == nil && counters.Backlog == 0 {
+			err = d.nl.ClassDel(&netlink.GenericClass{ClassAttrs: netlink.ClassAttrs{LinkIndex: d.link.Attrs().Index, Handle: handle}, ClassType: "htb"})
+			delete(d.classes, handle)
+			delete(d.doomed, handle)
+		}
+		if err != nil {
+			return d.explain("delete a class", "sch_htb", err)
+		}
+	}
+	return nil
+}
+
+// readClasses replaces what is known of the classes with what the kernel has.
+func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
 	list, err := whole(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
 	if err != nil {
-		return nil, err
+		return err
 	}
-	have, parents := make(map[uint32]*netlink.HtbClass, len(list)), map[uint32]bool{}
+	before := d.classes
+	d.classes = make(map[uint32]*class, len(list))
 	for _, c := range list {
-		if class, ok := c.(*netlink.HtbClass); ok {
-			have[class.Handle], parents[class.Parent] = class, true
+		found, ok := c.(*netlink.HtbClass)
+		if !ok {
+			continue
+		}
+		d.classes[found.Handle] = &class{parent: found.Parent, written: found}
+		if q, ok := qdiscs[found.Handle].(*netlink.Tbf); ok && before[found.Handle] != nil && units.Size(q.Limit) == before[found.Handle].queue.Limit {
+			d.classes[found.Handle].queue = before[found.Handle].queue
 		}
 	}
-	if err := d.number(wanted, have); err != nil {
-		return nil, err
-	}
-
-	counters := make(map[string]Counters, len(wanted))
-	for _, c := range wanted {
-		want := d.encode(c)
-		old := have[want.Handle]
-		delete(have, want.Handle)
-		if old == nil {
-			delete(d.queues, want.Handle)
-		} else {
-			counters[c.Name] = countersOf(old)
-		}
-		if old == nil || differs(old, want, c.Queue > 0) {
-			if err := d.nl.ClassReplace(want); err != nil {
-				return nil, d.explain("set the class of "+c.Name, "sch_htb", err)
-			}
-		}
-		if c.Queue > 0 {
-			if err := d.limitQueue(now, want.Handle, c.Queue); err != nil {
-				return nil, err
-			}
-		}
-	}
-	d.retired = d.retired[:0]
-	for handle, class := range have {
-		if !parents[handle] && countersOf(class).Backlog == 0 {
-			d.retired = append(d.retired, handle)
-		}
-	}
-	return counters, nil
-}
-
-// Sweep deletes the unwanted classes that had drained by the last Sync. The
-// classifier must have stopped sending packets to them before that Sync.
-func (d *Device) Sweep() (err error) {
-	for _, handle := range d.retired {
-		class := &netlink.GenericClass{ClassAttrs: netlink.ClassAttrs{LinkIndex: d.link.Attrs().Index, Handle: handle}, ClassType: "htb"}
-		err = errors.Join(err, d.explain("delete a class", "sch_htb", d.nl.ClassDel(class)))
-		delete(d.queues, handle)
-	}
-	d.retired = d.retired[:0]
-	return err
-}
-
-// number gives each new class the lowest number that is free.
-func (d *Device) number(wanted []htb.Class, have map[uint32]*netlink.HtbClass) error {
-	minors, taken := make(map[string]uint16, len(wanted)), make(map[uint16]bool, len(wanted))
-	for _, minor := range d.minors {
-		taken[minor] = true
-	}
-	next := firstFreeMinor
-	for _, c := range wanted {
-		minor := max(fixedMinors[c.Name], d.minors[c.Name])
-		for ; minor == 0; next++ {
-			if next > math.MaxUint16 {
-				return errors.New("the policy needs more HTB classes than the 65,535 that an interface can have")
-			}
-			if !taken[uint16(next)] && have[netlink.MakeHandle(major, uint16(next))] == nil {
-				minor = uint16(next)
-			}
-		}
-		minors[c.Name] = minor
-	}
-	d.minors = minors
 	return nil
+}
+
+// number gives a new class the lowest number that is free.
+func (d *Device) number(name string) (uint32, error) {
+	handle := d.handles[name]
+	if minor := fixedMinors[name]; minor != 0 {
+		handle = netlink.MakeHandle(major, minor)
+	}
+	for next := firstFreeMinor; handle == 0; next++ {
+		if next > math.MaxUint16 {
+			return 0, errors.New("the policy needs more HTB classes than the 65,535 that an interface can have")
+		}
+		if free := netlink.MakeHandle(major, uint16(next)); d.names[free] == "" && d.classes[free] == nil {
+			handle = free
+		}
+	}
+	d.handles[name], d.names[handle] = handle, name
+	return handle, nil
 }
 
 func (d *Device) encode(c htb.Class) *netlink.HtbClass {
@@ -149,12 +168,4 @@ func encodeBurst(burst units.Size, r units.Rate) uint32 {
 func differs(old, want *netlink.HtbClass, leaf bool) bool {
 	return old.Rate != want.Rate || old.Ceil != want.Ceil || old.Buffer != want.Buffer || old.Cbuffer != want.Cbuffer ||
 		leaf && (old.Quantum != want.Quantum || old.Prio != want.Prio)
-}
-
-func countersOf(c *netlink.HtbClass) Counters {
-	s := c.Statistics
-	if s == nil {
-		return Counters{}
-	}
-	return Counters{Bytes: s.Basic.Bytes, Drops: s.Queue.Drops, Backlog: units.Size(s.Queue.Backlog)}
 }

@@ -7,11 +7,18 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/internal/control"
 )
 
 // major is the handle of Parley's root qdisc, "pa" in ASCII.
-const major = 0x7061
+const major = control.Class >> 16
+
+// patience bounds each netlink call.
+const patience = 5 * time.Second
 
 // ErrForeignRoot means that someone configured a root qdisc on the interface.
 var ErrForeignRoot = errors.New("it has a root qdisc that Parley did not make")
@@ -21,10 +28,12 @@ type Device struct {
 	name string
 	nl   *netlink.Handle
 	link netlink.Link
+	raw  *nl.SocketHandle // for what the netlink package cannot say
 
-	minors  map[string]uint16 // of the wanted classes
-	queues  map[uint32]queue  // by the handle of their class
-	retired []uint32          // classes that are not wanted, and were empty at the last Sync
+	handles map[string]uint32 // of the wanted classes
+	names   map[uint32]string // likewise
+	classes map[uint32]*class // all that the kernel has
+	doomed  map[uint32]bool   // those that were unwanted at the last Sweep
 }
 
 // Open finds an interface in the caller's network namespace, and changes nothing.
@@ -33,8 +42,14 @@ func Open(name string) (*Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Device{name: name, nl: handle, minors: map[string]uint16{}, queues: map[uint32]queue{}}
-	if err := errors.Join(handle.SetSocketTimeout(5*time.Second), d.find()); err != nil {
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE)
+	if err != nil {
+		handle.Close()
+		return nil, err
+	}
+	d := &Device{name: name, nl: handle, raw: &nl.SocketHandle{Socket: socket}, handles: map[string]uint32{}, names: map[uint32]string{}}
+	timeout := unix.NsecToTimeval(int64(patience))
+	if err := errors.Join(handle.SetSocketTimeout(patience), socket.SetReceiveTimeout(&timeout), d.find()); err != nil {
 		d.Close()
 		return nil, err
 	}
@@ -42,7 +57,18 @@ func Open(name string) (*Device, error) {
 }
 
 // Close leaves the interface as it is.
-func (d *Device) Close() { d.nl.Close() }
+func (d *Device) Close() {
+	d.nl.Close()
+	d.raw.Close()
+}
+
+func (d *Device) request(kind, flags int, message nl.TcMsg) *nl.NetlinkRequest {
+	request := nl.NewNetlinkRequest(kind, flags)
+	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: d.raw}
+	message.Ifindex = int32(d.link.Attrs().Index)
+	request.AddData(&message)
+	return request
+}
 
 func (d *Device) find() error {
 	link, err := d.nl.LinkByName(d.name)
@@ -84,8 +110,18 @@ func isOurs(root netlink.Qdisc) bool {
 	return root != nil && root.Type() == "htb" && root.Attrs().Handle == netlink.MakeHandle(major, 0)
 }
 
-// Claim puts Parley's root qdisc and a clsact in place, unless they are there.
-// It replaces the kernel's default root, and someone else's only if told to.
+// Intact reports, at little cost, whether the interface and its root qdisc are still those of the last Claim.
+func (d *Device) Intact() bool {
+	before := d.link.Attrs()
+	if d.find() != nil || d.link.Attrs().Index != before.Index || d.link.Attrs().MTU != before.MTU {
+		return false
+	}
+	_, err := d.Counters(htb.NIC)
+	return err == nil
+}
+
+// Claim puts Parley's root qdisc and a clsact in place, unless they are there, and reads
+// the classes. It replaces the kernel's default root, and someone else's only if told to.
 func (d *Device) Claim(replace bool) error {
 	if err := d.find(); err != nil {
 		return err
@@ -93,11 +129,6 @@ func (d *Device) Claim(replace bool) error {
 	qdiscs, err := d.qdiscs()
 	if err != nil {
 		return err
-	}
-	for class := range d.queues {
-		if q := qdiscs[class]; q == nil || q.Type() != "bfifo" {
-			delete(d.queues, class)
-		}
 	}
 	hook := qdiscs[netlink.HANDLE_CLSACT]
 	if hook != nil && hook.Type() != "clsact" {
@@ -107,15 +138,16 @@ func (d *Device) Claim(replace bool) error {
 		if root != nil && root.Attrs().Handle != 0 && !replace {
 			return fmt.Errorf("interface %s: %w (%s %s)", d.name, ErrForeignRoot, root.Type(), netlink.HandleStr(root.Attrs().Handle))
 		}
-		htb := netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, netlink.MakeHandle(major, 0)))
-		if err := d.nl.QdiscReplace(htb); err != nil {
+		if err := d.nl.QdiscReplace(netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, netlink.MakeHandle(major, 0)))); err != nil {
 			return d.explain("add an HTB qdisc", "sch_htb", err)
 		}
 	}
 	if hook == nil {
-		return d.explain("add a clsact qdisc", "sch_ingress", d.nl.QdiscAdd(d.clsact()))
+		if err := d.nl.QdiscAdd(d.clsact()); err != nil {
+			return d.explain("add a clsact qdisc", "sch_ingress", err)
+		}
 	}
-	return nil
+	return d.readClasses(qdiscs)
 }
 
 func (d *Device) clsact() netlink.Qdisc {

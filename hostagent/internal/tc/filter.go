@@ -33,6 +33,14 @@ func (d *Device) filters(hook Hook) (own *netlink.BpfFilter, others []netlink.Fi
 	return own, others, err
 }
 
+// Attached returns the program of Parley's filter at a hook, or 0.
+func (d *Device) Attached(hook Hook) ebpf.ProgramID {
+	if own, _, _ := d.filters(hook); own != nil {
+		return ebpf.ProgramID(own.Id)
+	}
+	return 0
+}
+
 // Attach makes program Parley's filter at a hook, in one step, unless it is already.
 // It goes as early as it can, since a filter before it may end the chain.
 func (d *Device) Attach(hook Hook, program *ebpf.Program) error {

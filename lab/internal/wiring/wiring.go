@@ -26,8 +26,7 @@ type Plan struct {
 	IP, TC  []string            // in the switches' namespace
 	Hosts   map[string][]string // for ip, in each host's namespace
 	Bridges []*Bridge
-	// Queues names the interfaces that send at a link's rate.
-	Queues map[string]units.Rate
+	Queues  map[string]Queue // by interface
 
 	namespace func(host string) string
 	bridges   map[*topology.Switch]*Bridge
@@ -43,7 +42,7 @@ type Bridge struct {
 
 // New plans a topology. namespace names the network namespace of a host.
 func New(t *topology.Topology, namespace func(host string) string) (*Plan, error) {
-	p := &Plan{Hosts: map[string][]string{}, Queues: map[string]units.Rate{}, namespace: namespace, bridges: map[*topology.Switch]*Bridge{}}
+	p := &Plan{Hosts: map[string][]string{}, Queues: map[string]Queue{}, namespace: namespace, bridges: map[*topology.Switch]*Bridge{}}
 	for _, s := range t.Switches {
 		p.bridges[s] = &Bridge{Name: s.Name, DPID: s.DPID, Ports: map[uint32]string{}}
 		if len(s.Name) > len("123456789") || slices.Contains([]string{"lo", "all", "default"}, s.Name) {
@@ -101,15 +100,25 @@ func (p *Plan) cable(a, b string, rate units.Rate) {
 	for _, end := range []string{a, b} {
 		p.ip("link set dev %s up", end)
 		if rate != units.Unlimited {
-			// The bucket covers the lateness of a timer on a busy machine.
-			p.tc("qdisc add dev %s root tbf rate %dbit burst %d limit %d", end, rate, max(rate.Over(4*time.Millisecond), 16*units.KB), QueueLimit(rate))
-			p.Queues[end] = rate
+			q := queueFor(rate)
+			p.tc("qdisc add dev %s root tbf rate %dbit burst %d limit %d", end, rate, q.Bucket, q.Limit)
+			p.Queues[end] = q
 		}
 	}
 }
 
-// QueueLimit returns how much waits at a link before it drops.
-func QueueLimit(rate units.Rate) units.Size { return max(rate.Over(20*time.Millisecond), 128*units.KB) }
+// Queue is where packets wait for a link.
+type Queue struct {
+	Rate units.Rate
+	// Bucket passes at once. It covers the lateness of a timer on a busy machine.
+	Bucket units.Size
+	// When more than Threshold waits, packets are marked CE; beyond Limit, they are dropped.
+	Threshold, Limit units.Size
+}
+
+func queueFor(r units.Rate) Queue {
+	return Queue{r, max(r.Over(4*time.Millisecond), 16*units.KB), max(r.Over(2*time.Millisecond), 16*units.KB), max(r.Over(20*time.Millisecond), 128*units.KB)}
+}
 
 func (p *Plan) host(h *topology.Host, port string) {
 	near, far := p.name("w"), p.name("w")

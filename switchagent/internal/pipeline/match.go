@@ -2,7 +2,9 @@ package pipeline
 
 import (
 	"net/netip"
+	"slices"
 
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
@@ -18,6 +20,21 @@ func neighborMatches() []openflow.Match {
 		})
 	}
 	return matches
+}
+
+// controlMatches returns feedback, and the agents' connections in both directions.
+func controlMatches(port uint16) []openflow.Match {
+	const tcp, udp = 6, 17
+	marked := func(protocol uint8, local, peer uint16) []openflow.Match {
+		return expand(policy.Match{
+			DSCP: policy.Code{Value: wire.DSCP, IsSet: true}, Protocol: policy.Code{Value: protocol, IsSet: true},
+			LocalPort: policy.PortRange{First: local, Last: local}, PeerPort: policy.PortRange{First: peer, Last: peer},
+		})
+	}
+	if port == 0 {
+		return marked(udp, 0, wire.FeedbackPort)
+	}
+	return slices.Concat(marked(udp, 0, wire.FeedbackPort), marked(tcp, 0, port), marked(tcp, port, 0))
 }
 
 func expandWithin(m policy.Match, region []policy.Match) (matches []openflow.Match) {

@@ -20,6 +20,8 @@ type Plan struct {
 	// traffic within the rack is counted and metered too.
 	Unshaped map[string]bool
 	Limits   map[lane.ID]units.Rate // set from live demand
+	// ControlPort is the TCP port to which agents connect, or 0.
+	ControlPort uint16
 }
 
 // Cookie marks Parley's flows. It spells "parley".
@@ -33,7 +35,8 @@ const (
 	priorityBypass    = priorityCrossRack + 2*policy.MaxRules
 	priorityInRack    = priorityBypass + 1
 	priorityNeighbors = priorityInRack + 2*policy.MaxRules
-	priorityBlock     = priorityNeighbors + 1
+	priorityControl   = priorityNeighbors + 1
+	priorityBlock     = priorityControl + 1
 )
 
 const (
@@ -99,6 +102,7 @@ func want(plan Plan) *wanted {
 		w.add(priorityBypass, expand(policy.Match{Peer: prefix})[0], w.forward, Slot{})
 	}
 	for _, h := range rack.Hosts {
+		w.control(h)
 		w.classify(h, false, priorityCrossRack, []policy.Match{{}})
 		if plan.Unshaped[h.Name] {
 			w.classify(h, true, priorityInRack, inRack)
@@ -113,6 +117,17 @@ func (w *wanted) add(priority int, m openflow.Match, in openflow.Instructions, s
 		f.HardTimeout = uint16(liveTimeout / time.Second)
 	}
 	w.flows = append(w.flows, wantedFlow{f, slot})
+}
+
+// control gives Parley's own traffic a meter of its own, in a lane with no service.
+// Without the meter its flows are left out, since anyone could use them.
+func (w *wanted) control(h *topology.Host) {
+	slot := Slot{Lane: lane.ID{Host: h.Name}}
+	w.meters = append(w.meters, wantedMeter{slot, lane.ControlRate(h.Capacity()).Scale(2), units.MB, counting})
+	for _, m := range controlMatches(w.ControlPort) {
+		m.InPort = h.Port
+		w.add(priorityControl, m, w.forward, slot)
+	}
 }
 
 // classify adds the flows and meters for the part of a host's traffic that lies in region.

@@ -80,7 +80,7 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 		f.Meter = ids[f.slot]
 		have, exists := t.flows[f.FlowKey]
 		switch {
-		case f.slot.Live && f.Meter == 0:
+		case (f.slot.Live || f.Priority == priorityControl) && f.Meter == 0:
 			continue
 		case exists && !owns(have.Flow):
 			taken++

@@ -69,7 +69,7 @@ func Applied(w io.Writer, a api.Applied) {
 		}
 		fmt.Fprintln(w)
 	}
-	warnings(w, a.Warnings)
+	Warnings(w, a.Warnings)
 }
 
 // Status prints the racks, and then what is wrong.
@@ -94,10 +94,11 @@ func Status(w io.Writer, s api.Status) {
 	if len(s.Racks) > 0 {
 		table(w, rows)
 	}
-	warnings(w, s.Warnings)
+	Warnings(w, s.Warnings)
 }
 
-func warnings(w io.Writer, list []api.Warning) {
+// Warnings prints one on each line.
+func Warnings(w io.Writer, list []api.Warning) {
 	for _, warning := range list {
 		fmt.Fprintf(w, "%s: %s: %s\n", warning.Severity, warning.Subject, strings.ReplaceAll(warning.Cause, "\n", "\n  "))
 	}

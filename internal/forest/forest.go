@@ -5,7 +5,7 @@ package forest
 import (
 	"slices"
 
-	"github.com/parley-sdn/parley/allocator/internal/waterfill"
+	"github.com/parley-sdn/parley/internal/waterfill"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )

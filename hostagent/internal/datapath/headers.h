@@ -15,11 +15,13 @@
 
 #define MAX_VLAN_TAGS 4
 #define MAX_EXTENSION_HEADERS 12
+#define UDP_HEADER 8
 
 // An address as a key of the prefix tries. IPv4 fills the first four bytes.
 struct address {
-	__u32 bits; // of version and bytes together
-	__u32 version;
+	__u32 bits; // of all that follows
+	__u16 table;
+	__u16 version;
 	__u8 bytes[16];
 };
 
@@ -28,10 +30,20 @@ struct transport {
 	__u16 protocol;
 };
 
-struct headers {
+// What rules match.
+struct flow {
 	struct address source, destination;
 	struct transport transport;
-	__u8 dscp;
+	__u16 dscp;
+};
+
+struct headers {
+	struct flow flow;
+	__u16 ip_offset;
+	__u16 length; // of all headers, which each segment of a GSO or GRO packet repeats
+	__u8 ecn;
+	bool fragment;
+	bool tcp_data; // a segment with a payload, and no SYN
 };
 
 enum frame { FRAME_IP, FRAME_NEIGHBOR, FRAME_OTHER };
@@ -69,11 +81,12 @@ static __always_inline bool read_ipv4(struct __sk_buff *skb, struct cursor *c, s
 	struct iphdr ip;
 	if (!LOAD(skb, c->offset, ip))
 		return false;
-	h->source.version = h->destination.version = 4;
-	__builtin_memcpy(h->source.bytes, &ip.saddr, 4);
-	__builtin_memcpy(h->destination.bytes, &ip.daddr, 4);
-	h->dscp = ip.tos >> 2;
-	h->transport.protocol = ip.protocol;
+	h->flow.source.version = h->flow.destination.version = 4;
+	__builtin_memcpy(h->flow.source.bytes, &ip.saddr, 4);
+	__builtin_memcpy(h->flow.destination.bytes, &ip.daddr, 4);
+	h->flow.dscp = ip.tos >> 2;
+	h->ecn = ip.tos & 3;
+	h->flow.transport.protocol = ip.protocol;
 	c->offset += ip.ihl * 4;
 	c->fragment_id = ip.id | ip.protocol << 16;
 	c->piece = piece_of(bpf_ntohs(ip.frag_off) & 0x1fff, bpf_ntohs(ip.frag_off) & 0x2000);
@@ -85,10 +98,11 @@ static __always_inline bool read_ipv6(struct __sk_buff *skb, struct cursor *c, s
 	struct ipv6hdr ip;
 	if (!LOAD(skb, c->offset, ip))
 		return false;
-	h->source.version = h->destination.version = 6;
-	__builtin_memcpy(h->source.bytes, &ip.saddr, 16);
-	__builtin_memcpy(h->destination.bytes, &ip.daddr, 16);
-	h->dscp = ip.priority << 2 | ip.flow_lbl[0] >> 6;
+	h->flow.source.version = h->flow.destination.version = 6;
+	__builtin_memcpy(h->flow.source.bytes, &ip.saddr, 16);
+	__builtin_memcpy(h->flow.destination.bytes, &ip.daddr, 16);
+	h->flow.dscp = ip.priority << 2 | ip.flow_lbl[0] >> 6;
+	h->ecn = ip.flow_lbl[0] >> 4 & 3;
 	c->offset += sizeof(ip);
 
 	__u8 next = ip.nexthdr;
@@ -112,27 +126,42 @@ static __always_inline bool read_ipv6(struct __sk_buff *skb, struct cursor *c, s
 		c->offset += 8 + extension.length * (next == IPPROTO_AH ? 4 : 8);
 		next = extension.next;
 	}
-	h->transport.protocol = next;
+	h->flow.transport.protocol = next;
 	return true;
 }
 
 static __always_inline void match_fragments(const struct cursor *c, struct headers *h)
 {
 	struct datagram key = {.id = c->fragment_id};
-	__builtin_memcpy(key.source, h->source.bytes, 16);
-	__builtin_memcpy(key.destination, h->destination.bytes, 16);
+	__builtin_memcpy(key.source, h->flow.source.bytes, 16);
+	__builtin_memcpy(key.destination, h->flow.destination.bytes, 16);
 	if (c->piece == FIRST_FRAGMENT) {
-		bpf_map_update_elem(&fragments, &key, &h->transport, BPF_ANY);
+		bpf_map_update_elem(&fragments, &key, &h->flow.transport, BPF_ANY);
 		return;
 	}
 	struct transport *first = bpf_map_lookup_elem(&fragments, &key);
 	if (first)
-		h->transport = *first;
+		h->flow.transport = *first;
 }
 
-// Fills in h, which must be zero, if the frame is FRAME_IP.
-static __always_inline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
+static __always_inline void read_tcp(struct __sk_buff *skb, const struct cursor *c, struct headers *h)
 {
+	const __u8 syn = 2;
+	struct {
+		__u8 words, flags;
+	} tcp;
+	if (!LOAD(skb, c->offset + 12, tcp))
+		return;
+	h->length = c->offset + (tcp.words >> 4) * 4;
+	h->tcp_data = skb->len > h->length && !(tcp.flags & syn);
+}
+
+// Fills in h, which must be zero, if the frame is FRAME_IP. The verifier checks
+// a global function once, not once for each way to it.
+__noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
+{
+	if (!h)
+		return FRAME_OTHER;
 	struct cursor c = {.offset = 2 * ETH_ALEN};
 	__be16 type = 0;
 	for (int tags = 0; tags <= MAX_VLAN_TAGS && LOAD(skb, c.offset, type); tags++) {
@@ -140,29 +169,33 @@ static __always_inline enum frame read_headers(struct __sk_buff *skb, struct hea
 			break;
 		c.offset += 4;
 	}
-	c.offset += sizeof(type);
+	h->ip_offset = c.offset += sizeof(type);
 
 	if (type == bpf_htons(ETH_P_ARP))
 		return FRAME_NEIGHBOR;
 	if (type == bpf_htons(ETH_P_IP) ? !read_ipv4(skb, &c, h) : type != bpf_htons(ETH_P_IPV6) || !read_ipv6(skb, &c, h))
 		return FRAME_OTHER;
-	h->source.bits = h->destination.bits = 8 * (sizeof(h->source) - sizeof(h->source.bits));
+	h->flow.source.bits = h->flow.destination.bits = 8 * (sizeof(h->flow.source) - sizeof(h->flow.source.bits));
 
-	__u16 protocol = h->transport.protocol;
+	__u16 protocol = h->flow.transport.protocol;
 	union {
 		__be16 ports[2];
 		__u8 icmp_type;
 	} start;
 	if (c.piece != LATER_FRAGMENT && LOAD(skb, c.offset, start)) {
 		if (protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP) {
-			h->transport.source_port = start.ports[0];
-			h->transport.destination_port = start.ports[1];
+			h->flow.transport.source_port = start.ports[0];
+			h->flow.transport.destination_port = start.ports[1];
 		}
 		// Router and neighbor solicitations and advertisements.
 		if (protocol == IPPROTO_ICMPV6 && c.piece == WHOLE && start.icmp_type >= 133 && start.icmp_type <= 136)
 			return FRAME_NEIGHBOR;
 	}
-	if (c.piece != WHOLE)
+	h->length = c.offset + UDP_HEADER;
+	h->fragment = c.piece != WHOLE;
+	if (h->fragment)
 		match_fragments(&c, h);
+	else if (protocol == IPPROTO_TCP)
+		read_tcp(skb, &c, h);
 	return FRAME_IP;
 }

@@ -1,0 +1,187 @@
+package e2e
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
+)
+
+// fanIn has the senders s1, s2 and so on in two racks. They reach the rack of
+// d1, d2 and d3 through a spine, at the given rate.
+func fanIn(senders int, downlink, nic string) string {
+	var racks [2][]string
+	for i := 1; i <= senders; i++ {
+		racks[i%2] = append(racks[i%2], fmt.Sprintf(`{name: s%d, port: %[1]d, rate: 200Mbit, addresses: [10.0.1.%[1]d, "fd00::1:%[1]d"]}`, i))
+	}
+	var receivers []string
+	for i := 1; i <= 3; i++ {
+		receivers = append(receivers, fmt.Sprintf(`{name: d%d, port: %[1]d, rate: %s, addresses: [10.0.2.%[1]d, "fd00::2:%[1]d"]}`, i, nic))
+	}
+	return fmt.Sprintf(`{kind: topology, version: 1, forwarding: normal,
+	  switches: [{name: even, dpid: 1}, {name: odd, dpid: 2}, {name: tor, dpid: 3}, {name: spine, dpid: 4}],
+	  links: [{from: "even:51", to: "spine:1", rate: 400Mbit}, {from: "odd:51", to: "spine:2", rate: 400Mbit}, {from: "tor:51", to: "spine:3", rate: %s}],
+	  racks: [{name: r0, switch: even, hosts: [%s]}, {name: r1, switch: odd, hosts: [%s]}, {name: rd, switch: tor, hosts: [%s]}]}`,
+		downlink, strings.Join(racks[0], ","), strings.Join(racks[1], ","), strings.Join(receivers, ","))
+}
+
+const (
+	serviceA = "name: a, match: [{port: 5000-5099}]"
+	serviceB = "name: b, match: [{port: 5100-5199}]"
+	capped   = "{" + serviceA + ", machine: {rx: {max: 50Mbit}}}"
+	// paperPolicy is that of the paper's throughput experiment, for a downlink of paperRack.
+	paperPolicy = "{" + serviceA + ", rack: {rx: {max: 30Mbit}}}, {" + serviceB + ", rack: {rx: {floor: 30Mbit}}}"
+	paperRack   = "66666667bit" // of which 90% is 60Mbit
+)
+
+// mixed starts the senders from first to last, to ports from base up. In turn they
+// use UDP at a rate, CUBIC, UDP over IPv6, and the default congestion control.
+func (r rig) mixed(first, last int, to string, base uint16, udp units.Rate) (probes []*traffic.Probe) {
+	r.Helper()
+	for i := first; i <= last; i++ {
+		f := []traffic.Flow{{TCP: 2}, {UDP: udp}, {TCP: 1, Congestion: "cubic"}, {UDP: udp, IPv6: true}}[i%4]
+		f.From, f.To, f.Port = "s"+strconv.Itoa(i), to, base+uint16(i)
+		probes = append(probes, r.send(f))
+	}
+	return probes
+}
+
+func (w want) each(rate units.Rate, probes ...*traffic.Probe) want {
+	for _, probe := range probes {
+		w[probe] = rate
+	}
+	return w
+}
+
+func (r rig) stop(probes ...*traffic.Probe) {
+	r.Helper()
+	for _, probe := range probes {
+		must(r, probe.Send(false))
+	}
+}
+
+// lost returns the packets that the network's queues and meters have dropped.
+func (r rig) lost() int {
+	n, err := strconv.Atoi(strings.TrimSpace(r.run(lab.Switches, `{
+		tc -s qdisc | sed -n 's/.*(dropped \([0-9]*\),.*/\1/p'
+		for bridge in $(ovs-vsctl list-br); do ovs-ofctl -O OpenFlow13 meter-stats $bridge | sed -n 's/^0: packet_count:\([0-9]*\).*/\1/p'; done
+	} | awk '{n += $1} END {print n}'`)))
+	must(r, err)
+	return n
+}
+
+func TestSendersShareAReceiversCap(t *testing.T) {
+	r := up(t, fanIn(6, "200Mbit", "200Mbit"), capped)
+	far := r.mixed(1, 6, "d1", 5000, 40*mbit)
+	near := r.send(traffic.Flow{From: "d2", To: "d1", Port: 5050, TCP: 1})
+	r.expect(want{near: 50 * mbit / 7}.each(50*mbit/7, far...))
+	before := r.lost()
+	if r.expect(want{near: 50 * mbit / 7}); r.lost()-before > 100 {
+		t.Errorf("the network dropped %d packets", r.lost()-before)
+	}
+
+	r.stop(append(far[2:], near)...)
+	r.apply("{" + serviceA + ", machine: {rx: {max: 45Mbit}}, overrides: [{hosts: [s2], machine: {weight: 2}}]}")
+	r.expect(want{far[0]: 15 * mbit, far[1]: 30 * mbit})
+
+	// With no more feedback, the sender goes back to what it offers, and its limiter goes.
+	r.stop(far[1])
+	r.apply("{" + serviceA + ", machine: {rx: {max: 5Mbit}}}")
+	r.expect(want{far[0]: 5 * mbit})
+	const classes = "tc class show dev eth0 | wc -l"
+	limited := r.run("s1", classes)
+	must(t, r.StopAgent("d1", syscall.SIGKILL))
+	r.expect(want{far[0]: 40 * mbit})
+	labtest.Eventually(t, func() error {
+		if r.run("s1", classes) == limited {
+			return fmt.Errorf("s1 still has %s classes", limited)
+		}
+		return nil
+	})
+}
+
+func TestServicesShareAReceiverHoweverManySendersTheyHave(t *testing.T) {
+	r := up(t, fanIn(5, "200Mbit", "100Mbit"), "{"+serviceA+"}, {"+serviceB+", machine: {weight: 2}}")
+	many, one := r.mixed(1, 4, "d1", 5000, 40*mbit), r.send(traffic.Flow{From: "s5", To: "d1", Port: 5100, TCP: 1})
+	r.expect(want{one: 60 * mbit}.each(30*mbit/4, many...))
+	must(t, r.StopController(syscall.SIGKILL))
+	r.stop(one)
+	r.expect(want{}.each(90*mbit/4, many...))
+}
+
+func TestOneServicesCapDoesNotSlowAnotherFromTheSameSender(t *testing.T) {
+	// At the sender, all of this is in the default service.
+	r := up(t, fanIn(1, "200Mbit", "200Mbit"), "{name: web, hosts: [d1], match: [{local_port: 80}], machine: {rx: {max: 2Mbit}}}")
+	flow := func(to string, port uint16) *traffic.Probe {
+		return r.send(traffic.Flow{From: "s1", To: to, Port: port, UDP: 20 * mbit})
+	}
+	r.expect(want{flow("d1", 80): 2 * mbit, flow("d1", 81): 20 * mbit, flow("d2", 80): 20 * mbit})
+}
+
+func TestTheRackSharesWhatItReceives(t *testing.T) {
+	r := up(t, fanIn(4, paperRack, "200Mbit"), paperPolicy)
+	a := append(r.mixed(1, 1, "d1", 5000, 80*mbit), r.mixed(2, 2, "d2", 5000, 0)...)
+	within := r.send(traffic.Flow{From: "d3", To: "d1", Port: 5050, UDP: 40 * mbit})
+	r.expect(want{within: 40 * mbit}.each(15*mbit, a...))
+	b := append(r.mixed(3, 3, "d1", 5100, 80*mbit), r.mixed(4, 4, "d2", 5100, 0)...)
+	r.expect(want{within: 40 * mbit}.each(15*mbit, append(a, b...)...))
+	r.stop(a...)
+	r.expect(want{}.each(30*mbit, b...))
+}
+
+// ping returns the round trips of those of so many pings, 5 ms apart, that were answered, sorted.
+func (r rig) ping(from, to string, count int) (trips []time.Duration) {
+	out := r.run(from, fmt.Sprintf("ping -n -i 0.005 -W 1 -c %d %s", count, r.Addresses(to)[0]))
+	for _, match := range regexp.MustCompile(`time=(\S+) ms`).FindAllStringSubmatch(out, -1) {
+		trip, err := time.ParseDuration(match[1] + "ms")
+		must(r, err)
+		trips = append(trips, trip)
+	}
+	slices.Sort(trips)
+	return trips
+}
+
+// floodAndPing floods the downlink at 150% and returns a bystander's round trips, without and with Parley.
+func floodAndPing(t testing.TB, pings int) (without, with []time.Duration) {
+	r := upWith(t, lab.Config{Plain: true}, fanIn(3, "100Mbit", "200Mbit"), "{"+serviceA+"}, {"+serviceB+"}")
+	flood := want{}
+	for i, from := range []string{"s1", "s2"} {
+		flood[r.send(traffic.Flow{From: from, To: "d1", Port: 5000 + uint16(i), UDP: 75 * mbit})] = 45 * mbit
+	}
+	without = r.ping("s3", "d2", pings)
+	must(t, r.Start(t.Context()))
+	r.expect(flood)
+	return without, r.ping("s3", "d2", pings)
+}
+
+func percentile(sorted []time.Duration, p float64) time.Duration {
+	return sorted[int(float64(len(sorted)-1)*p/100)]
+}
+
+func TestAFloodLeavesABystanderAShortQueue(t *testing.T) {
+	without, with := floodAndPing(t, 400)
+	if percentile(with, 75) > percentile(without, 75)/3 || len(with) < 390 {
+		t.Errorf("three in four round trips took up to %v without Parley, and %v with it; %d of 400 were answered", percentile(without, 75), percentile(with, 75), len(with))
+	}
+}
+
+// byECN sends unequal loads to two receivers behind one link, with no controller.
+func byECN(t testing.TB) (r rig, first, second []*traffic.Probe) {
+	r = up(t, fanIn(4, "100Mbit", "200Mbit"), "{"+serviceA+"}")
+	must(t, r.StopController(syscall.SIGKILL))
+	return r, r.mixed(1, 3, "d1", 5000, 60*mbit), []*traffic.Probe{r.send(traffic.Flow{From: "s4", To: "d2", Port: 5000, TCP: 1, Congestion: "cubic"})}
+}
+
+func TestReceiversShareByECNAlone(t *testing.T) {
+	r, first, second := byECN(t)
+	r.expectWithin(0.25, want{second[0]: 50 * mbit}.each(50*mbit/3, first...))
+}

@@ -1,0 +1,168 @@
+//go:build ignore
+
+// The programs on an interface's clsact. Both return TC_ACT_UNSPEC, which lets
+// its other filters run too.
+
+#include "feedback.h"
+
+#include <linux/pkt_cls.h>
+
+// Set by the loader.
+volatile const __u32 control_class;
+volatile const __u32 neighbor_class;
+volatile const bool marks_ect;
+
+enum { NOT_ECT = 0, ECT_0 = 2, CE = 3 };
+
+#define MAX_ROUTES 16384
+
+// The hosts that have sent feedback: their ids, by their addresses.
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ROUTES);
+	__type(key, struct address);
+	__type(value, __u64);
+} receivers SEC(".maps");
+
+struct route {
+	__u64 service, receiver, guess;
+};
+
+// The classes of the limiters.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ROUTES);
+	__type(key, struct route);
+	__type(value, __u32);
+} routes SEC(".maps");
+
+static __always_inline __u32 limiter_class(struct flow *flow, __u64 service, __u32 otherwise)
+{
+	const __u64 *receiver = bpf_map_lookup_elem(&receivers, &flow->destination);
+	if (!receiver)
+		return otherwise;
+	struct route route = {service, *receiver, guess_service(flow, true)};
+	const __u32 *class = bpf_map_lookup_elem(&routes, &route);
+	return class ? *class : otherwise;
+}
+
+// Says whether ECT leaves the receiver's stack undisturbed. On a SYN it would
+// turn TCP's own ECN off. A tunnel's end drops a marked packet that holds one
+// without ECT, and fragments must all agree.
+static __always_inline bool may_mark(const struct headers *h)
+{
+	if (h->ecn != NOT_ECT || h->fragment)
+		return false;
+	if (h->flow.transport.protocol != IPPROTO_UDP)
+		return h->tcp_data;
+	__u16 port = bpf_ntohs(h->flow.transport.destination_port);
+	return port != 4500 && port != 4789 && port != 4790 && port != 6081 && port != 8472;
+}
+
+static __always_inline void mark_ect(struct __sk_buff *skb, const struct headers *h)
+{
+	bool ipv4 = h->flow.source.version == 4;
+	__be16 before;
+	if (!LOAD(skb, h->ip_offset, before))
+		return;
+	__be16 after = before | (ipv4 ? bpf_htons(ECT_0) : bpf_htons(ECT_0 << 4));
+	if (bpf_skb_store_bytes(skb, h->ip_offset, &after, sizeof(after), 0) == 0 && ipv4)
+		bpf_l3_csum_replace(skb, h->ip_offset + __builtin_offsetof(struct iphdr, check), before, after, sizeof(after));
+}
+
+// Picks the HTB class of each packet that leaves.
+SEC("tc")
+int parley_egress(struct __sk_buff *skb)
+{
+	// Setting such a priority on a socket takes a capability, and it is
+	// cleared when a packet comes in from another namespace.
+	if (skb->priority == control_class)
+		return TC_ACT_UNSPEC;
+
+	struct headers h = {};
+	enum frame frame = read_headers(skb, &h);
+	if (frame == FRAME_NEIGHBOR) {
+		skb->priority = neighbor_class;
+		return TC_ACT_UNSPEC;
+	}
+	if (is_feedback(skb, &h)) // not the agent's
+		return TC_ACT_SHOT;
+
+	struct verdict v = {};
+	classify(frame, &h, false, &v);
+	const struct service *s = service_at(v.target);
+	struct tally *t = tally_at(v.target, bpf_get_smp_processor_id());
+	if (!s || !t)
+		return TC_ACT_UNSPEC;
+	const struct lane *lane = &s->lanes[v.in_rack & 1];
+	__u32 class = lane->class;
+	if (!class)
+		return TC_ACT_SHOT;
+	t->sent[v.in_rack & 1]++;
+
+	if (has_lapsed()) {
+		class = lane->lapsed_class;
+	} else if (frame == FRAME_IP) {
+		class = limiter_class(&h.flow, s->id, class);
+		if (marks_ect && v.in_site && may_mark(&h))
+			mark_ect(skb, &h);
+	}
+	skb->priority = class;
+	return TC_ACT_UNSPEC;
+}
+
+// Counts a GRO packet as the frames that it was on the wire.
+static __always_inline __u32 count(struct __sk_buff *skb, const struct headers *h, struct tally *t, __u32 lane)
+{
+	__u32 size = skb->gso_size, bytes = skb->len, packets = 1;
+	if (size && bytes > h->length)
+		packets = (bytes - h->length + size - 1) / size;
+	bytes += (packets - 1) * h->length;
+	t->bytes[lane] += bytes;
+	t->packets[lane] += packets;
+	if (h->ecn == CE)
+		t->marked[lane] += packets;
+	return bytes;
+}
+
+// Meters each packet that arrives.
+SEC("tc")
+int parley_ingress(struct __sk_buff *skb)
+{
+	struct headers h = {};
+	enum frame frame = read_headers(skb, &h);
+	if (frame == FRAME_NEIGHBOR)
+		return TC_ACT_UNSPEC;
+	if (is_feedback(skb, &h)) {
+		take_feedback(skb, &h);
+		return TC_ACT_SHOT;
+	}
+
+	struct verdict v = {};
+	classify(frame, &h, true, &v);
+	const struct service *s = service_at(v.target);
+	struct tally *t = tally_at(v.target, bpf_get_smp_processor_id());
+	if (!s || !t)
+		return TC_ACT_UNSPEC;
+
+	// A packet from another rack passes both meters.
+	__u64 now = bpf_ktime_get_ns(), rate = FREE, sample = FREE;
+	for (__u32 lane = CROSS_RACK; lane <= IN_RACK; lane++) {
+		const struct meter *m = &s->meters[lane];
+		if (lane == CROSS_RACK && v.in_rack)
+			continue;
+		if (!m->capacity)
+			return TC_ACT_SHOT;
+		if (is_due(m, now))
+			end_interval(v.target, lane, now);
+		// Senders are also told for a while that they are free again.
+		if (m->held && now < m->held + SECOND + m->interval)
+			rate = MIN(rate, advice(m)), sample = MIN(sample, m->sample);
+	}
+	__u32 bytes = count(skb, &h, t, v.in_rack & 1);
+	if (sample != FREE && v.in_site && bpf_get_prandom_u32() % sample < bytes)
+		tell(&h.flow, s->id, rate, now);
+	return TC_ACT_UNSPEC;
+}

@@ -1,0 +1,118 @@
+package datapath
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/units"
+)
+
+// An agent keeps no files. What its successor needs hangs on its egress
+// program, and so lasts just as long as the interface is shaped.
+const (
+	noteMap  = "note_v1" // the version covers the layout of the shared maps too
+	notePage = 4096
+)
+
+func leaveNote(program *ebpf.Program, note []byte) error {
+	data := append(binary.NativeEndian.AppendUint32(nil, uint32(len(note))), note...)
+	data = append(data, make([]byte, notePage-len(data)%notePage)...)
+	spec := &ebpf.MapSpec{Name: noteMap, Type: ebpf.Array, KeySize: 4, ValueSize: notePage}
+	fill(spec, indexed(slices.Collect(slices.Chunk(data, notePage))))
+	m, err := ebpf.NewMap(spec)
+	if err != nil {
+		return err
+	}
+	defer m.Close()
+	return program.BindMap(m)
+}
+
+// Legacy is what an earlier agent left on an interface.
+type Legacy struct {
+	Note   []byte
+	Levels Levels
+	Lease  time.Duration // what is left of it; 0 or less if its live limits have lapsed
+
+	limits map[feedback.ID][2][2]uint64
+}
+
+// Limit returns the live limit that a lane had, or 0.
+func (l *Legacy) Limit(id lane.ID) units.Rate {
+	return units.Rate(l.limits[feedback.IDOf(id.Service)][id.Direction][side(id)])
+}
+
+// ErrRunning means that an agent is at work on the interface.
+var ErrRunning = errors.New("another agent is running on it")
+
+// Inherit reads the Legacy of an attached egress program. An agent that renewed
+// its lease within patience is given that long to do so again. Inherit returns
+// nil if there is nothing that it can read, as without CAP_SYS_ADMIN.
+func Inherit(program ebpf.ProgramID, patience time.Duration) (*Legacy, error) {
+	maps := mapsOf(program)
+	for _, m := range maps {
+		defer m.Close()
+	}
+	note, hosts, services := maps[noteMap], maps[bpfMapHosts], maps[bpfMapServices]
+	if note == nil || hosts == nil || services == nil || uintptr(services.ValueSize()) != unsafe.Sizeof(bpfService{}) {
+		return nil, nil
+	}
+	host, err := mapArray[bpfHost](hosts)
+	if err != nil {
+		return nil, err
+	}
+	defer host.close()
+	heartbeat := atomic.LoadUint64(&host.items[0].Heartbeat)
+	if time.Sleep(time.Duration(heartbeat) + patience - kernelTime()); atomic.LoadUint64(&host.items[0].Heartbeat) != heartbeat {
+		return nil, ErrRunning
+	}
+
+	state, err := mapArray[bpfService](services)
+	if err != nil {
+		return nil, err
+	}
+	defer state.close()
+	l := &Legacy{Levels: levelsOf(state.items), Lease: time.Duration(host.items[0].Deadline) - kernelTime(), limits: map[feedback.ID][2][2]uint64{}}
+	for i := range state.items {
+		l.limits[feedback.ID(state.items[i].Id)] = state.items[i].Limits
+	}
+	for page := range note.MaxEntries() {
+		data, err := note.LookupBytes(page)
+		if err != nil {
+			return nil, err
+		}
+		l.Note = append(l.Note, data...)
+	}
+	l.Note = l.Note[4:][:binary.NativeEndian.Uint32(l.Note)]
+	return l, nil
+}
+
+// mapsOf returns those of a program's maps that it can open, by name.
+func mapsOf(id ebpf.ProgramID) map[string]*ebpf.Map {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return nil
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return nil
+	}
+	ids, _ := info.MapIDs()
+	maps := map[string]*ebpf.Map{}
+	for _, id := range ids {
+		if m, err := ebpf.NewMapFromID(id); err == nil {
+			if info, err := m.Info(); err == nil {
+				maps[info.Name] = m
+			}
+		}
+	}
+	return maps
+}

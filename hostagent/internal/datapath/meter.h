@@ -1,0 +1,127 @@
+// The rate meter. Every interval it sets the one rate R that it asks of all senders:
+//
+//	R <- R * (1 - alpha * (y - C) / C - beta / 2)
+//
+// with y the rate that arrived, C the capacity, and beta the fraction of packets
+// marked CE. R is kept as a multiple of C.
+
+#pragma once
+
+#include "state.h"
+
+#define ONE (1LL << 16) // in fractions
+#define LEVEL_BITS 24
+#define LEVEL_ONE (1ULL << LEVEL_BITS)
+#define LOWEST_LEVEL (LEVEL_ONE / 4096)
+#define SECOND 1000000000ULL
+
+// Set by the loader.
+volatile const __u32 alpha;	 // of ONE
+volatile const __u64 free_level; // above it, R holds back not even the lightest sender
+
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+// Returns what R is multiplied by. load is y / C.
+static __always_inline __u64 factor(struct meter *m, __u64 load, __u64 beta)
+{
+	// While R is above what any sender sends, lowering it changes nothing.
+	// An overload that does not shrink shows that, and doubles the gain.
+	__s64 error = (__s64)load - ONE;
+	m->streak = m->level && error > ONE / 32 && 4 * error > 3 * m->error ? m->streak + 1 : 0;
+	m->error = error;
+	__u64 gain = (__u64)alpha << (m->streak > 2 ? MIN(m->streak - 2, 5) : 0);
+
+	// The equation goes negative above three times the capacity. There, C / y is the right cut.
+	__s64 least = load > 2 * ONE ? MAX(ONE * ONE / load, ONE / 8) : ONE / 2;
+	__s64 f = ONE - ((__s64)gain * error >> 16) - (__s64)(beta / 2);
+	return MAX(f, least);
+}
+
+static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, __u64 beta)
+{
+	__u64 allowed = m->capacity * (MIN(elapsed, 10 * SECOND) / 1000) / 1000000 + 1;
+	__u64 load = MIN(bytes * ONE / allowed, 1024 * ONE);
+	__u64 debt = m->debt + bytes > allowed ? m->debt + bytes - allowed : 0;
+	m->debt = MIN(debt, m->burst);
+
+	__u64 f = factor(m, load, beta), level = m->level;
+	if (!level) {
+		if (f >= ONE || (debt <= m->burst && !beta))
+			return;
+		level = MIN(load, ONE) << (LEVEL_BITS - 16);
+	}
+	// Two intervals with no packet would have doubled it.
+	level = level * f / ONE << MIN((MAX(elapsed / m->interval, 1) - 1) / 2, 24);
+	m->level = level > free_level ? 0 : MAX(level, LOWEST_LEVEL);
+	m->held = m->started;
+}
+
+// Whether the capacity has moved so far that the interval in progress says nothing of the new one.
+static __always_inline bool has_jumped(const struct meter *m)
+{
+	return 8 * m->capacity < 7 * m->base || 7 * m->capacity > 8 * m->base;
+}
+
+// Moves R at once to where a new capacity most likely needs it.
+static __always_inline void rebase(struct meter *m)
+{
+	__u64 capacity = m->capacity + 1, load = MIN(MAX(m->error + ONE, 1), ONE), level = m->level;
+	if (!level) {
+		// It starts to hold senders back if they were sending more.
+		level = m->base * load / ONE > capacity ? LEVEL_ONE : 0;
+	} else if (4 * load < 3 * ONE) {
+		// It was not the capacity that held them. R stays, unless what they sent no longer fits.
+		level = level * MIN(m->base * ONE / capacity, ONE * ONE / load) / ONE;
+	}
+	m->level = level > free_level || !level ? 0 : MAX(level, LOWEST_LEVEL);
+	m->held = m->level ? m->started : m->held;
+	m->error = MIN(m->base * load / capacity, ONE) - ONE;
+	m->streak = 0;
+}
+
+static __always_inline bool is_due(const struct meter *m, __u64 now)
+{
+	return now >= m->started + m->interval || has_jumped(m);
+}
+
+// Ends a meter's interval, unless another CPU is doing so.
+__noinline int end_interval(__u32 service, __u32 lane, __u64 now)
+{
+	struct service *s = service_at(service);
+	if (!s)
+		return 0;
+	struct meter *m = &s->meters[lane & 1];
+	__u64 started = m->started;
+	if (now <= started || !is_due(m, now) || __sync_val_compare_and_swap(&m->started, started, now) != started)
+		return 0;
+
+	// Marks from the fabric should not slow the senders within the rack.
+	__u64 bytes = 0, packets = 0, marked = 0;
+	for (__u32 cpu = 0; cpu < cpus; cpu++) {
+		const struct tally *t = tally_at(service, cpu);
+		if (!t)
+			return 0;
+		bytes += t->bytes[CROSS_RACK] + t->bytes[IN_RACK] * (lane & 1);
+		packets += t->packets[lane & 1];
+		marked += t->marked[lane & 1];
+	}
+	if (has_jumped(m))
+		rebase(m);
+	else
+		adjust(m, now - started, bytes - m->bytes, packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0);
+	m->base = m->capacity;
+	m->bytes = bytes, m->packets = packets, m->marked = marked;
+	return 0;
+}
+
+#define FREE (~0ULL)
+
+// Returns R in bytes a second, or FREE.
+static __always_inline __u64 advice(const struct meter *m)
+{
+	__u64 level = m->level, capacity = m->base;
+	if (!level)
+		return FREE;
+	return (capacity >> LEVEL_BITS) * level + ((capacity & (LEVEL_ONE - 1)) * level >> LEVEL_BITS);
+}

@@ -1,0 +1,133 @@
+package datapath
+
+import (
+	"errors"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/policy"
+)
+
+// The fixed points of meter.h.
+const fractionOne, levelOne = 1 << 16, 1 << 24
+
+// Rule charges the packets that it matches to a leaf service.
+type Rule struct {
+	policy.Match
+	Service string
+}
+
+// Config is what a Program works by.
+type Config struct {
+	Services []string // the leaves
+	// The last rule of each list must match everything. PeerRules are a guess at other hosts' rules.
+	Rules, PeerRules []Rule
+	// Rack and Site are the peers that are in each, sorted and disjoint.
+	Rack, Site []netip.Prefix
+	// Control is the class that privileged sockets may pick for themselves.
+	// Neighbor takes ARP and neighbor discovery.
+	Control, Neighbor uint32
+
+	Alpha       float64
+	LeastWeight float64 // of any sender
+	MarkECT     bool
+	// Note is kept with the Program, for the agent's successor.
+	Note []byte
+}
+
+// Program is a pair of programs for cls_bpf in direct-action mode.
+type Program struct {
+	Egress, Ingress *ebpf.Program
+
+	services mapped[bpfService]
+	tallies  mapped[bpfTally]
+	index    map[string]int
+}
+
+// Load returns a Program. Each service needs SetLane and SetMeter before it is attached.
+func (d *Datapath) Load(c Config) (*Program, error) {
+	p := &Program{index: make(map[string]int, len(c.Services))}
+	for i, service := range c.Services {
+		p.index[service] = i
+	}
+	spec := d.spec.Copy()
+	if err := p.configure(spec, c); err != nil {
+		return nil, err
+	}
+	loaded, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.shared})
+	if err != nil {
+		return nil, explain(err)
+	}
+	defer loaded.Close()
+	p.Egress, p.Ingress = loaded.DetachProgram(bpfProgParleyEgress), loaded.DetachProgram(bpfProgParleyIngress)
+	if p.services, err = mapArray[bpfService](loaded.Maps[bpfMapServices]); err == nil {
+		p.tallies, err = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
+	}
+	if err == nil {
+		err = leaveNote(p.Egress, c.Note)
+	}
+	if err != nil {
+		p.Close()
+		return nil, explain(err)
+	}
+	for i, service := range c.Services {
+		atomic.StoreUint64(&p.services.items[i].Id, uint64(feedback.IDOf(service)))
+	}
+	return p, nil
+}
+
+func (p *Program) configure(spec *ebpf.CollectionSpec, c Config) error {
+	var s bpfSpecs
+	cpus, err := ebpf.PossibleCPU()
+	if err := errors.Join(err, spec.Assign(&s)); err != nil {
+		return err
+	}
+	var targets []uint64
+	for _, r := range c.Rules {
+		targets = append(targets, uint64(p.index[r.Service]))
+	}
+	for _, r := range c.PeerRules {
+		targets = append(targets, uint64(feedback.IDOf(r.Service)))
+	}
+	t := compile(c)
+	fill(s.Addresses, t.addresses)
+	fill(s.Peers, t.peers)
+	fill(s.Fields, indexed(t.fields))
+	fill(s.Rows, indexed(t.rows))
+	fill(s.Targets, indexed(targets))
+	s.Rows.ValueSize = uint32(8 * t.words)
+	s.Services.MaxEntries, s.Tallies.MaxEntries = uint32(len(c.Services)), uint32(len(c.Services)*cpus)
+
+	return errors.Join(
+		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))), s.Cpus.Set(uint32(cpus)),
+		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
+		s.Alpha.Set(uint32(c.Alpha*fractionOne)), s.FreeLevel.Set(uint64(levelOne*min(max(2/c.LeastWeight, 2), 4096))))
+}
+
+// Close leaves the programs running if they are attached. A nil Program is closed already.
+func (p *Program) Close() {
+	if p != nil {
+		p.services.close()
+		p.tallies.close()
+		_, _ = p.Egress.Close(), p.Ingress.Close()
+	}
+}
+
+func fill[K comparable, V any](m *ebpf.MapSpec, contents map[K]V) {
+	m.MaxEntries = uint32(len(contents))
+	for key, value := range contents {
+		m.Contents = append(m.Contents, ebpf.MapKV{Key: key, Value: value})
+	}
+}
+
+func indexed[V any](values []V) map[uint32]V {
+	m := make(map[uint32]V, len(values))
+	for i, v := range values {
+		m[uint32(i)] = v
+	}
+	return m
+}

@@ -1,0 +1,135 @@
+// Finds the first rule that matches, at nearly the same cost for any number of rules.
+//
+// The value of each header field selects a row: a bit set of the rules that
+// allow that value. The lowest bit that all six rows share is the rule.
+
+#pragma once
+
+#include "headers.h"
+
+// There are two lists of rules: this host's, and a guess at any other host's.
+enum table { OWN_RULES, PEER_RULES };
+
+// Set by the loader, which also sizes the maps.
+volatile const __u32 row_words;
+volatile const __u32 own_rule_count;
+
+struct prefix_value {
+	__u16 row;
+	__u8 in_rack, in_site;
+};
+
+struct prefixes {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1);
+	__type(key, struct address);
+	__type(value, struct prefix_value);
+};
+struct prefixes addresses SEC(".maps"), peers SEC(".maps");
+
+struct field_rows {
+	__u16 local_port[65536], peer_port[65536], protocol[256], dscp[64];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct field_rows);
+} fields SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, 4);
+	__uint(value_size, 8);
+} rows SEC(".maps");
+
+// For each own rule, the index of its service; then for each peer rule, the id of its service.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u64);
+} targets SEC(".maps");
+
+struct verdict {
+	__u64 target;
+	__u8 in_rack, in_site; // of the peer
+};
+
+static __always_inline const __u64 *row(__u32 number)
+{
+	return bpf_map_lookup_elem(&rows, &number);
+}
+
+// Counts the zeros below the lowest set bit. eBPF has no instruction for it,
+// and branches would multiply the verifier's work.
+static __always_inline __u32 lowest_bit(__u64 word)
+{
+	__u64 n = (word & -word) - 1;
+	asm volatile("" : "+r"(n)); // keeps the compiler from making it one again
+	n -= n >> 1 & 0x5555555555555555;
+	n = (n & 0x3333333333333333) + (n >> 2 & 0x3333333333333333);
+	return ((n + (n >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+static __always_inline void aim(struct verdict *v, __u32 rule)
+{
+	const __u64 *target = bpf_map_lookup_elem(&targets, &rule);
+	if (target)
+		v->target = *target;
+}
+
+// Sets v as the flow's sender sees it, or as its receiver does.
+__noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struct verdict *v)
+{
+	if (!flow || !v)
+		return 0;
+	flow->source.table = flow->destination.table = table;
+	struct address *here = &flow->source, *there = &flow->destination;
+	__u16 local_port = bpf_ntohs(flow->transport.source_port), peer_port = bpf_ntohs(flow->transport.destination_port);
+	if (as_receiver) {
+		here = &flow->destination, there = &flow->source;
+		local_port = bpf_ntohs(flow->transport.destination_port), peer_port = bpf_ntohs(flow->transport.source_port);
+	}
+	const struct field_rows *f = bpf_map_lookup_elem(&fields, &table);
+	const struct prefix_value *address = bpf_map_lookup_elem(&addresses, here);
+	const struct prefix_value *peer = bpf_map_lookup_elem(&peers, there);
+	flow->source.table = flow->destination.table = 0;
+	if (!f || !address || !peer)
+		return 0;
+	v->in_rack = peer->in_rack, v->in_site = peer->in_site;
+
+	const __u64 *a = row(address->row), *b = row(peer->row);
+	const __u64 *c = row(f->local_port[local_port]), *d = row(f->peer_port[peer_port]);
+	const __u64 *e = row(f->protocol[flow->transport.protocol & 255]), *g = row(f->dscp[flow->dscp & 63]);
+	if (!a || !b || !c || !d || !e || !g)
+		return 0;
+	for (__u32 i = 0; i < row_words; i++) {
+		__u64 shared = a[i] & b[i] & c[i] & d[i] & e[i] & g[i];
+		if (shared) {
+			aim(v, table * own_rule_count + 64 * i + lowest_bit(shared));
+			break;
+		}
+	}
+	return 0;
+}
+
+// Sets v by the host's own rules. The last of them takes what is not IP.
+static __always_inline void classify(enum frame frame, struct headers *h, bool as_receiver, struct verdict *v)
+{
+	if (frame == FRAME_IP)
+		find_rule(&h->flow, OWN_RULES, as_receiver, v);
+	else
+		aim(v, own_rule_count - 1);
+}
+
+// Returns the id of the service that the other end most likely charges the flow to.
+static __always_inline __u64 guess_service(struct flow *flow, bool as_receiver)
+{
+	struct verdict v = {};
+	find_rule(flow, PEER_RULES, as_receiver, &v);
+	return v.target;
+}

@@ -1,0 +1,85 @@
+// The memory that the programs and the agent share. The agent maps it, so
+// reading it takes no system call.
+
+#pragma once
+
+#include "headers.h"
+
+// Set by the loader.
+volatile const __u32 cpus;
+
+// The index of a lane, and of a meter. The in-rack meter counts both lanes.
+enum { CROSS_RACK, IN_RACK };
+
+struct lane {
+	__u32 class;	    // 0 drops the packet
+	__u32 lapsed_class; // for when the agent is gone: it has no live limit
+};
+
+struct meter {
+	// Set by the agent.
+	__u64 capacity; // in bytes a second; 0 drops the packet
+	__u64 interval; // in ns
+	__u64 burst;	// the bytes above capacity that are let pass
+	__u64 sample;	// the bytes from one sample to the next, on average
+
+	// Set by the CPU that ends an interval.
+	__u64 started;
+	__u64 base; // the capacity that level and error refer to
+	__u64 level;		      // R as a multiple of base; 0 while senders are free
+	__u64 held;		      // when level was last not 0
+	__u64 debt;		      // bytes above capacity
+	__u64 bytes, packets, marked; // the totals when the interval started
+	__s64 error;		      // of the last interval
+	__u64 streak;		      // of intervals in which an overload did not shrink
+};
+
+struct service {
+	__u64 id;
+	struct lane lanes[2];
+	struct meter meters[2];
+	__u64 limits[2][2]; // by direction and lane; only the agent's successor reads them
+};
+
+// What one CPU has counted for one service, by lane. It fills a cache line.
+struct tally {
+	__u64 sent[2]; // packets; HTB counts their bytes
+	__u64 bytes[2], packets[2], marked[2];
+};
+
+struct host {
+	// Live limits end at this time, which a running agent keeps putting off.
+	__u64 deadline;
+	__u64 heartbeat; // when it last did
+};
+
+#define SHARED(name, type_)                       \
+	struct {                                  \
+		__uint(type, BPF_MAP_TYPE_ARRAY); \
+		__uint(map_flags, BPF_F_MMAPABLE);\
+		__uint(max_entries, 1);           \
+		__type(key, __u32);               \
+		__type(value, type_);             \
+	} name SEC(".maps")
+
+SHARED(services, struct service);
+SHARED(tallies, struct tally);
+SHARED(hosts, struct host);
+
+static __always_inline struct service *service_at(__u32 index)
+{
+	return bpf_map_lookup_elem(&services, &index);
+}
+
+static __always_inline struct tally *tally_at(__u32 service, __u32 cpu)
+{
+	__u32 index = service * cpus + cpu;
+	return bpf_map_lookup_elem(&tallies, &index);
+}
+
+static __always_inline bool has_lapsed(void)
+{
+	__u32 zero = 0;
+	const struct host *host = bpf_map_lookup_elem(&hosts, &zero);
+	return !host || bpf_ktime_get_coarse_ns() > host->deadline;
+}

@@ -1,0 +1,90 @@
+package shaper
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/hostagent/internal/datapath"
+	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// rules is a Config, decoded and checked.
+type rules struct {
+	config *agentpb.Config
+	leaves map[string]*agentpb.Service
+	own    []netip.Prefix
+	lists  datapath.Config // but for what depends on the kernel's classes
+}
+
+// Configure takes a policy, for the next Grant or Tick to enforce.
+func (s *Shaper) Configure(config *agentpb.Config) error {
+	if proto.Equal(config, s.Config()) {
+		return nil
+	}
+	r, err := decode(config)
+	if err != nil {
+		return fmt.Errorf("the controller sent a bad policy: %w", err)
+	}
+	s.rules = r
+	s.limiters.Sample = units.Size(config.GetTuning().GetSampleBytes())
+	s.limiters.Timeout = time.Duration(config.GetTuning().GetFeedbackTimeoutNs())
+	return nil
+}
+
+func decode(config *agentpb.Config) (*rules, error) {
+	r := &rules{config: config, leaves: map[string]*agentpb.Service{}}
+	l, tuning := &r.lists, config.GetTuning()
+	*l = datapath.Config{Control: control.Class, Alpha: tuning.GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: tuning.GetMarkEct()}
+	for _, s := range config.GetServices() {
+		if s.GetLeaf() {
+			r.leaves[s.GetPath()], l.Services = s, append(l.Services, s.GetPath())
+		}
+	}
+	var errs [5]error
+	r.own, errs[0] = wire.ToPrefixes(config.GetHostPrefixes())
+	l.Rack, errs[1] = wire.ToPrefixes(config.GetRackPrefixes())
+	l.Site, errs[2] = wire.ToPrefixes(config.GetSitePrefixes())
+	l.Rules, errs[3] = decodeRules(config.GetRules())
+	if l.PeerRules = l.Rules; len(config.GetPeerRules()) > 0 {
+		l.PeerRules, errs[4] = decodeRules(config.GetPeerRules())
+	}
+	if slices.ContainsFunc(l.Rules, func(rule datapath.Rule) bool { return r.leaves[rule.Service] == nil }) {
+		return nil, errors.New("a rule names no leaf service")
+	}
+	return r, errors.Join(errs[:]...)
+}
+
+func decodeRules(encoded []*agentpb.Rule) (list []datapath.Rule, err error) {
+	for _, r := range encoded {
+		match, err := wire.ToMatch(r)
+		if err != nil {
+			return nil, err
+		}
+		list = append(list, datapath.Rule{Match: match, Service: r.GetService()})
+	}
+	if len(list) == 0 || list[len(list)-1].Match != (policy.Match{}) {
+		return nil, errors.New("no rule takes the rest of the traffic")
+	}
+	return list, nil
+}
+
+// ceiling returns the static limit of a lane, or 0 if there is no such lane.
+func (r *rules) ceiling(id lane.ID) units.Rate { return wire.Ceiling(r.leaves[id.Service], id) }
+
+// capacity returns the lower of a lane's static and live limits.
+func (s *Shaper) capacity(id lane.ID) units.Rate {
+	if limit := s.limits[id]; limit != 0 {
+		return min(limit, s.ceiling(id))
+	}
+	return s.ceiling(id)
+}

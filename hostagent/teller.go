@@ -1,0 +1,92 @@
+package hostagent
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/hostagent/internal/datapath"
+	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/wire"
+)
+
+// A clock tells the site's time, which is the controller's. It is safe for concurrent use.
+type clock struct {
+	started time.Time
+	origin  atomic.Int64 // the site's time at started, in ns
+}
+
+func newClock() *clock {
+	c := &clock{started: time.Now()}
+	c.origin.Store(c.started.UnixNano())
+	return c
+}
+
+func (c *clock) now() int64    { return c.origin.Load() + int64(time.Since(c.started)) }
+func (c *clock) set(now int64) { c.origin.Store(now - int64(time.Since(c.started))) }
+
+// A teller sends feedback to the sources of sampled packets, from a goroutine
+// of its own, so that it never waits for netlink.
+type teller struct {
+	host  feedback.ID
+	clock *clock
+	conn  *net.UDPConn
+
+	identity atomic.Pointer[identity]
+	delay    atomic.Int64 // the usual age of a sample
+	stamp    int64
+}
+
+type identity struct {
+	key      []byte
+	prefixes []netip.Prefix
+}
+
+func newTeller(ctx context.Context, host string, c *clock) (*teller, error) {
+	conn, err := (&net.ListenConfig{Control: control.Mark}).ListenPacket(ctx, "udp", ":0")
+	if err != nil {
+		return nil, err
+	}
+	t := &teller{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn)}
+	t.identity.Store(new(identity))
+	raw, err := t.conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	return t, raw.Control(func(fd uintptr) {
+		// The socket only sends, and packets to a dead neighbor must not fill its buffer.
+		_ = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}})
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20)
+	})
+}
+
+func (t *teller) configure(config *agentpb.Config) {
+	prefixes, _ := wire.ToPrefixes(config.GetHostPrefixes()) // the shaper has checked them
+	t.identity.Store(&identity{config.GetFeedbackKey(), prefixes})
+}
+
+// roundTrip takes the sender's agent to be as slow as this one, and the network no slower than both.
+func (t *teller) roundTrip() time.Duration { return 4 * time.Duration(t.delay.Load()) }
+
+func (t *teller) tell(s datapath.Sample) {
+	const longestDelay = time.Millisecond // so that one stall does not slow the meters for long
+	t.delay.Add((int64(min(s.Age, longestDelay)) - t.delay.Load()) / 16)
+
+	id := t.identity.Load()
+	t.stamp = feedback.NextStamp(t.stamp, t.clock.now())
+	m := feedback.Message{Stamp: t.stamp, Rate: s.Rate, Receiver: t.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
+	for _, prefix := range id.prefixes {
+		if prefix.Contains(s.Packet.Destination) {
+			m.Bits = min(m.Bits, uint8(prefix.Bits()))
+		}
+	}
+	// Feedback may be lost: the sender's next sample brings more.
+	_ = t.conn.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
+	_, _ = t.conn.WriteToUDPAddrPort(m.Seal(id.key), netip.AddrPortFrom(s.Packet.Source, wire.FeedbackPort))
+}

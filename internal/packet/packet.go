@@ -1,0 +1,32 @@
+// Package packet matches one packet against rules, in the plainest way.
+package packet
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/parley-sdn/parley/policy"
+)
+
+// Packet is the headers of an IP packet.
+type Packet struct {
+	Source, Destination         netip.Addr
+	Protocol, DSCP              uint8
+	SourcePort, DestinationPort uint16 // 0 if the protocol has none
+}
+
+// Matches reports whether m takes the packet at its sender.
+func (p Packet) Matches(m policy.Match) bool {
+	within := func(prefix netip.Prefix, a netip.Addr) bool { return !prefix.IsValid() || prefix.Contains(a) }
+	between := func(r policy.PortRange, port uint16) bool { return !r.IsSet() || r.First <= port && port <= r.Last }
+	return within(m.Address, p.Source) && within(m.Peer, p.Destination) &&
+		between(m.LocalPort, p.SourcePort) && between(m.PeerPort, p.DestinationPort) &&
+		(m.Protocols() == nil || slices.Contains(m.Protocols(), p.Protocol)) &&
+		(!m.DSCP.IsSet || m.DSCP.Value == p.DSCP)
+}
+
+// Reversed swaps the two ends. The result matches what the packet does at its receiver.
+func (p Packet) Reversed() Packet {
+	p.Source, p.Destination, p.SourcePort, p.DestinationPort = p.Destination, p.Source, p.DestinationPort, p.SourcePort
+	return p
+}
