@@ -48,7 +48,7 @@ func BenchmarkOverhead(b *testing.B) {
 	}
 
 	var bare, shaped []units.Rate
-	for round := range 7 {
+	for round := range 11 {
 		for _, host := range []string{"a", "b"} {
 			r.run(host, `tc qdisc add dev direct root handle 1: htb default 1
 				tc class add dev direct parent 1: classid 1:1 htb rate 360gbit burst 90m cburst 90m quantum 70000`)
@@ -77,7 +77,7 @@ func BenchmarkOverhead(b *testing.B) {
 	}
 	slices.Sort(bare)
 	slices.Sort(shaped)
-	b.ReportMetric(ratio(bare[3], units.Gbit), "Gbit-bare")
-	b.ReportMetric(ratio(shaped[3], bare[3]), "agent/bare")
+	b.ReportMetric(ratio(bare[5], units.Gbit), "Gbit-bare")
+	b.ReportMetric(ratio(shaped[5], bare[5]), "agent/bare")
 	b.ReportMetric(0, "ns/op")
 }

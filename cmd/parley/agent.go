@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"log/slog"
+	"os"
+	"runtime"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +37,9 @@ func agentCommand() *cobra.Command {
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		if *clean {
 			return hostagent.Clean(c.Interface)
+		}
+		if os.Getenv("GOMAXPROCS") == "" {
+			runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work
 		}
 		c.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 		ctx, stop := interruptible(cmd)

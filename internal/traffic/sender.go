@@ -67,8 +67,8 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A millisecond's frames go in one call, which leaves the processors to the lab.
-	frames := min(max(int(rate.Over(time.Millisecond)/fullFrame), 1), 40)
+	// Several frames go in one call, which leaves the processors to the lab.
+	frames := int(min(max(rate.Over(time.Millisecond), min(rate.Over(4*time.Millisecond), 6*fullFrame), fullFrame)/fullFrame, 40))
 	s, next := new(sender), time.Now()
 	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
 	s.start(conn, func(buffer []byte) error {
@@ -116,7 +116,7 @@ func (s *sender) stop() error {
 	return nil
 }
 
-func control(conn *net.UDPConn, f func(fd int) error) error {
+func control(conn syscall.Conn, f func(fd int) error) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err

@@ -5,7 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -27,20 +27,22 @@ func headers(a netip.Addr) int {
 	return 14 + 40
 }
 
-// A sink takes TCP and UDP on one port. Its UDP socket discards each datagram,
-// and the kernel counts those: waking a reader would cost more than the switching does.
+// A sink takes TCP and UDP on one port. Waking a reader for each packet would cost
+// more than the switching does, so the kernel counts what reaches the sockets:
+// the UDP one discards it all, and the TCP ones are read in large pieces.
 type sink struct {
 	address netip.AddrPort
-
-	bytes   atomic.Int64 // of TCP payload
-	tcp     net.Listener
+	tcp     *net.TCPListener
 	udp     *net.UDPConn
-	streams sync.Map // of net.Conn
 	running sync.WaitGroup
+
+	mu      sync.Mutex
+	streams map[*net.TCPConn]bool
+	ended   int64 // the payload of the streams that have
 }
 
 func listen(on host, address netip.AddrPort) (*sink, error) {
-	s := &sink{address: address}
+	s := &sink{address: address, streams: map[*net.TCPConn]bool{}}
 	err := on(func() (err error) {
 		if s.tcp, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address)); err != nil {
 			return err
@@ -60,32 +62,39 @@ func listen(on host, address netip.AddrPort) (*sink, error) {
 }
 
 func (s *sink) accept() {
-	defer s.streams.Range(func(conn, _ any) bool {
-		_ = conn.(net.Conn).Close()
-		return true
-	})
-	for {
-		conn, err := s.tcp.Accept()
-		if err != nil {
-			return
-		}
-		s.streams.Store(conn, nil)
-		s.running.Go(func() {
-			s.drain(conn)
-			s.streams.Delete(conn)
-		})
+	for conn, err := s.tcp.AcceptTCP(); err == nil; conn, err = s.tcp.AcceptTCP() {
+		s.mu.Lock()
+		s.streams[conn] = true
+		s.mu.Unlock()
+		s.running.Go(func() { s.drain(conn) })
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for conn := range s.streams {
+		_ = conn.SetDeadline(time.Now())
 	}
 }
 
-func (s *sink) drain(conn net.Conn) {
-	defer conn.Close()
-	for buffer := make([]byte, 1<<16); ; {
-		n, err := conn.Read(buffer)
-		if err != nil {
-			return
-		}
-		s.bytes.Add(int64(n))
+func (s *sink) drain(conn *net.TCPConn) {
+	const piece = 128 << 10
+	err := control(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVLOWAT, piece) })
+	for buffer := make([]byte, 4*piece); err == nil; {
+		_, err = conn.Read(buffer)
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ended += payloadOf(conn)
+	delete(s.streams, conn)
+	_ = conn.Close()
+}
+
+func payloadOf(conn *net.TCPConn) (bytes int64) {
+	_ = control(conn, func(fd int) error { // an open socket has the option
+		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		bytes = int64(info.Bytes_received)
+		return err
+	})
+	return bytes
 }
 
 // received takes each frame to be full, as those of a bulk sender are.
@@ -96,8 +105,14 @@ func (s *sink) received() units.Size {
 		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
 		return errno
 	})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	streamed := s.ended
+	for conn := range s.streams {
+		streamed += payloadOf(conn)
+	}
 	payload := int64(fullFrame - headers(s.address.Addr()) - tcpHeader)
-	return units.Size(fullFrame*int64(info[unix.SK_MEMINFO_DROPS]) + fullFrame*s.bytes.Load()/payload)
+	return units.Size(fullFrame*int64(info[unix.SK_MEMINFO_DROPS]) + fullFrame*streamed/payload)
 }
 
 func (s *sink) close() {

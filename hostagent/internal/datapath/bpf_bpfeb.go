@@ -40,6 +40,7 @@ type bpfHost struct {
 	_         structs.HostLayout
 	Deadline  uint64
 	Heartbeat uint64
+	HasRoutes uint64
 }
 
 type bpfPrefixValue struct {
@@ -47,6 +48,27 @@ type bpfPrefixValue struct {
 	Row    uint16
 	InRack uint8
 	InSite uint8
+}
+
+type bpfRecent struct {
+	_   structs.HostLayout
+	Key struct {
+		_    structs.HostLayout
+		Flow struct {
+			_           structs.HostLayout
+			Source      bpfAddress
+			Destination bpfAddress
+			Transport   bpfTransport
+			Dscp        uint16
+		}
+	}
+	Verdict struct {
+		_      structs.HostLayout
+		Target uint64
+		InRack uint8
+		InSite uint8
+		_      [6]byte
+	}
 }
 
 type bpfRoute struct {
@@ -94,6 +116,7 @@ type bpfService struct {
 		Marked   uint64
 		Error    int64
 		Streak   uint64
+		Cut      uint64
 	}
 	Limits [2][2]uint64
 }
@@ -131,6 +154,7 @@ const (
 	bpfMapHosts          = "hosts"
 	bpfMapPeers          = "peers"
 	bpfMapReceivers      = "receivers"
+	bpfMapRecent         = "recent"
 	bpfMapRoutes         = "routes"
 	bpfMapRows           = "rows"
 	bpfMapSamples        = "samples"
@@ -145,6 +169,7 @@ const (
 	bpfVarCpus           = "cpus"
 	bpfVarFeedbackPort   = "feedback_port"
 	bpfVarFreeLevel      = "free_level"
+	bpfVarHasAddresses   = "has_addresses"
 	bpfVarMarksEct       = "marks_ect"
 	bpfVarNeighborClass  = "neighbor_class"
 	bpfVarOwnRuleCount   = "own_rule_count"
@@ -209,6 +234,7 @@ type bpfMapSpecs struct {
 	Hosts     *ebpf.MapSpec `ebpf:"hosts"`
 	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Receivers *ebpf.MapSpec `ebpf:"receivers"`
+	Recent    *ebpf.MapSpec `ebpf:"recent"`
 	Routes    *ebpf.MapSpec `ebpf:"routes"`
 	Rows      *ebpf.MapSpec `ebpf:"rows"`
 	Samples   *ebpf.MapSpec `ebpf:"samples"`
@@ -227,6 +253,7 @@ type bpfVariableSpecs struct {
 	Cpus          *ebpf.VariableSpec `ebpf:"cpus"`
 	FeedbackPort  *ebpf.VariableSpec `ebpf:"feedback_port"`
 	FreeLevel     *ebpf.VariableSpec `ebpf:"free_level"`
+	HasAddresses  *ebpf.VariableSpec `ebpf:"has_addresses"`
 	MarksEct      *ebpf.VariableSpec `ebpf:"marks_ect"`
 	NeighborClass *ebpf.VariableSpec `ebpf:"neighbor_class"`
 	OwnRuleCount  *ebpf.VariableSpec `ebpf:"own_rule_count"`
@@ -261,6 +288,7 @@ type bpfMaps struct {
 	Hosts     *ebpf.Map `ebpf:"hosts"`
 	Peers     *ebpf.Map `ebpf:"peers"`
 	Receivers *ebpf.Map `ebpf:"receivers"`
+	Recent    *ebpf.Map `ebpf:"recent"`
 	Routes    *ebpf.Map `ebpf:"routes"`
 	Rows      *ebpf.Map `ebpf:"rows"`
 	Samples   *ebpf.Map `ebpf:"samples"`
@@ -279,6 +307,7 @@ func (m *bpfMaps) Close() error {
 		m.Hosts,
 		m.Peers,
 		m.Receivers,
+		m.Recent,
 		m.Routes,
 		m.Rows,
 		m.Samples,
@@ -298,6 +327,7 @@ type bpfVariables struct {
 	Cpus          *ebpf.Variable `ebpf:"cpus"`
 	FeedbackPort  *ebpf.Variable `ebpf:"feedback_port"`
 	FreeLevel     *ebpf.Variable `ebpf:"free_level"`
+	HasAddresses  *ebpf.Variable `ebpf:"has_addresses"`
 	MarksEct      *ebpf.Variable `ebpf:"marks_ect"`
 	NeighborClass *ebpf.Variable `ebpf:"neighbor_class"`
 	OwnRuleCount  *ebpf.Variable `ebpf:"own_rule_count"`

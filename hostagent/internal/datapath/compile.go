@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"encoding/binary"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -24,6 +25,7 @@ func compile(c Config) *tables {
 		addresses: map[bpfAddress]bpfPrefixValue{}, peers: map[bpfAddress]bpfPrefixValue{},
 		words: (max(len(c.Rules), len(c.PeerRules)) + 63) / 64, numbers: map[string]uint16{},
 	}
+	t.rows = [][]uint64{slices.Repeat([]uint64{math.MaxUint64}, t.words)}
 	t.add(c.Rules, c.Rack, c.Site)
 	t.add(c.PeerRules, nil, nil)
 	return t

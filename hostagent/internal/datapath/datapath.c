@@ -102,10 +102,12 @@ int parley_egress(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	t->sent[v.in_rack & 1]++;
 
-	if (has_lapsed()) {
+	const struct host *host = this_host();
+	if (!host || bpf_ktime_get_coarse_ns() > host->deadline) {
 		class = lane->lapsed_class;
 	} else if (frame == FRAME_IP) {
-		class = limiter_class(&h.flow, s->id, class);
+		if (host->has_routes)
+			class = limiter_class(&h.flow, s->id, class);
 		if (marks_ect && v.in_site && may_mark(&h))
 			mark_ect(skb, &h);
 	}
@@ -148,17 +150,20 @@ int parley_ingress(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 
 	// A packet from another rack passes both meters.
-	__u64 now = bpf_ktime_get_ns(), rate = FREE, sample = FREE;
+	__u64 counted = t->bytes[v.in_rack & 1], now = 0, rate = FREE, sample = FREE;
 	for (__u32 lane = CROSS_RACK; lane <= IN_RACK; lane++) {
 		const struct meter *m = &s->meters[lane];
 		if (lane == CROSS_RACK && v.in_rack)
 			continue;
 		if (!m->capacity)
 			return TC_ACT_SHOT;
+		// While senders are free, a look at the clock for each sample's worth is enough.
+		if (!m->held && (counted ^ (counted + skb->len)) < m->sample && !has_jumped(m))
+			continue;
+		now = now ?: bpf_ktime_get_ns();
 		if (is_due(m, now))
 			end_interval(v.target, lane, now);
-		// Senders are also told for a while that they are free again.
-		if (m->held && now < m->held + SECOND + m->interval)
+		if (m->held)
 			rate = MIN(rate, advice(m)), sample = MIN(sample, m->sample);
 	}
 	__u32 bytes = count(skb, &h, t, v.in_rack & 1);

@@ -76,11 +76,18 @@ func kernelTime() time.Duration {
 
 // Steer sends the packets on a route to a class.
 func (d *Datapath) Steer(r limiter.Route, class uint32) error {
+	atomic.StoreUint64(&d.host.items[0].HasRoutes, 1)
 	return errors.Join(d.shared[bpfMapRoutes].Put(routeKey(r), class), d.shared[bpfMapReceivers].Put(keyOf(r.Prefix), uint64(r.Receiver)))
 }
 
 // Unsteer undoes Steer. Routes may share entries, and those of routes that stay are kept.
 func (d *Datapath) Unsteer(gone, staying []limiter.Route) {
+	if len(gone) == 0 {
+		return
+	}
+	if len(staying) == 0 {
+		atomic.StoreUint64(&d.host.items[0].HasRoutes, 0)
+	}
 	routes, prefixes := map[bpfRoute]bool{}, map[bpfAddress]bool{}
 	for _, r := range staying {
 		routes[routeKey(r)], prefixes[keyOf(r.Prefix)] = true, true

@@ -35,7 +35,8 @@ struct flow {
 	struct address source, destination;
 	struct transport transport;
 	__u16 dscp;
-};
+} __attribute__((aligned(8)));
+_Static_assert(sizeof(struct flow) == 56, "it is compared by words, so it must have no padding");
 
 struct headers {
 	struct flow flow;

@@ -29,7 +29,11 @@ static __always_inline __u64 factor(struct meter *m, __u64 load, __u64 beta)
 	// An overload that does not shrink shows that, and doubles the gain.
 	__s64 error = (__s64)load - ONE;
 	m->streak = m->level && error > ONE / 32 && 4 * error > 3 * m->error ? m->streak + 1 : 0;
+	// One lull may be a stall on the way, after which the backlog comes all at once.
+	__s64 last = m->error;
 	m->error = error;
+	if (last > -ONE / 16 && !beta)
+		error = MAX(error, -ONE / 16);
 	__u64 gain = (__u64)alpha << (m->streak > 2 ? MIN(m->streak - 2, 5) : 0);
 
 	// The equation goes negative above three times the capacity. There, C / y is the right cut.
@@ -45,7 +49,9 @@ static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, 
 	__u64 debt = m->debt + bytes > allowed ? m->debt + bytes - allowed : 0;
 	m->debt = MIN(debt, m->burst);
 
-	__u64 f = factor(m, load, beta), level = m->level;
+	// After a deep cut, the queue goes on marking what was sent before it.
+	__u64 f = factor(m, load, m->cut ? 0 : beta), level = m->level;
+	m->cut = beta && 4 * f < 3 * ONE;
 	if (!level) {
 		if (f >= ONE || (debt <= m->burst && !beta))
 			return;
@@ -54,7 +60,6 @@ static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, 
 	// Two intervals with no packet would have doubled it.
 	level = level * f / ONE << MIN((MAX(elapsed / m->interval, 1) - 1) / 2, 24);
 	m->level = level > free_level ? 0 : MAX(level, LOWEST_LEVEL);
-	m->held = m->started;
 }
 
 // Whether the capacity has moved so far that the interval in progress says nothing of the new one.
@@ -75,7 +80,6 @@ static __always_inline void rebase(struct meter *m)
 		level = level * MIN(m->base * ONE / capacity, ONE * ONE / load) / ONE;
 	}
 	m->level = level > free_level || !level ? 0 : MAX(level, LOWEST_LEVEL);
-	m->held = m->level ? m->started : m->held;
 	m->error = MIN(m->base * load / capacity, ONE) - ONE;
 	m->streak = 0;
 }
@@ -111,6 +115,10 @@ __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 	else
 		adjust(m, now - started, bytes - m->bytes, packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0);
 	m->base = m->capacity;
+	if (m->level)
+		m->held = now;
+	else if (now > m->held + SECOND)
+		m->held = 0;
 	m->bytes = bytes, m->packets = packets, m->marked = marked;
 	return 0;
 }

@@ -3,6 +3,7 @@ package datapath
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
@@ -102,7 +103,9 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config) error {
 	s.Rows.ValueSize = uint32(8 * t.words)
 	s.Services.MaxEntries, s.Tallies.MaxEntries = uint32(len(c.Services)), uint32(len(c.Services)*cpus)
 
+	hasAddress := func(r Rule) bool { return r.Address.IsValid() }
 	return errors.Join(
+		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
 		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))), s.Cpus.Set(uint32(cpus)),
 		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
 		s.Alpha.Set(uint32(c.Alpha*fractionOne)), s.FreeLevel.Set(uint64(levelOne*min(max(2/c.LeastWeight, 2), 4096))))

@@ -3,11 +3,14 @@ package datapath
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"math"
+	"os"
 	"time"
 	"unsafe"
 
 	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/internal/packet"
@@ -51,18 +54,34 @@ func (d *Datapath) Feedback(ctx context.Context, handle func([]byte)) error {
 	return d.drain(ctx, bpfMapFeedback, handle)
 }
 
+// drain waits in Go's poller. The reader's own wait would block a thread, and each record would wake two.
 func (d *Datapath) drain(ctx context.Context, ring string, handle func([]byte)) error {
 	reader, err := ringbuf.NewReader(d.shared[ring])
 	if err != nil {
 		return err
 	}
 	defer reader.Close()
-	defer context.AfterFunc(ctx, func() { _ = reader.Close() })()
-	for record := new(ringbuf.Record); ; handle(record.RawSample) {
-		if err := reader.ReadInto(record); ctx.Err() != nil {
-			return nil
-		} else if err != nil {
-			return err
-		}
+	fd, err := unix.FcntlInt(uintptr(d.shared[ring].FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return err
 	}
+	err = unix.SetNonblock(fd, true)
+	file := os.NewFile(uintptr(fd), ring)
+	defer file.Close()
+	defer context.AfterFunc(ctx, func() { _ = file.SetDeadline(time.Now()) })()
+	poller, _ := file.SyscallConn() // fails only for a nil file
+
+	var record ringbuf.Record
+	waitErr := poller.Read(func(uintptr) (done bool) {
+		for err == nil && ctx.Err() == nil && reader.AvailableBytes() > 0 {
+			if err = reader.ReadInto(&record); err == nil {
+				handle(record.RawSample)
+			}
+		}
+		return err != nil
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return errors.Join(err, waitErr)
 }

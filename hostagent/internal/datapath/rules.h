@@ -13,6 +13,7 @@ enum table { OWN_RULES, PEER_RULES };
 // Set by the loader, which also sizes the maps.
 volatile const __u32 row_words;
 volatile const __u32 own_rule_count;
+volatile const bool has_addresses; // if no rule has one, row 0 stands for them all
 
 struct prefix_value {
 	__u16 row;
@@ -95,7 +96,7 @@ __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struc
 		local_port = bpf_ntohs(flow->transport.destination_port), peer_port = bpf_ntohs(flow->transport.source_port);
 	}
 	const struct field_rows *f = bpf_map_lookup_elem(&fields, &table);
-	const struct prefix_value *address = bpf_map_lookup_elem(&addresses, here);
+	const struct prefix_value any = {}, *address = has_addresses ? bpf_map_lookup_elem(&addresses, here) : &any;
 	const struct prefix_value *peer = bpf_map_lookup_elem(&peers, there);
 	flow->source.table = flow->destination.table = 0;
 	if (!f || !address || !peer)
@@ -117,13 +118,46 @@ __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struc
 	return 0;
 }
 
+// Most packets are of a flow that this CPU has just seen, and a search touches much cold memory.
+union flow_words {
+	struct flow flow;
+	__u64 words[sizeof(struct flow) / 8];
+};
+
+struct recent {
+	union flow_words key;
+	struct verdict verdict;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 256);
+	__type(key, __u32);
+	__type(value, struct recent);
+} recent SEC(".maps");
+
 // Sets v by the host's own rules. The last of them takes what is not IP.
 static __always_inline void classify(enum frame frame, struct headers *h, bool as_receiver, struct verdict *v)
 {
-	if (frame == FRAME_IP)
-		find_rule(&h->flow, OWN_RULES, as_receiver, v);
-	else
+	if (frame != FRAME_IP) {
 		aim(v, own_rule_count - 1);
+		return;
+	}
+	const __u64 *words = ((const union flow_words *)&h->flow)->words;
+	__u64 hash = 0, differs = 0;
+	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
+		hash += words[i];
+	__u32 index = (hash * 0x9e3779b97f4a7c15 >> 57) * 2 + as_receiver;
+	struct recent *r = bpf_map_lookup_elem(&recent, &index);
+	if (!r)
+		return;
+	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
+		differs |= r->key.words[i] ^ words[i];
+	if (differs) {
+		find_rule(&h->flow, OWN_RULES, as_receiver, v);
+		r->key.flow = h->flow, r->verdict = *v;
+	}
+	*v = r->verdict;
 }
 
 // Returns the id of the service that the other end most likely charges the flow to.

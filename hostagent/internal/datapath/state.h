@@ -27,11 +27,12 @@ struct meter {
 	__u64 started;
 	__u64 base; // the capacity that level and error refer to
 	__u64 level;		      // R as a multiple of base; 0 while senders are free
-	__u64 held;		      // when level was last not 0
+	__u64 held;		      // when level was last not 0; cleared once senders have heard that they are free
 	__u64 debt;		      // bytes above capacity
 	__u64 bytes, packets, marked; // the totals when the interval started
 	__s64 error;		      // of the last interval
 	__u64 streak;		      // of intervals in which an overload did not shrink
+	__u64 cut;		      // whether marks cut R deeply in the last interval
 };
 
 struct service {
@@ -51,6 +52,7 @@ struct host {
 	// Live limits end at this time, which a running agent keeps putting off.
 	__u64 deadline;
 	__u64 heartbeat; // when it last did
+	__u64 has_routes;
 };
 
 #define SHARED(name, type_)                       \
@@ -77,9 +79,8 @@ static __always_inline struct tally *tally_at(__u32 service, __u32 cpu)
 	return bpf_map_lookup_elem(&tallies, &index);
 }
 
-static __always_inline bool has_lapsed(void)
+static __always_inline const struct host *this_host(void)
 {
 	__u32 zero = 0;
-	const struct host *host = bpf_map_lookup_elem(&hosts, &zero);
-	return !host || bpf_ktime_get_coarse_ns() > host->deadline;
+	return bpf_map_lookup_elem(&hosts, &zero);
 }

@@ -16,7 +16,7 @@ import (
 const (
 	// A glance notices a qdisc, a filter or an interface that is gone. An audit reads everything back.
 	glanceEvery = time.Second
-	auditEvery  = 10 * time.Second
+	auditEvery  = 30 * time.Second
 )
 
 type kernelView struct {

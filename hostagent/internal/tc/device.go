@@ -30,10 +30,11 @@ type Device struct {
 	link netlink.Link
 	raw  *nl.SocketHandle // for what the netlink package cannot say
 
-	handles map[string]uint32 // of the wanted classes
-	names   map[uint32]string // likewise
-	classes map[uint32]*class // all that the kernel has
-	doomed  map[uint32]bool   // those that were unwanted at the last Sweep
+	handles  map[string]uint32 // of the wanted classes
+	names    map[uint32]string // likewise
+	classes  map[uint32]*class // all that the kernel has
+	attached map[Hook]attachment
+	doomed   map[uint32]bool // those that were unwanted at the last Sweep
 }
 
 // Open finds an interface in the caller's network namespace, and changes nothing.
@@ -47,7 +48,10 @@ func Open(name string) (*Device, error) {
 		handle.Close()
 		return nil, err
 	}
-	d := &Device{name: name, nl: handle, raw: &nl.SocketHandle{Socket: socket}, handles: map[string]uint32{}, names: map[uint32]string{}}
+	d := &Device{
+		name: name, nl: handle, raw: &nl.SocketHandle{Socket: socket},
+		handles: map[string]uint32{}, names: map[uint32]string{}, attached: map[Hook]attachment{},
+	}
 	timeout := unix.NsecToTimeval(int64(patience))
 	if err := errors.Join(handle.SetSocketTimeout(patience), socket.SetReceiveTimeout(&timeout), d.find()); err != nil {
 		d.Close()

@@ -20,6 +20,11 @@ const (
 
 const filterName = "parley"
 
+type attachment struct {
+	program *ebpf.Program
+	id      int
+}
+
 // filters returns Parley's filter at a hook, or nil, and the others.
 func (d *Device) filters(hook Hook) (own *netlink.BpfFilter, others []netlink.Filter, err error) {
 	others, err = whole(func() ([]netlink.Filter, error) { return d.nl.FilterList(d.link, uint32(hook)) })
@@ -44,12 +49,8 @@ func (d *Device) Attached(hook Hook) ebpf.ProgramID {
 // Attach makes program Parley's filter at a hook, in one step, unless it is already.
 // It goes as early as it can, since a filter before it may end the chain.
 func (d *Device) Attach(hook Hook, program *ebpf.Program) error {
-	info, err := program.Info()
-	if err != nil {
-		return err
-	}
 	own, others, err := d.filters(hook)
-	if id, _ := info.ID(); err != nil || own != nil && own.Id == int(id) {
+	if err != nil || own != nil && d.attached[hook] == (attachment{program, own.Id}) {
 		return err
 	}
 	attrs := netlink.FilterAttrs{LinkIndex: d.link.Attrs().Index, Parent: uint32(hook), Handle: major, Protocol: unix.ETH_P_ALL, Priority: 1}
@@ -63,7 +64,11 @@ func (d *Device) Attach(hook Hook, program *ebpf.Program) error {
 		attrs.Priority = own.Priority
 	}
 	filter := &netlink.BpfFilter{FilterAttrs: attrs, Fd: program.FD(), Name: filterName, DirectAction: true}
-	return d.explain("attach the eBPF program", "cls_bpf", d.nl.FilterReplace(filter))
+	if err := d.nl.FilterReplace(filter); err != nil {
+		return d.explain("attach the eBPF program", "cls_bpf", err)
+	}
+	d.attached[hook] = attachment{program, int(d.Attached(hook))}
+	return nil
 }
 
 // detach removes Parley's filters, and the clsact if it was there for them alone.
