@@ -1,5 +1,6 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
+TEST_PACKAGES := $(LAB_PACKAGES) mininet
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
@@ -9,7 +10,7 @@ export PATH := $(TOOLS):$(PATH):/usr/sbin:/sbin
 # Labs measure real traffic, so packages are tested one at a time.
 GO_TEST := PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/bin/parley go test -p 1 -count 1 -timeout 15m $(if $(SUDO),-exec '$(SUDO)')
 
-.PHONY: build demo test bench lint generate lab-packages
+.PHONY: build demo mininet test bench lint generate lab-packages
 
 build:
 	CGO_ENABLED=0 go build -o bin/parley ./cmd/parley
@@ -17,17 +18,22 @@ build:
 demo: lab-packages build
 	$(SUDO) bin/parley demo
 
-test: lab-packages build
+mininet: build
+	@scripts/install-packages $(TEST_PACKAGES)
+
+test: mininet
 	$(GO_TEST) ./...
 
 bench: lab-packages build
-	$(GO_TEST) -run '^$$' -bench . ./...
+	$(GO_TEST) -run '^$$' -timeout 1h -bench . ./...
 
 lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 	go build ./...
 	go vet ./...
 	$(TOOLS)/golangci-lint run
+	@scripts/install-packages flake8 mypy
+	cd mininet && /usr/bin/flake8 && /usr/bin/mypy --cache-dir /dev/null .
 
 # The committed output comes from the clang and protoc of Debian 12.
 generate:

@@ -9,6 +9,7 @@ import (
 	"io"
 	"mime/multipart"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"strings"
 	"time"
@@ -41,6 +42,16 @@ func (c Client) Allocations(ctx context.Context) (result Allocations, err error)
 // Status returns the state of the switches, racks and agents.
 func (c Client) Status(ctx context.Context) (result Status, err error) {
 	err = c.call(ctx, http.MethodGet, "/v1/status", "", nil, &result)
+	return result, err
+}
+
+// Discover probes the connected switches, and asks for the given IPv4 addresses.
+func (c Client) Discover(ctx context.Context, scan ...netip.Prefix) (result Network, err error) {
+	query := url.Values{}
+	for _, prefix := range scan {
+		query.Add("scan", prefix.String())
+	}
+	err = c.call(ctx, http.MethodPost, "/v1/discover?"+query.Encode(), "", nil, &result)
 	return result, err
 }
 

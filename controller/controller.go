@@ -6,14 +6,18 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/discovery"
 	"github.com/parley-sdn/parley/store"
 	"github.com/parley-sdn/parley/switchagent"
+	"github.com/parley-sdn/parley/topology"
 )
 
 // Config says what a controller works with.
@@ -59,4 +63,14 @@ func (c *Controller) Run(ctx context.Context) error {
 	})
 	(&loop{Controller: c, site: site.New()}).run(ctx)
 	return group.Wait()
+}
+
+// Discover probes the connected switches for links, and for hosts with addresses in scan.
+func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Network, error) {
+	speeds, sightings, err := c.fleet.Probe(ctx, scan)
+	known := new(topology.Topology)
+	if p := c.view.Load().state.Policy; p != nil {
+		known = p.Topology
+	}
+	return discovery.Assemble(speeds, sightings, known), err
 }

@@ -2,15 +2,12 @@ package controller
 
 import (
 	"context"
-	"maps"
 	"net/netip"
 	"time"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
-	"github.com/parley-sdn/parley/switchagent"
-	"github.com/parley-sdn/parley/topology"
 )
 
 const (
@@ -22,10 +19,9 @@ const (
 // loop is the state that only the goroutine of Run touches.
 type loop struct {
 	*Controller
-	state    store.State
-	site     *site.Site
-	configs  *site.Configs
-	outcomes map[*topology.Rack]*site.Outcome
+	state   store.State
+	site    *site.Site
+	configs *site.Configs
 }
 
 func (l *loop) run(ctx context.Context) {
@@ -54,7 +50,6 @@ func (l *loop) round(now time.Time, periodic bool) {
 	if p != before {
 		l.site.SetPolicy(now, p)
 		l.agents.setPolicy(p)
-		l.outcomes = nil
 	}
 	if p != nil && (p != before || secret != l.state.Secret) {
 		l.configs = site.NewConfigs(p, []byte(l.state.Secret))
@@ -73,19 +68,17 @@ func (l *loop) round(now time.Time, periodic bool) {
 	if periodic {
 		l.site.Tick()
 	}
-	outcomes := make(map[*topology.Rack]*site.Outcome, len(p.Topology.Racks)) // readers still hold the old map
-	maps.Copy(outcomes, l.outcomes)
 	for _, o := range l.site.Round(now) {
 		l.agents.grant(l.configs, o, periodic)
-		if old := outcomes[o.Rack]; o.Rack.Switch != nil && (old == nil || !maps.Equal(old.Limits, o.Limits) || !maps.Equal(old.Unshaped, o.Unshaped)) {
-			l.fleet.Set(o.Rack.Switch.DPID, &switchagent.Plan{Policy: p, Switch: o.Rack.Switch, Unshaped: o.Unshaped, Limits: o.Limits, ControlPort: l.controlPort()})
-		}
-		outcomes[o.Rack] = o
 	}
-	if l.outcomes = outcomes; p != before {
-		l.planSpines(before, p)
+	for _, plan := range l.site.Plans(now) {
+		plan.ControlPort = l.controlPort()
+		l.fleet.Set(plan.Switch.DPID, &plan)
 	}
-	v := &view{state: l.state, outcomes: outcomes}
+	if p != before && before != nil {
+		l.release(before, p)
+	}
+	v := &view{state: l.state, outcomes: l.site.Outcomes()}
 	v.switches, v.switchWarnings = l.site.Switches()
 	l.view.Store(v)
 }
@@ -96,16 +89,11 @@ func (l *loop) controlPort() uint16 {
 	return address.Port()
 }
 
-// planSpines plans the switches that serve no rack, and lets go of those that left the topology.
-func (l *loop) planSpines(before, p *policy.Policy) {
+// release lets go of the switches that have left the topology.
+func (l *loop) release(before, p *policy.Policy) {
 	kept := map[uint64]bool{}
 	for _, s := range p.Topology.Switches {
-		if kept[s.DPID] = true; s.Rack == nil {
-			l.fleet.Set(s.DPID, &switchagent.Plan{Policy: p, Switch: s})
-		}
-	}
-	if before == nil {
-		return
+		kept[s.DPID] = true
 	}
 	for _, s := range before.Topology.Switches {
 		if !kept[s.DPID] {

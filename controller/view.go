@@ -10,25 +10,14 @@ import (
 	"github.com/parley-sdn/parley/internal/endpoint"
 	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/store"
-	"github.com/parley-sdn/parley/topology"
 )
 
 // A view is what the last round left for readers. It is read-only.
 type view struct {
 	state          store.State
-	outcomes       map[*topology.Rack]*site.Outcome
+	outcomes       []*site.Outcome
 	switches       []api.Switch
 	switchWarnings []api.Warning
-}
-
-// racks returns the outcomes in the order of the topology.
-func (v *view) racks() (list []*site.Outcome) {
-	if v.state.Policy != nil {
-		for _, r := range v.state.Policy.Topology.Racks {
-			list = append(list, v.outcomes[r])
-		}
-	}
-	return list
 }
 
 // Ready returns why the controller enforces no policy yet, or nil.
@@ -43,7 +32,7 @@ func (c *Controller) Ready() error {
 // Allocations returns what each active endpoint gets now.
 func (c *Controller) Allocations() api.Allocations {
 	all := []api.Endpoint{}
-	for _, o := range c.view.Load().racks() {
+	for _, o := range c.view.Load().outcomes {
 		all = append(all, endpoint.List(o.Demands, o.Allocations, o.Usage)...)
 	}
 	return api.Allocations{Endpoints: all}
@@ -60,7 +49,7 @@ func (c *Controller) Status() api.Status {
 		status.Warnings = append(status.Warnings, warning.BadDocument.About("etcd", err.Error()))
 	}
 	status.Warnings = append(status.Warnings, v.switchWarnings...)
-	for _, o := range v.racks() {
+	for _, o := range v.outcomes {
 		status.Racks, status.Warnings = append(status.Racks, o.Status), append(status.Warnings, o.Warnings...)
 	}
 	slices.SortStableFunc(status.Warnings, func(a, b api.Warning) int { return cmp.Compare(a.Severity, b.Severity) }) // critical comes first

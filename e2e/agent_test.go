@@ -139,6 +139,17 @@ func TestAnAgentRestartsWithNoController(t *testing.T) {
 	r.expect(want{r.send(udpAToB): 10 * mbit})
 }
 
+func TestASenderRecoversFromIgnoringFeedback(t *testing.T) {
+	r := up(t, pair("1Gbit"), "{"+serviceA+", meter_interval: 200us, machine: {rx: {max: 10Mbit}}}")
+	flow := r.send(udpAToB)
+	r.expect(want{flow: 10 * mbit})
+	r.run("a", "for i in $(seq 20); do tc qdisc del dev eth0 clsact || true; sleep 0.1; done; sleep 2")
+	lap := traffic.Watch(flow)
+	if time.Sleep(2 * time.Second); lap()[0] < 5*mbit {
+		t.Error("the sender is still held down")
+	}
+}
+
 func TestTheLowestAndHighestRates(t *testing.T) {
 	r := up(t, pair("400Gbit"), "{"+serviceA+", machine: {tx: {max: 100kbit}}}, {"+serviceB+", machine: {rx: {max: 100kbit}}}")
 	if classes := r.run("a", "tc class show dev eth0"); !strings.Contains(classes, "rate 360Gbit ceil 360Gbit") {

@@ -42,10 +42,8 @@ func Run(ctx context.Context, c Config) error {
 		return errors.New("an agent needs the address of a controller")
 	}
 	s, err := shaper.Open(c.Interface, c.ReplaceQdisc)
-	if errors.Is(err, tc.ErrForeignRoot) {
-		return fmt.Errorf("%w; use --replace-qdisc to replace it", err)
-	} else if err != nil {
-		return err
+	if err != nil {
+		return advise(err)
 	}
 	defer s.Close()
 
@@ -66,6 +64,13 @@ func Run(ctx context.Context, c Config) error {
 	})
 	a.run(ctx)
 	return group.Wait()
+}
+
+func advise(err error) error {
+	if errors.Is(err, tc.ErrForeignRoot) {
+		return fmt.Errorf("%w; use --replace-qdisc to replace it", err)
+	}
+	return err
 }
 
 // Clean removes all that an agent put on an interface.
@@ -151,16 +156,19 @@ func (a *agent) tick(now time.Time) {
 }
 
 func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
-	granted := a.shaper.IsGranted()
+	granted, repairs := a.shaper.IsGranted(), a.shaper.Repairs
 	a.shaper.RoundTrip = a.teller.roundTrip()
 	usage, jumped, err := a.shaper.Tick(now)
+	if a.shaper.Repairs > repairs {
+		a.log.Warn("the interface, its qdisc or a filter had gone or changed, and is shaped anew")
+	}
 	if granted && !a.shaper.IsGranted() {
 		a.log.Warn("no word from a controller; back to the static policy")
 	}
 	if err = cmp.Or(a.refusal, err); errors.Is(err, shaper.ErrStarting) {
 		return &agentpb.Report{}, false
 	} else if err != nil {
-		return &agentpb.Report{Problem: err.Error()}, false
+		return &agentpb.Report{Problem: advise(err).Error()}, false
 	}
 	report = &agentpb.Report{Shaping: true}
 	for id, u := range usage {

@@ -14,6 +14,7 @@ type counters struct {
 	meters  map[uint32]openflow.MeterStats // as last read
 	flows   map[openflow.FlowKey]uint64    // likewise
 	lanes   map[lane.ID]*tally             // the active ones
+	offered map[lane.ID]units.Rate         // to their meters, in the last interval
 	sampled time.Time
 }
 
@@ -67,7 +68,7 @@ func (c *counters) addFlows(flows []openflow.FlowStats, table *pipeline.Table) {
 
 // sample closes an interval, and returns the usage of the active lanes and whether any jumped.
 func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[lane.ID]lane.Usage, jumped bool) {
-	usage = make(map[lane.ID]lane.Usage, len(c.lanes))
+	usage, c.offered = make(map[lane.ID]lane.Usage, len(c.lanes)), make(map[lane.ID]units.Rate, len(c.lanes))
 	for id, t := range c.lanes {
 		host := plan.Policy.Topology.Host(id.Host)
 		if host == nil || id.Service == "" {
@@ -80,7 +81,8 @@ func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[la
 			// Flow counters move in steps, which would pass for jumps.
 			tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
 		}
-		jumped = t.Add(now, units.Size(sent), t.dropped > 0, tuning) && plan.Unshaped[id.Host] || jumped
+		jumped = t.Add(now, units.Size(sent), t.dropped > 0, tuning) && (plan.Unshaped[id.Host] || id.Strangers) || jumped
+		c.offered[id] = units.Size(t.passed + t.dropped).Per(now.Sub(c.sampled))
 		*t = tally{Gauge: t.Gauge}
 		if t.Usage == (lane.Usage{}) {
 			delete(c.lanes, id)

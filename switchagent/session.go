@@ -31,10 +31,14 @@ type session struct {
 	plan       atomic.Pointer[Plan]
 	portsStale atomic.Bool
 	woken      chan struct{}
+	// errands are run between steps. packets takes packet-ins while it is set.
+	errands chan func()
+	packets atomic.Pointer[func(openflow.Message)]
 
 	table     *pipeline.Table
 	hasMeters bool
 	applied   *Plan
+	again     time.Time // when applied needs another look; zero if never
 	audited   time.Time
 	polled    time.Time
 	counters  counters
@@ -42,12 +46,15 @@ type session struct {
 }
 
 func open(conn net.Conn) (s *session, err error) {
-	s = &session{woken: make(chan struct{}, 1), counters: newCounters(time.Now())}
+	s = &session{woken: make(chan struct{}, 1), errands: make(chan func()), counters: newCounters(time.Now())}
 	s.portsStale.Store(true)
-	// Ports are read anew on any change: an announcement could overtake a reply.
-	s.Channel, err = channel.Open(conn, func(openflow.Port) {
-		s.portsStale.Store(true)
-		s.wake()
+	s.Channel, err = channel.Open(conn, func(m openflow.Message) {
+		if m.Type == openflow.TypePortStatus { // ports are read anew: an announcement could overtake a reply
+			s.portsStale.Store(true)
+			s.wake()
+		} else if take := s.packets.Load(); take != nil {
+			(*take)(m)
+		}
 	})
 	return s, err
 }
@@ -67,7 +74,7 @@ func (s *session) run() error {
 	s.table, s.hasMeters = pipeline.NewTable(maxMeters), maxMeters > 0
 	for {
 		plan, period := s.plan.Load(), pollEvery
-		if plan != nil && len(plan.Unshaped) > 0 && !s.table.Short {
+		if plan != nil && len(plan.Unshaped)+len(plan.Strangers) > 0 && !s.table.Short {
 			period = pollAloneEvery
 		}
 		if err := s.step(plan, period); err != nil {
@@ -75,6 +82,8 @@ func (s *session) run() error {
 		}
 		select {
 		case <-s.woken:
+		case errand := <-s.errands:
+			errand()
 		case <-time.After(time.Until(s.polled.Add(period))):
 		case <-s.Done():
 			return s.Err()
@@ -88,6 +97,8 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 		if err := s.readPorts(); err != nil {
 			return err
 		}
+		early := s.reading // traffic is waiting for new routes
+		s.report(&early, true)
 	}
 	due := time.Since(s.polled) >= period || plan != nil && s.applied == nil
 	if due {
@@ -110,9 +121,9 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 		var jumped bool
 		s.reading.At = time.Now()
 		s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
-		urgent = urgent || jumped
+		urgent, s.table.Offered = urgent || jumped, s.counters.offered
 	}
-	if err == nil && (audit || plan != s.applied) {
+	if err == nil && (audit || plan != s.applied || !s.again.IsZero() && time.Now().After(s.again)) {
 		err = s.reconcile(plan)
 	}
 	reading := s.reading
@@ -136,21 +147,31 @@ func (s *session) readPorts() error {
 	return err
 }
 
-func (s *session) audit() error {
-	var table uint8
-	if s.audited.IsZero() {
-		table = openflow.AllTables
+func (s *session) audit() (err error) {
+	tables := []uint8{openflow.AllTables}
+	if !s.audited.IsZero() {
+		tables = s.table.InUse()
 	}
-	flows, err := channel.Ask(s.Channel, openflow.RequestFlows(table), openflow.ParseFlows)
+	var flows []openflow.FlowStats
+	for _, table := range tables {
+		some, err := channel.Ask(s.Channel, openflow.RequestFlows(table), openflow.ParseFlows)
+		if err != nil {
+			return err
+		}
+		flows = append(flows, some...)
+	}
 	var meters []openflow.Meter
-	if err == nil && s.hasMeters {
-		meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters)
+	if s.hasMeters {
+		if meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters); err != nil {
+			return err
+		}
 	}
-	if err != nil {
+	groups, err := channel.Ask(s.Channel, openflow.RequestGroups(), openflow.ParseGroups)
+	if err != nil && !isRefusal(err) {
 		return err
 	}
 	s.audited = time.Now()
-	s.table.Load(s.audited, flows, meters)
+	s.table.Load(s.audited, flows, meters, groups)
 	s.counters.addFlows(flows, s.table)
 	return nil
 }
@@ -174,7 +195,7 @@ func (s *session) reconcile(plan *Plan) error {
 		}
 		return errors.Join(s.readMeters(true), s.Commit(changes.Meters), s.readMeters(false))
 	}
-	for _, err := range []error{commitMeters(), s.Commit(changes.Flows), s.Commit(changes.Cleanup)} {
+	for _, err := range []error{commitMeters(), s.Commit(changes.Groups), s.Commit(changes.Flows), s.Commit(changes.Cleanup)} {
 		if err == nil {
 			continue
 		}
@@ -189,7 +210,7 @@ func (s *session) reconcile(plan *Plan) error {
 			s.log.Warn(warning)
 		}
 	}
-	s.applied, s.reading.Warnings = plan, changes.Warnings
+	s.applied, s.again, s.reading.Warnings = plan, changes.Again, changes.Warnings
 	return nil
 }
 

@@ -32,6 +32,8 @@ type Fleet struct {
 	log    *slog.Logger
 	report func(dpid uint64, r *Reading, urgent bool)
 
+	probing sync.Mutex
+
 	mu       sync.Mutex // also held during report, so that a replaced session cannot report
 	plans    map[uint64]*Plan
 	sessions map[uint64]*session

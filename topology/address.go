@@ -2,6 +2,7 @@ package topology
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -34,18 +35,17 @@ func (l *loader) checkAddresses() {
 	}
 }
 
-// Prefixes returns the fewest prefixes that cover just the addresses in the rack, sorted.
-func (r *Rack) Prefixes() []netip.Prefix { return cover(r) }
+// Prefixes returns the Cover of the rack's hosts.
+func (r *Rack) Prefixes() []netip.Prefix { return Cover(r.Hosts) }
 
-// Prefixes returns the fewest prefixes that cover just the addresses of all hosts, sorted.
-func (t *Topology) Prefixes() []netip.Prefix { return cover(t.Racks...) }
+// Prefixes returns the Cover of all hosts.
+func (t *Topology) Prefixes() []netip.Prefix { return Cover(slices.Collect(maps.Values(t.hosts))) }
 
-func cover(racks ...*Rack) []netip.Prefix {
+// Cover returns the fewest prefixes that cover just the addresses of some hosts, sorted.
+func Cover(hosts []*Host) []netip.Prefix {
 	var all, merged []netip.Prefix
-	for _, r := range racks {
-		for _, h := range r.Hosts {
-			all = append(all, h.Addresses...)
-		}
+	for _, h := range hosts {
+		all = append(all, h.Addresses...)
 	}
 	slices.SortFunc(all, comparePrefixes)
 	for _, p := range all {

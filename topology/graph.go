@@ -19,13 +19,6 @@ func (t *Topology) Islands() [][]*Switch {
 	return islands
 }
 
-func (t *Topology) markLoops() {
-	joined := unions{}
-	for _, link := range t.Links {
-		link.redundant = !joined.join(link.From.Switch, link.To.Switch)
-	}
-}
-
 // unions is a disjoint-set forest; a switch with no entry is a root.
 type unions map[*Switch]*Switch
 
@@ -37,11 +30,8 @@ func (u unions) root(s *Switch) *Switch {
 	return u[s]
 }
 
-// join reports whether a and b were apart.
-func (u unions) join(a, b *Switch) bool {
-	a, b = u.root(a), u.root(b)
-	if a != b {
+func (u unions) join(a, b *Switch) {
+	if a, b = u.root(a), u.root(b); a != b {
 		u[a] = b
 	}
-	return a != b
 }

@@ -42,7 +42,6 @@ func Load(docs []document.Document) (*Topology, error) {
 	each("switches", l.addSwitch)
 	each("racks", l.addRack)
 	each("links", l.addLink)
-	l.markLoops()
 	l.checkAddresses()
 	return l.Topology, l.problems.Err()
 }

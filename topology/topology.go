@@ -32,10 +32,6 @@ func (t *Topology) HostNames() []string { return slices.Sorted(maps.Keys(t.hosts
 // Rack returns the rack of that name, or nil.
 func (t *Topology) Rack(name string) *Rack { return t.racks[name] }
 
-// Uses reports whether traffic may take a link. When Parley forwards, it keeps
-// to a spanning tree.
-func (t *Topology) Uses(l *Link) bool { return !l.redundant || t.Forwarding != Forwarding{} }
-
 // Forwarding says who forwards a packet once Parley has counted and metered it.
 // The zero value is "ecmp": Parley does.
 type Forwarding struct {
@@ -60,8 +56,6 @@ type Port struct {
 type Link struct {
 	From, To Port
 	Rate     units.Rate // Unlimited if not stated: the port's speed then counts
-
-	redundant bool // it closes a loop with the links before it
 }
 
 // End returns the link's port on s, which must be one of its two switches.
@@ -70,6 +64,14 @@ func (l *Link) End(s *Switch) Port {
 		return l.From
 	}
 	return l.To
+}
+
+// FarEnd returns the link's port that is not on s.
+func (l *Link) FarEnd(s *Switch) Port {
+	if l.From.Switch == s {
+		return l.To
+	}
+	return l.From
 }
 
 // Rack is a set of hosts that share their way to the fabric.

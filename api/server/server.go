@@ -29,6 +29,7 @@ func New(s *store.Store, c *controller.Controller) http.Handler {
 	r.Handle("/v1/apply", handler(documents{store: s}.apply)).Methods(http.MethodPost)
 	r.Handle("/v1/allocations", view(c.Allocations)).Methods(http.MethodGet)
 	r.Handle("/v1/status", view(c.Status)).Methods(http.MethodGet)
+	r.Handle("/v1/discover", discover(c)).Methods(http.MethodPost)
 	r.Handle("/healthz", probe(func() error { return nil })).Methods(http.MethodGet, http.MethodHead)
 	r.Handle("/readyz", probe(c.Ready)).Methods(http.MethodGet, http.MethodHead)
 	r.NotFoundHandler = handler(func(_ http.ResponseWriter, request *http.Request) error {

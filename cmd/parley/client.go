@@ -1,9 +1,12 @@
 package main
 
 import (
+	"net/netip"
+
 	"github.com/spf13/cobra"
 
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
+	"github.com/parley-sdn/parley/internal/discovery"
 )
 
 func applyCommand() *cobra.Command {
@@ -50,6 +53,25 @@ func statusCommand() *cobra.Command {
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		status, err := client.Status(cmd.Context())
 		return emit(out, status, err, show.Status)
+	})
+	return cmd
+}
+
+func discoverCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "discover", Short: "Print a topology document for the connected switches, their links and hosts", Args: cobra.NoArgs,
+		Example: "  parley discover --scan 10.0.0.0/22 > topology.yaml",
+	}
+	client, out := serverFlag(cmd), outputFlag(cmd)
+	scan := cmd.Flags().StringSlice("scan", []string{"10.0.0.0/24"}, "the IPv4 `prefixes` in which to ask for hosts, by ARP")
+	var prefixes []netip.Prefix
+	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
+		prefixes, err = discovery.ParseScan(*scan)
+		return err
+	}
+	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
+		network, err := client.Discover(cmd.Context(), prefixes...)
+		return emit(out, network, err, show.Network)
 	})
 	return cmd
 }

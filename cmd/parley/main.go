@@ -19,7 +19,7 @@ func main() { os.Exit(run()) }
 
 func run() int {
 	root := group("parley", "Share a network's bandwidth by guarantees, caps and weights",
-		checkCommand(), allocateCommand(), applyCommand(), allocationsCommand(), statusCommand(),
+		checkCommand(), allocateCommand(), applyCommand(), allocationsCommand(), statusCommand(), discoverCommand(),
 		controllerCommand(), agentCommand(), labCommand(), demoCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteC()

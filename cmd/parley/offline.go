@@ -13,6 +13,7 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/discovery"
 	"github.com/parley-sdn/parley/internal/endpoint"
 	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/policy"
@@ -31,7 +32,9 @@ type checked struct {
 	Racks     int           `json:"racks"`
 	Hosts     int           `json:"hosts"`
 	Services  int           `json:"services"`
-	Warnings  []api.Warning `json:"warnings,omitempty"`
+	// Network is the merged topology, for programs that build it.
+	Network  api.Network   `json:"network"`
+	Warnings []api.Warning `json:"warnings,omitempty"`
 }
 
 func checkCommand() *cobra.Command {
@@ -44,7 +47,10 @@ func checkCommand() *cobra.Command {
 		var result checked
 		p, docs, err := load(files)
 		if err == nil {
-			result = checked{Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services), Warnings: warning.Cautions(p.Cautions())}
+			result = checked{
+				Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services),
+				Network: discovery.Describe(p.Topology), Warnings: warning.Cautions(p.Cautions()),
+			}
 		}
 		for _, doc := range docs {
 			result.Documents = append(result.Documents, doc.ID)

@@ -2,6 +2,8 @@
 package endpoint
 
 import (
+	"fmt"
+
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/units"
@@ -23,6 +25,9 @@ func List(demands []allocator.Demand, allocations []allocator.Allocation, usage 
 		}
 		if e.Allocation = e.Allocation.Add(a.Rate); a.Limited && (!e.Limited || !d.InRack) {
 			e.Limited, e.LimitedBy = true, a.Limit.String()
+		}
+		if e.Limited && d.InRack && a.Limit.String() != e.LimitedBy {
+			e.LimitedBy += fmt.Sprintf("; %v of it is within the rack", a.Rate)
 		}
 		if usage != nil {
 			if e.Usage == nil {

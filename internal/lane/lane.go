@@ -13,11 +13,16 @@ type ID struct {
 	Host, Service string
 	Direction     policy.Direction
 	InRack        bool
+	// Strangers marks the part of an rx lane that comes from hosts which heed no feedback. Only switches tell it apart.
+	Strangers bool
 }
 
 // Of returns the four lanes of a service, with no Host.
 func Of(service string) [4]ID {
-	return [4]ID{{"", service, policy.TX, false}, {"", service, policy.TX, true}, {"", service, policy.RX, false}, {"", service, policy.RX, true}}
+	return [4]ID{
+		{Service: service}, {Service: service, InRack: true},
+		{Service: service, Direction: policy.RX}, {Service: service, Direction: policy.RX, InRack: true},
+	}
 }
 
 // Usage is what a host or a switch sees of a lane.

@@ -51,7 +51,7 @@ var rules = rapid.Custom(func(t *rapid.T) map[string]string {
 
 // Load admits the services on a rack "r" at a switch, whose hosts "a" and "b"
 // are on ports 1 and 2 and have the first two addresses of each family in Packets.
-func Load(t *rapid.T, services []Service) *policy.Policy {
+func Load(t interface{ Fatal(...any) }, services []Service) *policy.Policy {
 	const site = `{kind: topology, version: 1, forwarding: normal, switches: [{name: s, dpid: 1}],
 	  racks: [{name: r, switch: s, rate: 1Gbit, hosts: [
 	    {name: a, port: 1, rate: 1Gbit, addresses: [10.0.0.1, "fd00::1"]},

@@ -70,7 +70,7 @@ func Duration(low, high time.Duration) func(string) (time.Duration, error) {
 	return func(text string) (time.Duration, error) {
 		d, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
 		if err != nil || d < low || d > high {
-			return 0, fmt.Errorf("%q is not a time from %v to %v", text, low, high)
+			return 0, fmt.Errorf("%q is not a time, with its unit, from %v to %v", text, low, high)
 		}
 		return d, nil
 	}

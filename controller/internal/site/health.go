@@ -32,8 +32,8 @@ func (s *Site) assess(now time.Time, o *Outcome) {
 			cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
 		}
 		switch {
-		case h.underReports(now):
-			warn(warning.UnderReports, "host "+h.Name, "its switch counts more than its agent reports, and is believed")
+		case h.isDistrusted(now):
+			warn(warning.UnderReports, "host "+h.Name, "it sends more than its agent reports or was granted; its switch counts and meters it")
 		case !o.Unshaped[h.Name]:
 		case s.switchOf(o.Rack) != nil:
 			warn(warning.NoAgent, "host "+h.Name, "%s; its switch counts and meters it", cause)

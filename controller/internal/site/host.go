@@ -1,12 +1,16 @@
 package site
 
 import (
+	"cmp"
+	"maps"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/demand"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
 )
 
 const (
@@ -16,6 +20,8 @@ const (
 	// doubtFor is how long a switch must contradict an agent to be believed.
 	// The two measure at different moments, and differ after every change.
 	doubtFor = 2 * time.Second
+	// distrustFor is how long the switch then stands in for that agent.
+	distrustFor = 30 * time.Second
 )
 
 type host struct {
@@ -24,7 +30,10 @@ type host struct {
 	measured Report    // the last from a working agent
 	shaped   time.Time // when it last had a working agent, or became known
 	lanes    map[lane.ID]*demand.Estimate
-	doubts   map[lane.ID]time.Time // since when the switch has seen more than the agent reports
+	// doubts holds since when the switches have seen more of a lane than there should be.
+	doubts map[lane.ID]time.Time
+	// distrusted is until when the agent is not relied on, and defied until when its feedback is not.
+	distrusted, defied time.Time
 }
 
 func newHost(now time.Time) *host {
@@ -35,16 +44,11 @@ func (h *host) isShaping(now time.Time) bool {
 	return h.report.Attached && h.report.Shaping && now.Sub(h.report.At) < wire.Patience
 }
 
-func (h *host) isUnshaped(now time.Time) bool { return now.Sub(h.shaped) >= grace }
-
-func (h *host) underReports(now time.Time) bool {
-	for _, since := range h.doubts {
-		if now.Sub(since) >= doubtFor {
-			return true
-		}
-	}
-	return false
+func (h *host) isUnshaped(now time.Time) bool {
+	return now.Sub(h.shaped) >= grace || h.isDistrusted(now)
 }
+
+func (h *host) isDistrusted(now time.Time) bool { return h.report.Attached && now.Before(h.distrusted) }
 
 // observe updates the host's lanes from its agent and from what its switch saw
 // of it. Either is enough. seen.At is zero if there is no switch to ask.
@@ -55,44 +59,58 @@ func (h *host) observe(now time.Time, seen Reading) {
 	if age := now.Sub(h.measured.At); shaping || age < wire.Heartbeat+grace || seen.At.IsZero() && age < wire.Patience {
 		at, usage = h.measured.At, h.measured.Usage
 	}
-	before := h.doubts
-	h.doubts = nil
 	if shaping {
 		h.shaped = now
-		h.doubt(now, before, seen.Usage)
+		h.doubt(now, seen.Usage)
 	}
-	overruled := func(id lane.ID) bool {
-		since, doubted := h.doubts[id]
-		return doubted && now.Sub(since) >= doubtFor
+	if h.isDistrusted(now) && !seen.At.IsZero() {
+		at, usage = seen.At, overrule(usage, seen.Usage)
 	}
-
 	for id := range h.lanes {
-		if _, active := usage[id]; !active && !overruled(id) {
+		if _, active := usage[id]; !active {
 			delete(h.lanes, id)
 		}
 	}
 	for id, u := range usage {
-		if !overruled(id) {
-			h.lane(id).Observe(at, u)
-		}
-	}
-	for id := range h.doubts {
-		if overruled(id) {
-			h.lane(id).Observe(seen.At, lane.Usage{Rate: seen.Usage[id].Rate, Hungry: seen.Usage[id].Hungry || usage[id].Hungry})
-		}
+		// A receiver does not see what a switch has dropped on the way.
+		u.Hungry = u.Hungry || id.Direction == policy.RX && seen.Usage[id].Hungry
+		h.lane(id).Observe(at, u)
 	}
 }
 
-func (h *host) doubt(now time.Time, before map[lane.ID]time.Time, seen map[lane.ID]lane.Usage) {
+// overrule takes the switches' word for the lanes that they see.
+func overrule(reported, seen map[lane.ID]lane.Usage) map[lane.ID]lane.Usage {
+	usage := make(map[lane.ID]lane.Usage, len(reported))
+	maps.Copy(usage, reported)
 	for id, u := range seen {
-		if u.Rate <= h.report.Usage[id].Rate.Scale(1.25).Add(lane.Noise(h.Host)) {
+		usage[id] = lane.Usage{Rate: u.Rate, Hungry: u.Hungry || reported[id].Hungry}
+	}
+	return usage
+}
+
+// doubt looks for an agent that sends more than it reports or is granted, and for senders that ignore its feedback.
+func (h *host) doubt(now time.Time, seen map[lane.ID]lane.Usage) {
+	before := h.doubts
+	h.doubts = nil
+	for id, u := range seen {
+		expected, margin, verdict := h.report.Usage[id].Rate, 1.25, &h.distrusted
+		limit := units.Unlimited
+		if e := h.lanes[id]; e != nil && e.Limit > 0 {
+			limit = e.Limit
+		}
+		if id.Direction == policy.RX {
+			expected, verdict = limit, &h.defied
+		} else if u.Hungry { // its meter drops, so little more than its limit shows
+			expected, margin = min(expected, limit), 1.05
+		}
+		if u.Rate <= expected.Scale(margin).Add(lane.Noise(h.Host)) {
 			continue
 		}
 		if h.doubts == nil {
 			h.doubts = map[lane.ID]time.Time{}
 		}
-		if h.doubts[id] = before[id]; before[id].IsZero() {
-			h.doubts[id] = now
+		if h.doubts[id] = cmp.Or(before[id], now); now.Sub(h.doubts[id]) >= doubtFor {
+			*verdict = now.Add(distrustFor)
 		}
 	}
 }

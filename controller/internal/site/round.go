@@ -59,24 +59,25 @@ func (s *Site) Round(now time.Time) []*Outcome {
 		o.Allocations, allocations = slices.Clone(allocations[:len(o.Demands)]), allocations[len(o.Demands):]
 		o.limit()
 		s.assess(now, o)
+		s.outcomes[o.Rack] = o
 	}
+	s.grantStarters(outcomes)
 	return outcomes
+}
+
+// Outcomes returns the last of each rack, in the order of the topology.
+func (s *Site) Outcomes() []*Outcome {
+	list := make([]*Outcome, len(s.policy.Topology.Racks))
+	for i, r := range s.policy.Topology.Racks {
+		list[i] = s.outcomes[r]
+	}
+	return list
 }
 
 // observe returns an Outcome with the rack's demands, in a stable order.
 func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
 	o := &Outcome{Rack: r, Unshaped: map[string]bool{}}
-	var at time.Time
-	seen := map[string]map[lane.ID]lane.Usage{}
-	if sw := s.switchOf(r); sw != nil {
-		at = sw.At
-		for id, u := range sw.Usage {
-			if seen[id.Host] == nil {
-				seen[id.Host] = map[lane.ID]lane.Usage{}
-			}
-			seen[id.Host][id] = u
-		}
-	}
+	at, seen := s.witness(r)
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
 		if h.observe(now, Reading{At: at, Usage: seen[h.Name]}); h.isUnshaped(now) {
@@ -96,14 +97,6 @@ func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
 		}
 	}
 	return o
-}
-
-// switchOf returns the rack's switch if it is connected.
-func (s *Site) switchOf(r *topology.Rack) *switchState {
-	if r.Switch != nil && s.switches[r.Switch.DPID] != nil && s.switches[r.Switch.DPID].connected {
-		return s.switches[r.Switch.DPID]
-	}
-	return nil
 }
 
 func (o *Outcome) limit() {

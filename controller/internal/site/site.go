@@ -3,6 +3,7 @@
 package site
 
 import (
+	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
@@ -38,11 +39,16 @@ type Site struct {
 	due      map[*topology.Rack]bool
 
 	allocator allocator.Allocator
+	outcomes  map[*topology.Rack]*Outcome // the last of each
+	planner
 }
 
 type switchState struct {
 	Reading
 	connected bool // if not, Ports is what it last was
+
+	byRack    map[*topology.Rack]map[lane.ID]lane.Usage
+	sortedFor *policy.Policy
 }
 
 // New returns a Site that takes reports and readings, and needs SetPolicy for all else.
@@ -51,7 +57,7 @@ func New() *Site { return &Site{switches: map[uint64]*switchState{}} }
 // SetPolicy puts a policy in force. What is known of hosts and lanes that keep their names stays.
 func (s *Site) SetPolicy(now time.Time, p *policy.Policy) {
 	before := s.hosts
-	s.policy, s.hosts = p, map[string]*host{}
+	s.policy, s.hosts, s.outcomes, s.planner = p, map[string]*host{}, map[*topology.Rack]*Outcome{}, planner{}
 	s.racksAt, s.due = map[uint64][]*topology.Rack{}, map[*topology.Rack]bool{}
 	for _, r := range p.Topology.Racks {
 		for _, h := range r.Hosts {
@@ -64,10 +70,8 @@ func (s *Site) SetPolicy(now time.Time, p *policy.Policy) {
 			s.racksAt[r.Switch.DPID] = append(s.racksAt[r.Switch.DPID], r)
 		}
 		for _, l := range r.Uplinks {
-			for _, end := range []topology.Port{l.From, l.To} {
-				if end.Switch != r.Switch {
-					s.racksAt[end.Switch.DPID] = append(s.racksAt[end.Switch.DPID], r)
-				}
+			if far := l.FarEnd(r.Switch).Switch.DPID; !slices.Contains(s.racksAt[far], r) {
+				s.racksAt[far] = append(s.racksAt[far], r)
 			}
 		}
 	}
@@ -99,7 +103,7 @@ func (s *Site) Report(name string, r Report, urgent bool) {
 func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
 	switch known := s.switches[dpid]; {
 	case r != nil:
-		s.switches[dpid] = &switchState{*r, true}
+		s.switches[dpid] = &switchState{Reading: *r, connected: true}
 	case known != nil && s.racksAt[dpid] != nil:
 		s.switches[dpid] = &switchState{Reading: Reading{Ports: known.Ports}}
 	default:
@@ -113,20 +117,18 @@ func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
 }
 
 // capacity returns what a rack's shares divide, as its links are now.
-func (s *Site) capacity(r *topology.Rack) units.Rate {
-	return r.CapacityWith(func(l *topology.Link) units.Rate {
-		if !s.policy.Topology.Uses(l) {
-			return 0
+func (s *Site) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(s.carries) }
+
+// carries takes a link to be up until one of its switches says otherwise.
+func (s *Site) carries(l *topology.Link) units.Rate {
+	speed := units.Unlimited
+	for _, end := range []topology.Port{l.From, l.To} {
+		if sw := s.switches[end.Switch.DPID]; sw != nil {
+			speed = min(speed, sw.Ports[end.Number])
 		}
-		speed := units.Unlimited
-		for _, end := range []topology.Port{l.From, l.To} {
-			if sw := s.switches[end.Switch.DPID]; sw != nil {
-				speed = min(speed, sw.Ports[end.Number])
-			}
-		}
-		if speed == 0 || l.Rate == units.Unlimited {
-			return speed
-		}
-		return l.Rate
-	})
+	}
+	if speed == 0 || l.Rate == units.Unlimited {
+		return speed
+	}
+	return l.Rate
 }

@@ -167,7 +167,8 @@ int parley_ingress(struct __sk_buff *skb)
 			rate = MIN(rate, advice(m)), sample = MIN(sample, m->sample);
 	}
 	__u32 bytes = count(skb, &h, t, v.in_rack & 1);
-	if (sample != FREE && v.in_site && bpf_get_prandom_u32() % sample < bytes)
+	// However low its rate, a sender hears some forty times a second, or for each packet.
+	if (sample != FREE && v.in_site && bpf_get_prandom_u32() % MIN(sample, rate / 40 + 1) < bytes)
 		tell(&h.flow, s->id, rate, now);
 	return TC_ACT_UNSPEC;
 }

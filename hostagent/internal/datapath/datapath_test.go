@@ -244,7 +244,7 @@ func TestTheMeterStaysWithinItsBounds(t *testing.T) {
 			return fmt.Errorf("the advice is %v, want %v", program.Counts(0).Advice, want)
 		})
 	}
-	advise(100000, capacity/8/4096*8)
+	advise(100000, 63992)
 	advise(1, units.Unlimited)
 }
 

@@ -12,7 +12,6 @@
 #define ONE (1LL << 16) // in fractions
 #define LEVEL_BITS 24
 #define LEVEL_ONE (1ULL << LEVEL_BITS)
-#define LOWEST_LEVEL (LEVEL_ONE / 4096)
 #define SECOND 1000000000ULL
 
 // Set by the loader.
@@ -21,6 +20,12 @@ volatile const __u64 free_level; // above it, R holds back not even the lightest
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+// A sender learns that R has risen only by sending. So R stays above 64 kbit/s, unless the capacity is near that.
+static __always_inline __u64 lowest_level(const struct meter *m)
+{
+	return MAX(LEVEL_ONE / 4096, MIN(8000 * LEVEL_ONE / (m->capacity + 1), LEVEL_ONE / 64));
+}
 
 // Returns what R is multiplied by. load is y / C.
 static __always_inline __u64 factor(struct meter *m, __u64 load, __u64 beta)
@@ -59,7 +64,7 @@ static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, 
 	}
 	// Two intervals with no packet would have doubled it.
 	level = level * f / ONE << MIN((MAX(elapsed / m->interval, 1) - 1) / 2, 24);
-	m->level = level > free_level ? 0 : MAX(level, LOWEST_LEVEL);
+	m->level = level > free_level ? 0 : MAX(level, lowest_level(m));
 }
 
 // Whether the capacity has moved so far that the interval in progress says nothing of the new one.
@@ -79,7 +84,7 @@ static __always_inline void rebase(struct meter *m)
 		// It was not the capacity that held them. R stays, unless what they sent no longer fits.
 		level = level * MIN(m->base * ONE / capacity, ONE * ONE / load) / ONE;
 	}
-	m->level = level > free_level || !level ? 0 : MAX(level, LOWEST_LEVEL);
+	m->level = level > free_level || !level ? 0 : MAX(level, lowest_level(m));
 	m->error = MIN(m->base * load / capacity, ONE) - ONE;
 	m->streak = 0;
 }

@@ -21,9 +21,9 @@ const (
 
 	lowest = 8 * units.Kbit
 	// A limiter that hears nothing doubles its rate, again and again, each time
-	// that it could have sent so many samples' worth, but no sooner than patience.
-	missedSamples = 8
-	patience      = 500 * time.Millisecond
+	// that it could have sent so much, but no sooner than patience.
+	unanswered = 12 * units.KB
+	patience   = 500 * time.Millisecond
 )
 
 // Key is a lane here and an endpoint there. That of a shared limiter has just the Lane.
@@ -51,7 +51,6 @@ type Limiter struct {
 
 // Table holds the limiters of a host. The zero value is empty.
 type Table struct {
-	Sample  units.Size    // as the receivers have it
 	Timeout time.Duration // ends a route that is not heard of
 
 	limiters map[Key]*Limiter
@@ -77,14 +76,14 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 	switch l, rate = t.limiters[key], max(rate, lowest); {
 	case !known && (rate >= ceiling || len(t.routes) >= mostRoutes):
 		return nil, false
-	case known && bound.Limiter != l && rate >= t.Rate(now, bound.Limiter):
+	case known && bound.Limiter != l && rate >= bound.Rate(now):
 		return nil, false // one guess covers two services, and the lower rate holds
 	case l == nil:
 		l = &Limiter{Key: key, Name: fmt.Sprintf("%x at %x", key.Service, key.Receiver), rate: rate}
 		t.limiters[key] = l
 	case key == shared:
 		// Each receiver is heard in proportion to its traffic, so the harmonic mean overloads none.
-		rate = units.Rate(1 / (7/(8*float64(min(t.Rate(now, l), ceiling))) + 1/(8*float64(min(rate, ceiling)))))
+		rate = units.Rate(1 / (7/(8*float64(min(l.Rate(now), ceiling))) + 1/(8*float64(min(rate, ceiling)))))
 	}
 	l.rate, l.heard = rate, now
 	if rate < ceiling {
@@ -95,10 +94,10 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 }
 
 // Rate returns a limiter's rate, which rises while its feedback is lost.
-func (t *Table) Rate(now time.Time, l *Limiter) units.Rate {
+func (l *Limiter) Rate(now time.Time) units.Rate {
 	rate := l.rate
 	for silence := now.Sub(l.heard); rate != units.Unlimited; rate = rate.Scale(2) {
-		if silence -= max(patience, time.Duration(float64(8*missedSamples*t.Sample)/float64(rate)*float64(time.Second))); silence < 0 {
+		if silence -= max(patience, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second))); silence < 0 {
 			break
 		}
 	}

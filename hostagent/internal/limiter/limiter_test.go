@@ -23,7 +23,7 @@ func expire(t *Table, after time.Duration) (left int) {
 	return len(slices.Collect(t.All()))
 }
 
-func newTable() *Table { return &Table{Sample: 10 * units.KB, Timeout: 5 * time.Second} }
+func newTable() *Table { return &Table{Timeout: 5 * time.Second} }
 
 func TestLostFeedbackFreesTheSender(t *testing.T) {
 	table := newTable()
@@ -32,12 +32,12 @@ func TestLostFeedbackFreesTheSender(t *testing.T) {
 		t.Error("a new route is not steered")
 	}
 	for after, want := range map[time.Duration]units.Rate{400 * time.Millisecond: 10 * mbit, 600 * time.Millisecond: 20 * mbit, 2 * time.Second: 160 * mbit, time.Hour: units.Unlimited} {
-		if got := table.Rate(start.Add(after), l); got != want {
+		if got := l.Rate(start.Add(after)); got != want {
 			t.Errorf("after %v: %v, want %v", after, got, want)
 		}
 	}
 	// A slow sender is seldom sampled, so silence means less.
-	if slow, _ := hear(table, 0, 2, 1, 100*units.Kbit); table.Rate(start.Add(4*time.Second), slow) != 100*units.Kbit {
+	if slow, _ := hear(table, 0, 2, 1, 16*units.Kbit); slow.Rate(start.Add(4*time.Second)) != 16*units.Kbit {
 		t.Error("a slow sender was freed early")
 	}
 	if expire(table, 4*time.Second) != 2 || expire(table, 6*time.Second) != 0 {
@@ -51,7 +51,7 @@ func TestAdviceThatHoldsNothingBackKeepsNoLimiter(t *testing.T) {
 		t.Error("freeing a sender made a limiter")
 	}
 	hear(table, 0, 1, 1, mbit)
-	if l, _ := hear(table, 4*time.Second, 1, 1, units.Unlimited); table.Rate(start.Add(4*time.Second), l) != units.Unlimited || expire(table, 6*time.Second) != 0 {
+	if l, _ := hear(table, 4*time.Second, 1, 1, units.Unlimited); l.Rate(start.Add(4*time.Second)) != units.Unlimited || expire(table, 6*time.Second) != 0 {
 		t.Error("freeing a sender kept its limiter")
 	}
 }
@@ -76,7 +76,7 @@ func TestDestinationsBeyondTheLimitShareOne(t *testing.T) {
 	for i := range 100 {
 		shared, _ = hear(table, 0, feedback.ID(Most+1+i%2), 1, []units.Rate{mbit, 10 * mbit}[i%2])
 	}
-	if rate := table.Rate(start, shared); expire(table, 0) != Most+1 || rate < 1600*units.Kbit || rate > 2*mbit {
+	if rate := shared.Rate(start); expire(table, 0) != Most+1 || rate < 1600*units.Kbit || rate > 2*mbit {
 		t.Errorf("%d limiters, the shared one at %v; want the harmonic mean of 1 and 10", expire(table, 0), rate)
 	}
 }

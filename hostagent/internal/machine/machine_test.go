@@ -45,7 +45,9 @@ func TestTheIntervalScales(t *testing.T) {
 	if got := MeterFor(tuning, nil, 10*units.Gbit, time.Millisecond); got.Interval != 4*time.Millisecond {
 		t.Errorf("with slow feedback: %+v", got)
 	}
-	if got := MeterFor(tuning, &agentpb.Service{MeterIntervalNs: 7, BurstBytes: 9}, mbit, time.Second); got.Interval != 7 || got.Burst != 9 {
-		t.Errorf("with the service's own settings: %+v", got)
+	for stated, want := range map[time.Duration]time.Duration{time.Second: time.Second, 200 * time.Microsecond: 12 * time.Millisecond} {
+		if got := MeterFor(tuning, &agentpb.Service{MeterIntervalNs: int64(stated), BurstBytes: 9}, 100*mbit, 0); got.Interval != want || got.Burst != 9 {
+			t.Errorf("with the service's own interval of %v: %+v", stated, got)
+		}
 	}
 }

@@ -31,8 +31,8 @@ const (
 // MeterFor returns the settings of a service's meter at a capacity.
 func MeterFor(tuning *agentpb.Tuning, s *agentpb.Service, capacity units.Rate, roundTrip time.Duration) Meter {
 	filling := time.Duration(8 * float64(intervalSize) / float64(max(capacity, units.Kbit)) * float64(time.Second))
-	interval := cmp.Or(time.Duration(s.GetMeterIntervalNs()),
-		max(time.Duration(tuning.GetMeterIntervalNs()), min(filling, max(slow, filling/4), longestInterval), roundTrips*roundTrip))
+	least := time.Duration(cmp.Or(s.GetMeterIntervalNs(), tuning.GetMeterIntervalNs()))
+	interval := max(least, min(filling, max(slow, filling/4), longestInterval), roundTrips*roundTrip)
 	return Meter{
 		Capacity: capacity, Interval: interval,
 		Burst:  cmp.Or(units.Size(s.GetBurstBytes()), capacity.Over(interval)/2),

@@ -37,11 +37,15 @@ func (s *Shaper) inspect(now time.Time) error {
 	if !audit && now.Sub(s.glanced) < glanceEvery {
 		return nil
 	}
-	if s.glanced = now; !audit && s.device.Intact() && s.attach(s.program) == nil {
+	intact := s.program == nil || s.device.Intact()
+	if s.glanced = now; !audit && intact {
 		return nil
 	}
 	if err := s.device.Claim(s.replace); err != nil {
 		return err
+	}
+	if !intact {
+		s.Repairs++
 	}
 	s.audited, s.treeFor = now, nil
 	return s.enforce(now)

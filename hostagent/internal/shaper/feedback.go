@@ -44,7 +44,7 @@ func serviceOf(rules []datapath.Rule, p packet.Packet) string {
 }
 
 func (s *Shaper) putLimiter(now time.Time, l *limiter.Limiter) (name string, err error) {
-	c := htb.Destination(s.leaves[l.Lane.Service], l.Lane, s.limits[l.Lane], l.Name, s.limiters.Rate(now, l))
+	c := htb.Destination(s.leaves[l.Lane.Service], l.Lane, s.limits[l.Lane], l.Name, l.Rate(now))
 	if s.limiting == nil {
 		s.limiting = map[string]bool{}
 	}

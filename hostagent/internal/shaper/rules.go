@@ -36,7 +36,6 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 		return fmt.Errorf("the controller sent a bad policy: %w", err)
 	}
 	s.rules = r
-	s.limiters.Sample = units.Size(config.GetTuning().GetSampleBytes())
 	s.limiters.Timeout = time.Duration(config.GetTuning().GetFeedbackTimeoutNs())
 	return nil
 }

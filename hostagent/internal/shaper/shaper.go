@@ -3,6 +3,7 @@
 package shaper
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -32,6 +33,8 @@ type Shaper struct {
 	Datapath *datapath.Datapath
 	// RoundTrip is how long feedback takes to act. Meters keep their intervals well above it.
 	RoundTrip time.Duration
+	// Repairs counts the times that a qdisc, a filter or the interface had gone.
+	Repairs int
 
 	device  *tc.Device
 	replace bool
@@ -147,6 +150,9 @@ func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool,
 		err = errors.Join(s.enforce(now), s.device.Sweep())
 	}
 	if err != nil {
+		// Most likely something has gone, and putting it back tells better what is wrong.
+		s.glanced = time.Time{}
+		err = cmp.Or(s.inspect(now), err)
 		s.distrust()
 		return nil, false, err
 	}

@@ -114,14 +114,14 @@ func isOurs(root netlink.Qdisc) bool {
 	return root != nil && root.Type() == "htb" && root.Attrs().Handle == netlink.MakeHandle(major, 0)
 }
 
-// Intact reports, at little cost, whether the interface and its root qdisc are still those of the last Claim.
+// Intact reports, at little cost, whether the interface, its root qdisc and its filters are still as they were left.
 func (d *Device) Intact() bool {
 	before := d.link.Attrs()
 	if d.find() != nil || d.link.Attrs().Index != before.Index || d.link.Attrs().MTU != before.MTU {
 		return false
 	}
 	_, err := d.Counters(htb.NIC)
-	return err == nil
+	return err == nil && int(d.Attached(Egress)) == d.attached[Egress].id && int(d.Attached(Ingress)) == d.attached[Ingress].id
 }
 
 // Claim puts Parley's root qdisc and a clsact in place, unless they are there, and reads

@@ -34,18 +34,18 @@ type Channel struct {
 	workers sync.WaitGroup
 }
 
-// Open takes over conn and shakes hands. onPort is called, from another
-// goroutine, for each change that the switch announces; it must not block.
-func Open(conn net.Conn, onPort func(openflow.Port)) (*Channel, error) {
+// Open takes over conn and shakes hands. onEvent is called, from another
+// goroutine, for each port status and packet-in; it must not block.
+func Open(conn net.Conn, onEvent func(openflow.Message)) (*Channel, error) {
 	c := &Channel{conn: conn, replies: make(chan openflow.Message, 16), echoes: make(chan openflow.Message, 1), done: make(chan struct{})}
-	if err := c.shakeHands(onPort); err != nil {
+	if err := c.shakeHands(onEvent); err != nil {
 		c.Close()
 		return nil, err
 	}
 	return c, nil
 }
 
-func (c *Channel) shakeHands(onPort func(openflow.Port)) error {
+func (c *Channel) shakeHands(onEvent func(openflow.Message)) error {
 	if err := errors.Join(c.conn.SetReadDeadline(time.Now().Add(timeout)), c.write(openflow.Hello())); err != nil {
 		return err
 	}
@@ -59,7 +59,7 @@ func (c *Channel) shakeHands(onPort func(openflow.Port)) error {
 	if err := c.conn.SetReadDeadline(time.Time{}); err != nil {
 		return err
 	}
-	c.workers.Go(func() { c.fail(c.receive(onPort)) })
+	c.workers.Go(func() { c.fail(c.receive(onEvent)) })
 	c.workers.Go(func() { c.fail(c.answerEchoes()) })
 
 	features, err := c.Request(openflow.Message{Type: openflow.TypeFeaturesRequest})
@@ -93,19 +93,15 @@ func (c *Channel) fail(err error) {
 	})
 }
 
-func (c *Channel) receive(onPort func(openflow.Port)) error {
+func (c *Channel) receive(onEvent func(openflow.Message)) error {
 	for r := bufio.NewReaderSize(c.conn, 1<<16); ; {
 		m, err := openflow.Read(r)
 		if err != nil {
 			return err
 		}
 		switch m.Type {
-		case openflow.TypePortStatus:
-			port, err := openflow.ParsePortStatus(m.Body)
-			if err != nil {
-				return err
-			}
-			onPort(port)
+		case openflow.TypePortStatus, openflow.TypePacketIn:
+			onEvent(m)
 		case openflow.TypeEchoRequest:
 			select { // a write could block, and reading must go on
 			case c.echoes <- m:

@@ -1,9 +1,6 @@
 package openflow
 
-import (
-	"bytes"
-	"time"
-)
+import "time"
 
 // FlowKey identifies a flow entry in a switch.
 type FlowKey struct {
@@ -23,7 +20,8 @@ type Flow struct {
 // Instructions say what happens to a packet. The zero value drops it.
 type Instructions struct {
 	Meter  uint32 // 0 is none
-	Normal bool   // output to OFPP_NORMAL
+	Output uint32 // a port; 0 is none
+	Group  uint32 // 0 is none
 	Goto   uint8  // 0 is none
 	Other  bool   // there are instructions that are not modelled; never encoded
 }
@@ -46,7 +44,23 @@ const (
 	instructionMeter = 6
 )
 
-var outputNormal = writer{}.u16(0).u16(16).u32(0xfffffffa).pad(8)
+// The reserved ports in use.
+const (
+	PortMax        = 0xffffff00 // the last that is not reserved
+	PortNormal     = 0xfffffffa
+	PortAll        = 0xfffffffc
+	PortController = 0xfffffffd
+)
+
+const (
+	actionOutput, outputSize = 0, 16
+	actionGroup, groupSize   = 22, 8
+)
+
+func (w writer) output(port uint32) writer {
+	const wholePacket = 0xffff
+	return w.u16(actionOutput).u16(outputSize).u32(port).u16(wholePacket).pad(6)
+}
 
 // AddFlow adds a flow, or replaces the one with its key and restarts its timeouts.
 func AddFlow(f Flow) Message {
@@ -54,8 +68,10 @@ func AddFlow(f Flow) Message {
 	if f.Meter != 0 {
 		w = w.u16(instructionMeter).u16(8).u32(f.Meter)
 	}
-	if f.Normal {
-		w = append(w.u16(instructionApply).u16(uint16(8+len(outputNormal))).pad(4), outputNormal...)
+	if f.Output != 0 {
+		w = w.u16(instructionApply).u16(8 + outputSize).pad(4).output(f.Output)
+	} else if f.Group != 0 {
+		w = w.u16(instructionApply).u16(8 + groupSize).pad(4).u16(actionGroup).u16(groupSize).u32(f.Group)
 	}
 	if f.Goto != 0 {
 		w = w.u16(instructionGoto).u16(8).u8(f.Goto).pad(3)
@@ -105,11 +121,23 @@ func (r *reader) instructions() (in Instructions) {
 			in.Meter = be.Uint32(body)
 		case kind == instructionGoto && len(body) == 4:
 			in.Goto = body[0]
-		case kind == instructionApply && len(body) == 4+len(outputNormal) && bytes.Equal(body[4:12], outputNormal[:8]):
-			in.Normal = true
+		case kind == instructionApply && len(body) >= 4:
+			in.readActions(body[4:])
 		default:
 			in.Other = true
 		}
 	}
 	return in
+}
+
+// readActions models a list of one output or one group.
+func (in *Instructions) readActions(actions []byte) {
+	switch {
+	case len(actions) == outputSize && be.Uint16(actions) == actionOutput:
+		in.Output = be.Uint32(actions[4:])
+	case len(actions) == groupSize && be.Uint16(actions) == actionGroup:
+		in.Group = be.Uint32(actions[4:])
+	case len(actions) > 0:
+		in.Other = true
+	}
 }

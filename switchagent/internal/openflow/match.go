@@ -9,11 +9,13 @@ import (
 // holds to be the same compare equal, so a prefix of length 0 must be left zero.
 type Match struct {
 	InPort                      uint32
+	EthSource, EthDestination   [6]byte
 	EthType                     uint16
 	DSCP, Protocol, ICMPv6Type  Byte
 	Source, Destination         netip.Prefix
-	SourcePort, DestinationPort MaskedPort // of the Protocol, which must have ports
-	Other                       string     // the fields that are not modelled, encoded
+	Target                      netip.Prefix // the address that ARP or a neighbor solicitation asks for
+	SourcePort, DestinationPort MaskedPort   // of the Protocol, which must have ports
+	Other                       string       // the fields that are not modelled, encoded
 }
 
 // Byte is an optional header field.
@@ -32,20 +34,24 @@ const (
 	EthIPv6 = 0x86dd
 )
 
-// OXM field numbers. Each destination follows its source.
+// OXM field numbers. Of addresses and ports, each destination follows its source.
 const (
 	classBasic = 0x8000
 
-	fieldInPort     = 0
-	fieldEthType    = 5
-	fieldDSCP       = 8
-	fieldProtocol   = 10
-	fieldIPv4Source = 11
-	fieldTCPSource  = 13
-	fieldUDPSource  = 15
-	fieldSCTPSource = 17
-	fieldIPv6Source = 26
-	fieldICMPv6Type = 29
+	fieldInPort         = 0
+	fieldEthDestination = 3
+	fieldEthSource      = 4
+	fieldEthType        = 5
+	fieldDSCP           = 8
+	fieldProtocol       = 10
+	fieldIPv4Source     = 11
+	fieldTCPSource      = 13
+	fieldUDPSource      = 15
+	fieldSCTPSource     = 17
+	fieldARPTarget      = 23
+	fieldIPv6Source     = 26
+	fieldICMPv6Type     = 29
+	fieldNDTarget       = 31
 )
 
 var portFields = map[uint8]uint8{6: fieldTCPSource, 17: fieldUDPSource, 132: fieldSCTPSource}
@@ -62,18 +68,18 @@ func (w writer) byteField(number uint8, b Byte) writer {
 	return w.field(number, []byte{b.Value}, nil)
 }
 
-func (w writer) prefixField(side uint8, p netip.Prefix) writer {
+func (w writer) prefixField(ipv4, ipv6 uint8, p netip.Prefix) writer {
 	if !p.IsValid() {
 		return w
 	}
-	number, mask := uint8(fieldIPv6Source), net.CIDRMask(p.Bits(), p.Addr().BitLen())
+	number, mask := ipv6, net.CIDRMask(p.Bits(), p.Addr().BitLen())
 	if p.Addr().Is4() {
-		number = fieldIPv4Source
+		number = ipv4
 	}
 	if p.IsSingleIP() {
 		mask = nil
 	}
-	return w.field(number+side, p.Addr().AsSlice(), mask)
+	return w.field(number, p.Addr().AsSlice(), mask)
 }
 
 func (w writer) portField(number uint8, p MaskedPort) writer {
@@ -92,14 +98,20 @@ func (w writer) match(m Match) writer {
 	if m.InPort != 0 {
 		f = f.field(fieldInPort, writer{}.u32(m.InPort), nil)
 	}
+	if m.EthDestination != [6]byte{} {
+		f = f.field(fieldEthDestination, m.EthDestination[:], nil)
+	}
+	if m.EthSource != [6]byte{} {
+		f = f.field(fieldEthSource, m.EthSource[:], nil)
+	}
 	if m.EthType != 0 {
 		f = f.field(fieldEthType, writer{}.u16(m.EthType), nil)
 	}
 	ports := portFields[m.Protocol.Value]
 	f = f.byteField(fieldDSCP, m.DSCP).byteField(fieldProtocol, m.Protocol).
-		prefixField(0, m.Source).prefixField(1, m.Destination).
+		prefixField(fieldIPv4Source, fieldIPv6Source, m.Source).prefixField(fieldIPv4Source+1, fieldIPv6Source+1, m.Destination).
 		portField(ports, m.SourcePort).portField(ports+1, m.DestinationPort).
-		byteField(fieldICMPv6Type, m.ICMPv6Type)
+		byteField(fieldICMPv6Type, m.ICMPv6Type).prefixField(fieldARPTarget, fieldNDTarget, m.Target)
 	f = append(f, m.Other...)
 	const typeOXM = 1
 	return append(w.u16(typeOXM).u16(uint16(4+len(f))), f...).pad(padding(4 + len(f)))
@@ -135,6 +147,12 @@ func (m *Match) set(number uint8, value, mask []byte) bool {
 	switch {
 	case number == fieldInPort && exact(4):
 		m.InPort = be.Uint32(value)
+	case number == fieldEthDestination && exact(6):
+		m.EthDestination = [6]byte(value)
+	case number == fieldEthSource && exact(6):
+		m.EthSource = [6]byte(value)
+	case number == fieldARPTarget || number == fieldNDTarget:
+		return setPrefix(&m.Target, value, mask)
 	case number == fieldEthType && exact(2):
 		m.EthType = be.Uint16(value)
 	case number == fieldDSCP && exact(1):

@@ -23,8 +23,11 @@ const (
 	TypeEchoReply        Type = 3
 	TypeFeaturesRequest  Type = 5
 	TypeFeaturesReply    Type = 6
+	TypePacketIn         Type = 10
 	TypePortStatus       Type = 12
+	TypePacketOut        Type = 13
 	TypeFlowMod          Type = 14
+	TypeGroupMod         Type = 15
 	TypeMultipartRequest Type = 18
 	TypeMultipartReply   Type = 19
 	TypeBarrierRequest   Type = 20
@@ -109,6 +112,7 @@ func ParseFeatures(body []byte) (dpid uint64, auxiliary bool, err error) {
 
 const (
 	multipartFlow          = 1
+	multipartGroups        = 7
 	multipartMeter         = 9
 	multipartMeterConfig   = 10
 	multipartMeterFeatures = 11

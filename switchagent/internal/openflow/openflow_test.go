@@ -43,7 +43,7 @@ func parsed[T any](t *testing.T, name string, parse func([]byte) (T, error)) T {
 
 func TestReadsAnotherImplementation(t *testing.T) {
 	flows := parsed(t, "4-12-ofp_flow_stats_reply", ParseFlows)
-	if len(flows) != 4 || flows[0].Instructions != (Instructions{}) || flows[1].Match != (Match{EthType: EthARP}) || !flows[1].Normal ||
+	if len(flows) != 4 || flows[0].Instructions != (Instructions{}) || flows[1].Match != (Match{EthType: EthARP}) || flows[1].Output != PortNormal ||
 		flows[2].Match.InPort != 6 || flows[2].Match.Other == "" || flows[2].Goto != 1 || flows[2].Bytes != 238 || !flows[3].Other {
 		t.Errorf("flows: %+v", flows)
 	}
@@ -56,8 +56,8 @@ func TestReadsAnotherImplementation(t *testing.T) {
 	if got := parsed(t, "4-52-ofp_meter_features_reply", ParseMeterFeatures); got != 1<<24 {
 		t.Errorf("%d meters", got)
 	}
-	if got, err := ParsePortStatus(ryu(t, "libofproto-OFP13-port_status").Body); got != (Port{1, true, 50000}) || err != nil {
-		t.Errorf("port status: %+v, %v", got, err)
+	if port, frame, err := ParsePacketIn(ryu(t, "4-4-ofp_packet_in").Body); port != 6 || len(frame) != 42 || err != nil {
+		t.Errorf("packet-in: port %d, %x, %v", port, frame, err)
 	}
 	if dpid, auxiliary, err := ParseFeatures(ryu(t, "4-6-ofp_features_reply").Body); dpid != 0x08606e7f74e7 || !auxiliary || err != nil {
 		t.Errorf("features: %#x, %v, %v", dpid, auxiliary, err)
@@ -92,10 +92,16 @@ func TestOpenVSwitchReadsWhatWeWrite(t *testing.T) {
 		"version bitmap: 0x04": Hello(),
 		"OFPHFC_INCOMPATIBLE":  Incompatible(),
 		"ADD " + match + " cookie:0xab hard:60 actions=meter:9,NORMAL": AddFlow(
-			Flow{FlowKey: key, Cookie: 0xab, HardTimeout: 60, Instructions: Instructions{Meter: 9, Normal: true}}),
-		"ADD priority=0 actions=goto_table:4":                                    AddFlow(Flow{Instructions: Instructions{Goto: 4}}),
-		"DEL_STRICT " + match + " cookie:0xab/0xffffffffffffffff":                DeleteFlow(key, 0xab),
-		"ADD meter=9 kbps burst stats bands= type=drop rate=5000 burst_size=100": AddMeter(Meter{ID: 9, Rate: 5000, Burst: 100}),
+			Flow{FlowKey: key, Cookie: 0xab, HardTimeout: 60, Instructions: Instructions{Meter: 9, Output: PortNormal}}),
+		"ADD priority=0 actions=goto_table:4":                                                                  AddFlow(Flow{Instructions: Instructions{Goto: 4}}),
+		"DEL_STRICT " + match + " cookie:0xab/0xffffffffffffffff":                                              DeleteFlow(key, 0xab),
+		"ADD meter=9 kbps burst stats bands= type=drop rate=5000 burst_size=100":                               AddMeter(Meter{ID: 9, Rate: 5000, Burst: 100}),
+		"ADD group_id=5,type=select,bucket=watch_port:1,actions=output:1,bucket=watch_port:2,actions=output:2": AddGroup(Group{ID: 5, Ports: []uint32{1, 2}}),
+		"DEL group_id=5": DeleteGroup(5),
+		"arp,arp_tpa=10.0.0.0/8 actions=group:5": AddFlow(Flow{
+			FlowKey: FlowKey{Match: Match{EthType: EthARP, Target: netip.MustParsePrefix("10.0.0.0/8")}}, Instructions: Instructions{Group: 5},
+		}),
+		"in_port=CONTROLLER actions=ALL data_len=60": PacketOut(PortAll, make([]byte, 60)),
 		"MOD meter=9":                  ModifyMeter(Meter{ID: 9, Rate: 1}),
 		"DEL meter=9":                  DeleteMeter(9),
 		"OFPST_FLOW request":           RequestFlows(AllTables),
@@ -131,7 +137,8 @@ func FuzzParsers(f *testing.F) {
 		_, _ = ParseMeterStats(data)
 		_, _ = ParseMeterFeatures(data)
 		_, _ = ParsePorts(data)
-		_, _ = ParsePortStatus(data)
+		_, _ = ParseGroups(data)
+		_, _, _ = ParsePacketIn(data)
 		_, _, _ = ParsePart(data)
 		_, _, _ = ParseFeatures(data)
 		r := reader{b: data}

@@ -19,17 +19,6 @@ func ParsePorts(entries []byte) (ports []Port, err error) {
 	return ports, r.err
 }
 
-// ParsePortStatus reads a port status message. A port that was removed is down.
-func ParsePortStatus(body []byte) (Port, error) {
-	const removed = 1
-	r := reader{b: body}
-	reason := r.u8()
-	r.take(7)
-	p := r.port()
-	p.Up = p.Up && reason != removed
-	return p, r.err
-}
-
 func (r *reader) port() Port {
 	const disabled, linkDown, blocked = 1, 1, 2
 	p := Port{Number: r.u32()}

@@ -9,17 +9,28 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
+const routerSolicitation, neighborSolicitation, neighborAdvertisement = 133, 135, 136
+
 // neighborMatches returns ARP and IPv6 neighbor discovery, which no service may starve.
 func neighborMatches() []openflow.Match {
-	const icmpv6, routerSolicitation, neighborAdvertisement = 58, 133, 136
 	matches := []openflow.Match{{EthType: openflow.EthARP}}
 	for kind := uint8(routerSolicitation); kind <= neighborAdvertisement; kind++ {
-		matches = append(matches, openflow.Match{
-			EthType:  openflow.EthIPv6,
-			Protocol: openflow.Byte{Value: icmpv6, IsSet: true}, ICMPv6Type: openflow.Byte{Value: kind, IsSet: true},
-		})
+		matches = append(matches, neighborMatch(kind))
 	}
 	return matches
+}
+
+func neighborMatch(kind uint8) openflow.Match {
+	const icmpv6 = 58
+	return openflow.Match{EthType: openflow.EthIPv6, Protocol: openflow.Byte{Value: icmpv6, IsSet: true}, ICMPv6Type: openflow.Byte{Value: kind, IsSet: true}}
+}
+
+func expandPeer(p netip.Prefix) openflow.Match { return expand(policy.Match{Peer: p})[0] }
+
+// reversed takes what a host receives, where m takes what it sends.
+func reversed(m openflow.Match) openflow.Match {
+	m.Source, m.Destination, m.SourcePort, m.DestinationPort = m.Destination, m.Source, m.DestinationPort, m.SourcePort
+	return m
 }
 
 // controlMatches returns feedback, and the agents' connections in both directions.

@@ -3,29 +3,19 @@ package pipeline
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
+	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"
-)
-
-const (
-	// burstTime is the least that lets one TCP flow come near a meter's rate.
-	burstTime = 200 * time.Millisecond
-	minBurst  = 20 * units.KB
-	// tolerance spares a live meter small changes, each of which would refill its bucket.
-	tolerance = 0.03
-	// A meter has no cookie. Parley's have ids from the top down, and a burst
-	// in kbit that ends in these two digits.
-	burstMark = 61
 )
 
 type meters struct {
 	max  uint32
 	have map[uint32]openflow.Meter
 	own  map[uint32]Slot // a zero Slot marks one of Parley's that has no purpose yet
+	set  map[uint32]setting
 }
 
 func (m *meters) load(configured []openflow.Meter) {
@@ -72,8 +62,7 @@ func (m *meters) adopt(flows []wantedFlow, have map[openflow.FlowKey]entry) {
 }
 
 // reconcile adds its changes to c, and returns the meter of each slot that gets one.
-func (m *meters) reconcile(wanted []wantedMeter, c *Changes) map[Slot]uint32 {
-	wanted = m.fit(wanted, c)
+func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered map[lane.ID]units.Rate, c *Changes) map[Slot]uint32 {
 	current := make(map[Slot]uint32, len(m.own))
 	for id, slot := range m.own {
 		current[slot] = id
@@ -90,53 +79,75 @@ func (m *meters) reconcile(wanted []wantedMeter, c *Changes) map[Slot]uint32 {
 		if id == 0 {
 			continue // this round's cleanup frees one
 		}
-		meter := w.encode(id)
-		switch have, exists := m.have[id]; {
-		case !exists:
-			c.Meters = append(c.Meters, openflow.AddMeter(meter))
-		case have == meter || w.slot.Live && near(have.Rate, meter.Rate) && near(have.Burst, meter.Burst):
-			meter = have
-		default:
-			c.Meters = append(c.Meters, openflow.ModifyMeter(meter))
+		have, exists := m.have[id]
+		have.ID = id
+		set := w.next(now, have, m.set[id], offered[w.slot.Lane])
+		if !exists {
+			c.Meters = append(c.Meters, openflow.AddMeter(set.Meter))
+		} else if set.Meter != have {
+			c.Meters = append(c.Meters, openflow.ModifyMeter(set.Meter))
 		}
-		ids[w.slot], m.own[id], m.have[id] = id, w.slot, meter
+		if !set.recheck.IsZero() && (c.Again.IsZero() || set.recheck.Before(c.Again)) {
+			c.Again = set.recheck
+		}
+		ids[w.slot], m.own[id], m.have[id], m.set[id] = id, w.slot, set.Meter, set
 	}
 	for id, slot := range m.own {
 		if ids[slot] != id {
 			c.Cleanup = append(c.Cleanup, openflow.DeleteMeter(id))
 			delete(m.own, id)
 			delete(m.have, id)
+			delete(m.set, id)
 		}
 	}
 	return ids
 }
 
-// fit returns the meters for which the switch has room. Meters that only count
-// are of use if every lane has one.
-func (m *meters) fit(wanted []wantedMeter, c *Changes) []wantedMeter {
+// fit cuts the wanted meters down to those for which the switch has room, and
+// reports whether it had to. Meters that only count go first, since they are of
+// use only if every lane has one. Then the hosts of each service share one.
+func (m *meters) fit(w *wanted) (short bool) {
 	room := int(m.max)
 	for id := range m.have {
 		if _, own := m.own[id]; !own && id <= m.max {
 			room--
 		}
 	}
-	if len(wanted) <= room {
-		return wanted
+	if len(w.meters) <= room {
+		return false
 	}
-	limits := slices.DeleteFunc(slices.Clone(wanted), func(w wantedMeter) bool { return w.need == counting })
-	if len(limits) > room {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("%d limits need a meter, and the switch has room for %d", len(limits), room))
+	w.meters = slices.DeleteFunc(w.meters, func(w wantedMeter) bool { return w.need == counting })
+	switch needed := len(w.meters); {
+	case room <= 0:
+		w.warnings = append(w.warnings, "it is count-only: it has no meters, so it holds no host to its share")
+	case needed > room:
+		w.shareMeters()
+		w.warnings = append(w.warnings, fmt.Sprintf("it has room for %d meters, too few for one to each limit, so the hosts of a service share one", room))
+		if len(w.meters) > room {
+			w.warnings = append(w.warnings, "even so, some services have no meter")
+		}
 	}
-	slices.SortStableFunc(limits, func(a, b wantedMeter) int { return cmp.Compare(a.need, b.need) })
-	return limits[:min(len(limits), room)]
+	slices.SortStableFunc(w.meters, func(a, b wantedMeter) int { return cmp.Compare(a.need, b.need) })
+	w.meters = w.meters[:max(min(len(w.meters), room), 0)]
+	return true
 }
 
-func (w wantedMeter) encode(id uint32) openflow.Meter {
-	const most = math.MaxUint32 - 100
-	burst := min(max(w.rate.Over(burstTime), w.burst, minBurst)/125, most)
-	return openflow.Meter{ID: id, Rate: uint32(min(max(w.rate/units.Kbit, 1), most)), Burst: uint32(burst - burst%100 + burstMark)}
-}
-
-func near(have, want uint32) bool {
-	return math.Abs(float64(have)-float64(want)) <= tolerance*float64(want)
+// shareMeters gives the like lanes of all hosts one meter, at the sum of their rates.
+func (w *wanted) shareMeters() {
+	shared, index := map[Slot]Slot{}, map[Slot]int{}
+	var merged []wantedMeter
+	for _, meter := range w.meters {
+		own := meter.slot
+		meter.slot.Lane.Host = ""
+		if i, exists := index[meter.slot]; exists {
+			merged[i].rate, merged[i].exact = merged[i].rate.Add(meter.rate), merged[i].exact && meter.exact
+		} else {
+			index[meter.slot], merged = len(merged), append(merged, meter)
+		}
+		shared[own] = meter.slot
+	}
+	w.meters = merged
+	for i := range w.flows {
+		w.flows[i].slot = cmp.Or(shared[w.flows[i].slot], w.flows[i].slot)
+	}
 }

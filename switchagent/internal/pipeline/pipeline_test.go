@@ -1,8 +1,10 @@
 package pipeline
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -44,7 +46,7 @@ func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 						best = f
 					}
 				}
-				if best.slot.Lane != expected || !best.Normal {
+				if best.slot.Lane != expected || best.Output != openflow.PortNormal {
 					t.Fatalf("%+v from %s meets %+v, want %+v", packet, h.Name, best, expected)
 				}
 			}
@@ -82,7 +84,7 @@ func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter)
 		meters = append(meters, m)
 	}
 	table := NewTable(old.meters.max)
-	table.Load(start, flows, meters)
+	table.Load(start, flows, meters, slices.Collect(maps.Values(old.groups)))
 	return table
 }
 
@@ -113,7 +115,7 @@ func TestOnlyWhatDiffersIsChanged(t *testing.T) {
 
 func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 	theirs := []openflow.FlowStats{
-		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Priority: priorityForward}}},
+		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Priority: priorityNext}}},
 		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Table: 3}, Instructions: openflow.Instructions{Meter: 1000}}},
 	}
 	table := reconnect(NewTable(1000), theirs, openflow.Meter{ID: 1000, Burst: burstMark}, openflow.Meter{ID: 999, Burst: 5}, openflow.Meter{ID: 900, Burst: burstMark})
@@ -130,15 +132,59 @@ func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 }
 
 func TestScarceMetersGoToLimitsFirst(t *testing.T) {
-	for meters, want := range [][]Slot{nil, {{web, true}}, {{lane.ID{Host: "h", Service: "capped"}, false}, {web, true}}} {
+	for meters, c := range []struct {
+		slots   []Slot
+		warning string
+	}{
+		{nil, "count-only"},
+		{[]Slot{{lane.ID{Service: "web"}, true}}, "some services have no meter"},
+		{[]Slot{{lane.ID{Host: "h", Service: "capped"}, false}, {web, true}}, ""},
+	} {
 		table := reconnect(NewTable(uint32(meters)), nil)
-		c := table.Reconcile(start, planWith(t, 50e6))
+		warnings := strings.Join(table.Reconcile(start, planWith(t, 50e6)).Warnings, "\n")
 		var got []Slot
 		for id := range meters {
 			got = append(got, table.meters.own[uint32(id+1)])
 		}
-		if !slices.Equal(got, want) || !table.Short || (len(c.Warnings) > 0) != (meters < 2) {
-			t.Errorf("with %d meters: %v, %q", meters, got, c.Warnings)
+		if !slices.Equal(got, c.slots) || !table.Short || !strings.Contains(warnings, c.warning) || (warnings == "") != (c.warning == "") {
+			t.Errorf("with %d meters: %v, %q", meters, got, warnings)
+		}
+	}
+}
+
+func TestTheHostsOfAServiceShareAScarceMeter(t *testing.T) {
+	p := packettest.Load(t, nil)
+	a, b := lane.ID{Host: "a", Service: "default"}, lane.ID{Host: "b", Service: "default"}
+	table := reconnect(NewTable(1), nil)
+	table.Reconcile(start, Plan{Policy: p, Switch: p.Topology.Switches[0], Unshaped: map[string]bool{"a": true, "b": true}, Limits: map[lane.ID]units.Rate{a: 10e6, b: 30e6}})
+	var metered []string
+	for key, f := range table.flows {
+		if f.Meter == 1 {
+			metered = append(metered, table.Lanes[key].Host)
+		}
+	}
+	if slices.Sort(metered); table.meters.have[1].Rate != 40000 || !slices.Equal(metered, []string{"a", "b"}) {
+		t.Errorf("the meter is %+v, with the flows of %v", table.meters.have[1], metered)
+	}
+}
+
+func TestOnlyAFloodedMeterHasASmallBucket(t *testing.T) {
+	var set setting
+	for _, step := range []struct {
+		after         time.Duration
+		rate, offered units.Rate
+		burst         uint32 // kbit
+	}{
+		{0, 50e6, 150e6, 1061},
+		{time.Second / 2, 50e6, 0, 1061},
+		{2 * time.Second, 50e6, 150e6, 1061},
+		{4 * time.Second, 50e6, 51e6, 10061},
+		{5 * time.Second, 50e6, 150e6, 10061}, // changing it would only refill it
+		{6 * time.Second, 40e6, 150e6, 861},
+	} {
+		w := wantedMeter{slot: Slot{Live: true}, rate: step.rate, exact: true}
+		if set = w.next(start.Add(step.after), set.Meter, set, step.offered); set.Burst != step.burst {
+			t.Errorf("%+v gives %+v", step, set.Meter)
 		}
 	}
 }

@@ -8,18 +8,22 @@ import (
 
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/units"
 )
 
-// Table mirrors a switch's flows and meters, and knows which are Parley's.
+// Table mirrors a switch's flows, groups and meters, and knows which are Parley's.
 type Table struct {
 	flows  map[openflow.FlowKey]entry
 	meters meters
+	groups groups
 	loaded bool
 
 	// Lanes tells whose traffic each of Parley's flows counts, as of the last Reconcile.
 	Lanes map[openflow.FlowKey]lane.ID
 	// Short is true if some lane has no meter, so that flows must do the counting.
 	Short bool
+	// Offered is what has lately come to each lane's meters, dropped or not. The caller keeps it.
+	Offered map[lane.ID]units.Rate
 }
 
 type entry struct {
@@ -29,12 +33,12 @@ type entry struct {
 
 // NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
 func NewTable(maxMeters uint32) *Table {
-	return &Table{meters: meters{max: maxMeters, own: map[uint32]Slot{}}}
+	return &Table{meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}}}
 }
 
 // Load replaces the mirror with what the switch reports. The first call needs
-// the flows of all tables, to see which meters others use; later ones need table 0.
-func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter) {
+// the flows of all tables, to see which meters others use; later ones need Parley's.
+func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter, allGroups []openflow.Group) {
 	before := t.flows
 	t.flows = make(map[openflow.FlowKey]entry, len(flows))
 	for _, f := range flows {
@@ -45,11 +49,23 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 		}
 		t.flows[f.FlowKey] = entry{f.Flow, added}
 	}
+	t.groups = loadGroups(allGroups)
 	t.meters.load(configured)
 	if !t.loaded {
 		t.meters.claim(flows)
 	}
 	t.loaded = true
+}
+
+// InUse returns table 0, and the others in which Parley has flows.
+func (t *Table) InUse() []uint8 {
+	tables := []uint8{txTable}
+	for key, f := range t.flows {
+		if owns(f.Flow) && !slices.Contains(tables, key.Table) {
+			tables = append(tables, key.Table)
+		}
+	}
+	return tables
 }
 
 // Slot returns what a meter is for, if it is one of Parley's and in use.
@@ -60,7 +76,9 @@ func (t *Table) Slot(meter uint32) (Slot, bool) {
 
 // Changes are batches of messages. Each must be done before the next is sent.
 type Changes struct {
-	Meters, Flows, Cleanup []openflow.Message
+	Meters, Groups, Flows, Cleanup []openflow.Message
+	// Again is when the same plan needs more, if it does.
+	Again time.Time
 	// Warnings tell what the switch will still not do as planned.
 	Warnings []string
 }
@@ -69,10 +87,15 @@ type Changes struct {
 // New flows go in before old ones come out, so that every packet finds one.
 func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	w := want(plan)
-	slices.SortStableFunc(w.flows, func(a, b wantedFlow) int { return cmp.Compare(b.Priority, a.Priority) })
+	// A table is filled before the one that leads to it.
+	slices.SortStableFunc(w.flows, func(a, b wantedFlow) int {
+		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
+	})
+	t.Short = t.meters.fit(w)
 	t.meters.adopt(w.flows, t.flows)
-	ids := t.meters.reconcile(w.meters, &c)
-	t.Short = len(ids) < len(w.meters)
+	ids := t.meters.reconcile(now, w.meters, t.Offered, &c)
+	t.groups.reconcile(w.flows, &c)
+	c.Warnings = w.warnings
 
 	t.Lanes = make(map[openflow.FlowKey]lane.ID, len(w.flows))
 	kept, taken := make(map[openflow.FlowKey]bool, len(w.flows)), 0
@@ -89,8 +112,8 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
 			t.flows[f.FlowKey] = entry{f.Flow, now}
 		}
-		if kept[f.FlowKey] = true; f.slot != (Slot{}) {
-			t.Lanes[f.FlowKey] = f.slot.Lane
+		if kept[f.FlowKey] = true; f.lane != (lane.ID{}) {
+			t.Lanes[f.FlowKey] = f.lane
 		}
 	}
 	var deletions []openflow.Message
@@ -100,12 +123,12 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 			delete(t.flows, key)
 		}
 	}
-	// Deleting a meter takes its flows along, so the order of these does not matter.
+	// Deleting a meter or a group takes its flows along, so the order of these does not matter.
 	c.Cleanup = append(deletions, c.Cleanup...)
 	if taken > 0 {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows in table 0 have the same priority and match", taken))
+		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
 	}
 	return c
 }
 
-func owns(f openflow.Flow) bool { return f.Cookie == Cookie && f.Table == 0 }
+func owns(f openflow.Flow) bool { return f.Cookie == Cookie && f.Table < Tables }

@@ -1,0 +1,183 @@
+package e2e
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// leafSpine has the hosts h1-1, h1-2 and so on. Rack n has the switch torN, whose port 50+s leads to port n of spineS.
+func leafSpine(racks, hosts, spines int, link string) string {
+	var switches, links, list []string
+	for s := 1; s <= spines; s++ {
+		switches = append(switches, fmt.Sprintf("{name: spine%d, dpid: %d}", s, 1000+s))
+	}
+	for r := 1; r <= racks; r++ {
+		switches = append(switches, fmt.Sprintf("{name: tor%d, dpid: %[1]d}", r))
+		for s := 1; s <= spines; s++ {
+			links = append(links, fmt.Sprintf(`{from: "tor%d:%d", to: "spine%d:%[1]d", rate: %[4]s}`, r, 50+s, s, link))
+		}
+		var members []string
+		for h := 1; h <= hosts; h++ {
+			members = append(members, fmt.Sprintf(`{name: h%d-%d, port: %[2]d, rate: 300Mbit, addresses: [10.0.%[1]d.%[2]d, "fd00::%[1]d:%[2]d"]}`, r, h))
+		}
+		list = append(list, fmt.Sprintf("{name: r%d, switch: tor%[1]d, hosts: [%s]}", r, strings.Join(members, ",")))
+	}
+	return fmt.Sprintf("{kind: topology, version: 1, switches: [%s], links: [%s], racks: [%s]}", strings.Join(switches, ","), strings.Join(links, ","), strings.Join(list, ","))
+}
+
+func TestTheFabricIsSharedAmongRacks(t *testing.T) {
+	r := up(t, leafSpine(3, 2, 1, "200Mbit"), `{name: tenant, fabric: {tx: {max: 60Mbit}}, services: [
+	  {`+serviceA+`}, {`+serviceB+`, fabric: {weight: 2, rx: {max: 30Mbit}}}]}`)
+	flow := func(from, to string, port uint16) *traffic.Probe {
+		return r.send(traffic.Flow{From: from, To: to, Port: port, UDP: 70 * mbit})
+	}
+	// Racks share equally, however many of their hosts send.
+	two, one := []*traffic.Probe{flow("h1-1", "h3-1", 5000), flow("h1-2", "h3-2", 5000)}, flow("h2-1", "h3-1", 5001)
+	r.expect(want{one: 30 * mbit}.each(15*mbit, two...))
+	r.stop(two...)
+	r.expect(want{one: 30 * mbit, flow("h3-1", "h1-1", 5100): 15 * mbit, flow("h3-2", "h2-1", 5100): 15 * mbit})
+}
+
+// twoSpines starts two services of many flows between two racks, each with two links of 50Mbit.
+func twoSpines(t testing.TB) (r rig, a, b *traffic.Probe) {
+	r = up(t, leafSpine(2, 2, 2, "50Mbit"), "{"+serviceA+", rack: {weight: 2}}, {"+serviceB+"}")
+	a, b = r.send(traffic.Flow{From: "h1-1", To: "h2-1", Port: 5000, TCP: 16}), r.send(traffic.Flow{From: "h1-2", To: "h2-2", Port: 5100, TCP: 16, IPv6: true})
+	r.expectWithin(0.2, want{a: 60 * mbit, b: 30 * mbit})
+	return r, a, b
+}
+
+func TestTrafficTakesBothSpinesAndSurvivesACut(t *testing.T) {
+	r, a, b := twoSpines(t) // more than one link carries
+	for _, link := range []string{"spine1+2", "tor1+52"} {
+		r.run(lab.Switches, "ip link set "+link+" down")
+		r.expect(want{a: 30 * mbit, b: 15 * mbit})
+		r.run("h1-1", "ip neighbor flush all; ping -c 1 -w 10 10.0.2.2; ping -c 1 -w 10 fd00::2:2")
+		r.run(lab.Switches, "ip link set "+link+" up")
+	}
+	r.expectWithin(0.2, want{a: 60 * mbit, b: 30 * mbit})
+}
+
+// stranger has a guaranteed TCP flow into rack 3, and a flood into it from h2-1 at twice its capacity.
+func stranger(t testing.TB, agentless ...string) (r rig, tcp, udp *traffic.Probe) {
+	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(leafSpine(3, 2, 1, "100Mbit"))
+	r = up(t, topology, "{"+serviceA+", rack: {floor: 60Mbit}}, {"+serviceB+"}", agentless...)
+	udp = r.send(traffic.Flow{From: "h2-1", To: "h3-2", Port: 5100, UDP: 200 * mbit})
+	return r, r.send(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1}), udp
+}
+
+func TestAHostWithNoAgentCannotFloodAnotherRack(t *testing.T) {
+	r, tcp, udp := stranger(t)
+	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
+	must(t, r.StopAgent("h2-1", syscall.SIGKILL))
+	r.expectWarnings("no_agent host h2-1")
+	time.Sleep(4 * time.Second) // until its limiters have lapsed
+	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
+
+	// Nor can it starve its own service, at another endpoint or at the same one.
+	other := r.send(traffic.Flow{From: "h1-2", To: "h3-1", Port: 5101, TCP: 1})
+	r.expect(want{tcp: 60 * mbit, udp: 15 * mbit, other: 15 * mbit})
+	r.stop(other)
+	r.expectWithin(0.15, want{tcp: 60 * mbit, udp: 15 * mbit, r.send(traffic.Flow{From: "h1-2", To: "h3-2", Port: 5102, TCP: 1}): 15 * mbit})
+}
+
+func TestAnAgentThatReportsNothingIsFlaggedAndHeld(t *testing.T) {
+	r := up(t, uplink, floor60, "h12")
+	conn, err := grpc.NewClient("unix:"+filepath.Join(r.Dir(), "agents.sock"), grpc.WithTransportCredentials(insecure.NewCredentials()))
+	must(t, err)
+	defer conn.Close()
+	stream, err := agentpb.NewControllerClient(conn).Attach(t.Context())
+	must(t, err)
+	go func() {
+		for stream.Send(&agentpb.Report{Host: "h12", Shaping: true}) == nil {
+			time.Sleep(500 * time.Millisecond)
+		}
+	}()
+	r.expectWarnings()
+	r.expect(want{r.send(oneTCP): 60 * mbit, r.send(flood): 30 * mbit})
+	r.expectWarnings("under_reports host h12")
+}
+
+// churn changes a cap once a second under a flood with no agent, and returns what passed over what was allowed.
+func churn(t testing.TB, seconds int) float64 {
+	r := up(t, uplink, floor60, "h11", "h12", "h21")
+	udp, other := r.send(flood), r.send(traffic.Flow{From: "h11", To: "h21", Port: 5201, UDP: 80 * mbit})
+	r.expect(want{udp: 30 * mbit, other: 60 * mbit})
+	start, before, allowed := time.Now(), udp.Received(), units.Size(0)
+	for i := range seconds {
+		floor := []units.Rate{50 * mbit, 60 * mbit}[i%2]
+		r.apply(strings.Replace(floor60, "60Mbit", floor.String(), 1))
+		time.Sleep(time.Until(start.Add(time.Duration(i+1) * time.Second)))
+		allowed += (90*mbit - floor).Over(time.Second)
+	}
+	return float64(udp.Received()-before) / float64(allowed)
+}
+
+func TestAMeterThatChangesEachRoundKeepsItsRate(t *testing.T) {
+	if passed := churn(t, 8); passed < 0.87 || passed > 1.13 {
+		t.Errorf("it passed %.2f of its rate", passed)
+	}
+}
+
+func TestOthersTablesSurviveAndParleysAreRepaired(t *testing.T) {
+	r := up(t, strings.Replace(uplink, "forwarding: normal", "forwarding: table:5", 1), floor60, "h12")
+	const ofctl = "ovs-ofctl -O OpenFlow13 "
+	r.run(lab.Switches, ofctl+"add-flow tor1 table=5,priority=9,udp,tp_dst=9,actions=drop;"+ofctl+"add-flow tor1 table=1,priority=9,udp,tp_dst=9,actions=drop")
+	const theirs = ofctl + "dump-flows --no-stats tor1 cookie=0/-1"
+	before, udp := r.run(lab.Switches, theirs), r.send(flood)
+	r.apply("{name: b, match: [{port: 5202}], rack: {tx: {max: 20Mbit}}}")
+	must(t, r.StopController(syscall.SIGKILL))
+	must(t, r.StartController(t.Context()))
+	r.expectWarnings("no_agent host h12")
+	r.expect(want{udp: 20 * mbit})
+
+	const meters = "for m in $(" + ofctl + "dump-meters tor1 | grep -o '^meter=[0-9]*'); do " + ofctl
+	for _, damage := range []string{
+		meters + "mod-meter tor1 $m,kbps,band=type=drop,rate=900000; done",
+		meters + "del-meter tor1 $m; done",
+		ofctl + "mod-flows tor1 table=0,udp,actions=goto_table:5",
+	} {
+		r.run(lab.Switches, damage)
+		r.expect(want{udp: 20 * mbit})
+	}
+	if after := r.run(lab.Switches, theirs); after != before {
+		t.Errorf("others' flows went from\n%sto\n%s", before, after)
+	}
+}
+
+func TestDiscoveryFindsWhatWasBuilt(t *testing.T) {
+	r := up(t, leafSpine(2, 2, 2, "50Mbit"), "")
+	found, _, err := policy.Check(document.File{Data: []byte(labtest.Run(t, binary(t), "discover", "--server", r.Client().Server, "--scan", "10.0.0.0/22"))})
+	must(t, err)
+	describe := func(p *policy.Policy) (text string) {
+		for _, rack := range p.Topology.Racks {
+			for _, l := range rack.Uplinks {
+				text += fmt.Sprintln(rack.Switch.Name, l.End(rack.Switch).Number, l.FarEnd(rack.Switch).Switch.DPID, l.FarEnd(rack.Switch).Number)
+			}
+			for _, h := range rack.Hosts {
+				text += fmt.Sprintln(h.Name, h.Port, h.Addresses[0])
+			}
+		}
+		return text
+	}
+	if got, built := describe(found), describe(&policy.Policy{Topology: r.Topology()}); got != built {
+		t.Errorf("found\n%swant\n%s", got, built)
+	}
+	if flows := r.run(lab.Switches, "ovs-ofctl -O OpenFlow13 dump-flows tor1"); strings.Contains(flows, "CONTROLLER") {
+		t.Error(flows)
+	}
+}
