@@ -29,8 +29,11 @@ type order struct {
 	grants  map[lane.ID]units.Rate
 }
 
-func (l *link) post(o *order, evenIfSame bool) {
-	if last := l.order.Swap(o); evenIfSame || last == nil || last.configs != o.configs || !maps.Equal(last.grants, o.grants) {
+// post leaves a change of a few percent to the next periodic round. In a fabric, each sender's start moves everyone's.
+func (l *link) post(o *order, periodic bool) {
+	near := func(a, b units.Rate) bool { return max(a, b)-min(a, b) <= b/25 }
+	if last := l.order.Load(); periodic || last == nil || last.configs != o.configs || !maps.EqualFunc(last.grants, o.grants, near) {
+		l.order.Store(o)
 		l.posted.raise()
 	}
 }

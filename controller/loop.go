@@ -13,7 +13,8 @@ import (
 const (
 	roundEvery = time.Second
 	// breather follows each round, so that a storm of urgent reports shares a few.
-	breather = 10 * time.Millisecond
+	// It grows with the racks that each round involves.
+	breather, breatherPerRack = 10 * time.Millisecond, time.Millisecond
 )
 
 // loop is the state that only the goroutine of Run touches.
@@ -36,7 +37,11 @@ func (l *loop) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		time.Sleep(breather)
+		pause := breather
+		if p := l.state.Policy; p != nil && p.BoundsFabric() {
+			pause = min(max(pause, breatherPerRack*time.Duration(len(p.Topology.Racks))), roundEvery/2)
+		}
+		time.Sleep(pause)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"strconv"
@@ -65,6 +66,8 @@ func (l *Lab) bridgeCommand() []string {
 	add := func(format string, values ...any) {
 		args = append(args, strings.Fields("-- "+fmt.Sprintf(format, values...))...)
 	}
+	// The thread that forwards would also copy every port's counters to the database, every 5 s.
+	add("set open_vswitch . other_config:stats-update-interval=%d", math.MaxInt32)
 	for i, b := range l.plan.Bridges {
 		add("add-br %s", b.Name)
 		add("--id=@c%d create controller target=%q max_backoff=1000 connection_mode=out-of-band", i, "unix:"+l.path(openflowSocket))

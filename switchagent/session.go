@@ -3,6 +3,7 @@ package switchagent
 import (
 	"errors"
 	"log/slog"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -19,7 +20,8 @@ const (
 	// pollAloneEvery is for a switch that is the only witness of some host.
 	pollAloneEvery = 250 * time.Millisecond
 	// An audit reads everything back, to repair what was changed by hand.
-	auditEvery = 5 * time.Second
+	// With many switches each gets fewer, and the period varies so that they do not coincide.
+	auditEvery, auditsPerSecond = 5 * time.Second, 4
 )
 
 // A session's goroutine does one thing at a time with its switch.
@@ -40,6 +42,7 @@ type session struct {
 	applied   *Plan
 	again     time.Time // when applied needs another look; zero if never
 	audited   time.Time
+	nextAudit time.Time
 	polled    time.Time
 	counters  counters
 	reading   Reading
@@ -112,9 +115,9 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 	}
 
 	urgent = urgent || s.applied == nil
-	audit := time.Since(s.audited) >= auditEvery || due && s.table.Short
+	audit := time.Now().After(s.nextAudit) || due && s.table.Short
 	if audit {
-		err = s.audit()
+		err = s.audit(plan)
 	}
 	if err == nil && due {
 		err = s.readMeters(true)
@@ -147,7 +150,7 @@ func (s *session) readPorts() error {
 	return err
 }
 
-func (s *session) audit() (err error) {
+func (s *session) audit(plan *Plan) (err error) {
 	tables := []uint8{openflow.AllTables}
 	if !s.audited.IsZero() {
 		tables = s.table.InUse()
@@ -170,7 +173,9 @@ func (s *session) audit() (err error) {
 	if err != nil && !isRefusal(err) {
 		return err
 	}
+	period := max(auditEvery, time.Duration(len(plan.Policy.Topology.Switches))*time.Second/auditsPerSecond)
 	s.audited = time.Now()
+	s.nextAudit = s.audited.Add(period - rand.N(period/2))
 	s.table.Load(s.audited, flows, meters, groups)
 	s.counters.addFlows(flows, s.table)
 	return nil

@@ -68,7 +68,7 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 		return nil, err
 	}
 	// Several frames go in one call, which leaves the processors to the lab.
-	frames := int(min(max(rate.Over(time.Millisecond), min(rate.Over(4*time.Millisecond), 6*fullFrame), fullFrame)/fullFrame, 40))
+	frames := int(min(max(rate.Over(time.Millisecond), min(rate.Over(20*time.Millisecond), 6*fullFrame), fullFrame)/fullFrame, 40))
 	s, next := new(sender), time.Now()
 	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
 	s.start(conn, func(buffer []byte) error {

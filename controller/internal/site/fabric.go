@@ -38,8 +38,9 @@ func (s *Site) grantStarters(outcomes []*Outcome) {
 				if _, limited := o.Limits[id]; limited || !s.policy.OnHost(d.Host).Runs(d.Service) {
 					continue
 				}
-				if o.Grants[id] = max(starter, allocated[id].Scale(1.25), lane.Trickle); o.Unshaped[id.Host] {
-					o.Limits[id] = o.Grants[id]
+				o.Grants[id] = max(starter, allocated[id].Scale(1.25), lane.Trickle)
+				if o.Limits[id] = o.Grants[id]; !o.Unshaped[id.Host] {
+					o.Limits[id] = max(o.Grants[id], 2*starter) // its meter can then stay as it is when it starts
 				}
 			}
 		}

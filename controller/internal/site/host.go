@@ -93,15 +93,15 @@ func (h *host) doubt(now time.Time, seen map[lane.ID]lane.Usage) {
 	before := h.doubts
 	h.doubts = nil
 	for id, u := range seen {
-		expected, margin, verdict := h.report.Usage[id].Rate, 1.25, &h.distrusted
 		limit := units.Unlimited
 		if e := h.lanes[id]; e != nil && e.Limit > 0 {
 			limit = e.Limit
 		}
+		expected, margin, verdict := min(h.report.Usage[id].Rate, limit), 1.25, &h.distrusted
 		if id.Direction == policy.RX {
 			expected, verdict = limit, &h.defied
 		} else if u.Hungry { // its meter drops, so little more than its limit shows
-			expected, margin = min(expected, limit), 1.05
+			margin = 1.05
 		}
 		if u.Rate <= expected.Scale(margin).Add(lane.Noise(h.Host)) {
 			continue

@@ -51,6 +51,15 @@ func (s *Site) Plans(now time.Time) (changed []orders.Plan) {
 	return changed
 }
 
+// backstop returns the meter's rate for a limit that agents keep. It need not
+// follow closely: an agent that makes use of the gap is found out.
+func (s *Site) backstop(sw *topology.Switch, id lane.ID, limit units.Rate) units.Rate {
+	if last := s.plans[sw].Limits[id]; limit <= last && limit >= last/2 {
+		return last
+	}
+	return limit
+}
+
 func samePlan(a, b orders.Plan) bool {
 	return a.Policy == b.Policy && a.Routes == b.Routes && maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) &&
 		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.Strangers, b.Strangers)
@@ -93,8 +102,10 @@ func (s *Site) planRack(now time.Time, o *Outcome, strangers []netip.Prefix, pla
 	exact := func(host string) bool { return o.Unshaped[host] || now.Before(s.hosts[host].defied) }
 	for id, limit := range o.Limits {
 		switch {
-		case id.Direction == policy.TX:
+		case id.Direction == policy.TX && o.Unshaped[id.Host]:
 			own.Limits[id] = limit
+		case id.Direction == policy.TX:
+			own.Limits[id] = s.backstop(own.Switch, id, limit)
 		case !id.InRack:
 			policed[id.Host] = true
 			s.police(id, limit, exact(id.Host), len(strangers) > 0, nextDoor, plans)

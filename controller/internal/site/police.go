@@ -27,7 +27,7 @@ func (s *Site) police(id lane.ID, limit units.Rate, exact, hasStrangers bool, ne
 		if exact {
 			feeds = append(feeds, feed{far, id})
 		} else { // feedback keeps their total, whichever way it comes
-			plans[far].Limits[id], heeding = limit, heeding.Add(s.switches[far.DPID].Usage[id].Rate)
+			plans[far].Limits[id], heeding = s.backstop(far, id, limit), heeding.Add(s.switches[far.DPID].Usage[id].Rate)
 		}
 	}
 	// Senders that heed feedback get what strangers leave. So strangers leave them room to grow, up to half.

@@ -71,7 +71,7 @@ func load(t fataler, d *Datapath, rack []netip.Prefix, rules ...Rule) *Program {
 			c.Services = append(c.Services, r.Service)
 		}
 	}
-	p, err := d.Load(c)
+	p, err := d.Load(c, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -22,17 +22,27 @@ const (
 	notePage = 4096
 )
 
-func leaveNote(program *ebpf.Program, note []byte) error {
-	data := append(binary.NativeEndian.AppendUint32(nil, uint32(len(note))), note...)
-	data = append(data, make([]byte, notePage-len(data)%notePage)...)
-	spec := &ebpf.MapSpec{Name: noteMap, Type: ebpf.Array, KeySize: 4, ValueSize: notePage}
-	fill(spec, indexed(slices.Collect(slices.Chunk(data, notePage))))
-	m, err := ebpf.NewMap(spec)
+func newNote(program *ebpf.Program, size int) (*ebpf.Map, error) {
+	m, err := ebpf.NewMap(&ebpf.MapSpec{Name: noteMap, Type: ebpf.Array, KeySize: 4, ValueSize: notePage, MaxEntries: uint32(size*5/4/notePage + 2)})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer m.Close()
-	return program.BindMap(m)
+	return m, program.BindMap(m)
+}
+
+// SetNote replaces what is kept with the Program for the agent's successor.
+func (p *Program) SetNote(note []byte) error {
+	data := append(binary.NativeEndian.AppendUint32(nil, uint32(len(note))), note...)
+	pages := slices.Collect(slices.Chunk(append(data, make([]byte, notePage-len(data)%notePage)...), notePage))
+	if len(pages) > int(p.note.MaxEntries()) {
+		return errors.New("the note has outgrown its program")
+	}
+	for i, page := range pages {
+		if err := p.note.Put(uint32(i), page); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Legacy is what an earlier agent left on an interface.

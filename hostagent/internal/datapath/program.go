@@ -36,8 +36,6 @@ type Config struct {
 	Alpha       float64
 	LeastWeight float64 // of any sender
 	MarkECT     bool
-	// Note is kept with the Program, for the agent's successor.
-	Note []byte
 }
 
 // Program is a pair of programs for cls_bpf in direct-action mode.
@@ -46,11 +44,12 @@ type Program struct {
 
 	services mapped[bpfService]
 	tallies  mapped[bpfTally]
+	note     *ebpf.Map
 	index    map[string]int
 }
 
 // Load returns a Program. Each service needs SetLane and SetMeter before it is attached.
-func (d *Datapath) Load(c Config) (*Program, error) {
+func (d *Datapath) Load(c Config, note []byte) (*Program, error) {
 	p := &Program{index: make(map[string]int, len(c.Services))}
 	for i, service := range c.Services {
 		p.index[service] = i
@@ -69,7 +68,10 @@ func (d *Datapath) Load(c Config) (*Program, error) {
 		p.tallies, err = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
 	}
 	if err == nil {
-		err = leaveNote(p.Egress, c.Note)
+		p.note, err = newNote(p.Egress, len(note))
+	}
+	if err == nil {
+		err = p.SetNote(note)
 	}
 	if err != nil {
 		p.Close()
@@ -116,7 +118,7 @@ func (p *Program) Close() {
 	if p != nil {
 		p.services.close()
 		p.tallies.close()
-		_, _ = p.Egress.Close(), p.Ingress.Close()
+		_, _, _ = p.Egress.Close(), p.Ingress.Close(), p.note.Close()
 	}
 }
 

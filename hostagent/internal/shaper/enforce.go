@@ -92,17 +92,20 @@ func (s *Shaper) rebuild(now time.Time) error {
 		wanted[c.Name] = true
 	}
 
-	isNew := s.programFor != s.rules
-	if isNew {
+	old := s.program
+	if s.programFor != s.rules {
 		program, err := s.load(classes)
 		if err != nil {
 			return err
 		}
-		if s.program != nil {
-			s.levels = s.program.Levels()
-		}
-		s.program.Close() // the kernel keeps it while it is attached
 		s.program, s.programFor = program, s.rules
+	}
+	isNew := s.program != old
+	if isNew {
+		if old != nil {
+			s.levels = old.Levels()
+		}
+		old.Close() // the kernel keeps it while it is attached
 		s.gauges.forgetCounts()
 	}
 	for _, id := range lanes {

@@ -2,6 +2,7 @@ package shaper
 
 import (
 	"encoding/json"
+	"reflect"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -19,7 +20,7 @@ type note struct {
 	Handles map[string]uint32
 }
 
-// load returns a program for the rules.
+// load returns a program for the rules. It is the current one if just rates have changed.
 func (s *Shaper) load(classes []htb.Class) (p *datapath.Program, err error) {
 	n := note{Handles: map[string]uint32{}}
 	for _, c := range classes {
@@ -30,12 +31,16 @@ func (s *Shaper) load(classes []htb.Class) (p *datapath.Program, err error) {
 	if n.Config, err = proto.Marshal(s.config); err != nil {
 		return nil, err
 	}
-	config := s.lists
-	config.Neighbor = s.device.Handle(htb.Neighbor)
-	if config.Note, err = json.Marshal(n); err != nil {
+	encoded, err := json.Marshal(n)
+	if err != nil {
 		return nil, err
 	}
-	return s.Datapath.Load(config)
+	if s.program != nil && reflect.DeepEqual(s.lists, s.programFor.lists) && s.program.SetNote(encoded) == nil {
+		return s.program, nil
+	}
+	config := s.lists
+	config.Neighbor = s.device.Handle(htb.Neighbor)
+	return s.Datapath.Load(config, encoded)
 }
 
 // adopt goes on from an earlier agent. If its note cannot be read, its classes

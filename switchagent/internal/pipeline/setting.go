@@ -16,8 +16,8 @@ const (
 	// in kbit that ends in these two digits.
 	burstMark = 61
 
-	// tolerance spares a live meter small changes. One that should not fire may stay as much as slack too high.
-	tolerance, slack = 0.03, 0.25
+	// tolerance spares a live meter small changes.
+	tolerance = 0.03
 	// A meter that is offered this much more than its rate is flooded. TCP backs off sooner.
 	flooded = 1.07
 	// floodTime is the burst of a flooded meter, and recheckAfter how long it keeps that at least.
@@ -63,7 +63,7 @@ func (w wantedMeter) next(now time.Time, have openflow.Meter, last setting, offe
 			last = setting{have, s.rate, s.recheck}
 		}
 	}
-	settled := last.Meter == have && (near(float64(last.rate), float64(w.rate)) || !w.exact && w.rate < last.rate && w.rate > last.rate.Scale(1-slack))
+	settled := last.Meter == have && near(float64(last.rate), float64(w.rate))
 	switch isFlooded := w.exact && offered > w.rate.Scale(flooded); {
 	case settled && (last.recheck.IsZero() || now.Before(last.recheck)):
 		return last
