@@ -47,9 +47,20 @@ func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jum
 	next := sample{now, last.bytes + sent}
 	rate := last.rateTo(next)
 
+	if pressed {
+		g.pressed = now
+	}
+	if pressed || sent > 0 {
+		g.active = now
+	}
+	wasHungry, silent := g.Hungry, now.Sub(g.active) >= t.Hold/3
+	g.Hungry = now.Sub(g.pressed) < t.Hold && !silent
+
 	// A lull must last for two intervals: one may be a sender's hiccup.
 	sagging := rate.Add(t.Noise) < g.Rate.Scale(0.75)
 	jumped = rate > g.Rate.Scale(1.25).Add(t.Noise) || sagging && g.sagging
+	// Others are waiting for the share of a hungry lane that has stopped, however small it is.
+	jumped = jumped || wasHungry && silent
 	g.sagging = sagging && !jumped
 	stale := 0
 	for stale+1 < len(g.samples) && (jumped || now.Sub(g.samples[stale+1].at) >= t.Window) {
@@ -58,14 +69,6 @@ func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jum
 	g.samples = append(slices.Delete(g.samples, 0, stale), next)
 	g.Rate = g.samples[0].rateTo(next)
 
-	if pressed {
-		g.pressed = now
-	}
-	if pressed || sent > 0 {
-		g.active = now
-	}
-	wasHungry := g.Hungry
-	g.Hungry = now.Sub(g.pressed) < t.Hold && now.Sub(g.active) < t.Hold/3
 	return jumped || g.Hungry != wasHungry
 }
 

@@ -54,3 +54,18 @@ func TestACounterResetIsNotARate(t *testing.T) {
 		t.Errorf("grew by %d", got)
 	}
 }
+
+func TestAHungryLaneThatStopsIsIdleAtOnceEvenBelowTheNoise(t *testing.T) {
+	var g lane.Gauge
+	tuning, now := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Gbit}, time.Unix(1, 0)
+	for i := range 12 {
+		if now = now.Add(100 * time.Millisecond); i < 10 {
+			g.Add(now, 10*units.KB, true, tuning)
+		} else {
+			g.Add(now, 0, false, tuning)
+		}
+	}
+	if g.Usage != (lane.Usage{}) {
+		t.Errorf("after 200 ms of silence: %+v", g.Usage)
+	}
+}
