@@ -124,3 +124,10 @@ func FuzzTextReadsBack(f *testing.F) {
 		}
 	})
 }
+
+func TestLinesThatEndInALoneCR(t *testing.T) {
+	docs, err := document.Read(document.File{Data: []byte("# two\rkind: policy\rversion: 1\r---\rkind: topology\rversion: 1\r")})
+	if len(docs) != 2 || err != nil {
+		t.Errorf("%+v, %v", docs, err)
+	}
+}

@@ -71,6 +71,9 @@ func discoverCommand() *cobra.Command {
 	}
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		network, err := client.Discover(cmd.Context(), prefixes...)
+		if err == nil && len(network.Hosts) == 0 {
+			cmd.PrintErrf("parley: no host answered in %v; name their addresses with --scan\n", prefixes)
+		}
 		return emit(out, network, err, show.Network)
 	})
 	return cmd

@@ -15,6 +15,9 @@ func Decode(source string, data []byte, problems *Problems) (string, bool) {
 		problems.Add(Place{Source: source}, "cannot decode the text: %v", err)
 		return "", false
 	}
+	if bytes.IndexByte(text, '\n') < 0 { // old Macs end lines with a lone CR
+		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
+	}
 	line := 0
 	for content := range bytes.Lines(text) {
 		if line++; !utf8.Valid(content) || bytes.IndexByte(content, 0) >= 0 {

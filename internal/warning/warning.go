@@ -20,6 +20,7 @@ var (
 	NoSwitch      = Kind{"no_switch", api.Notice}
 	UnknownSwitch = Kind{"unknown_switch", api.Notice}
 	SwitchTrouble = Kind{"switch_trouble", api.Critical}
+	LinkDown      = Kind{"link_down", api.Notice}
 	Degraded      = Kind{"degraded", api.Critical}
 	NoAgent       = Kind{"no_agent", api.Notice}
 	Unenforced    = Kind{"unenforced", api.Critical}

@@ -58,6 +58,12 @@ func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
 			warnings = append(warnings, warning.SwitchTrouble.About("switch "+sw.Name, cause))
 		}
 	}
+	for _, l := range s.policy.Topology.Links {
+		if s.carries(l) == 0 {
+			subject := fmt.Sprintf("link %s:%d to %s:%d", l.From.Switch.Name, l.From.Number, l.To.Switch.Name, l.To.Number)
+			warnings = append(warnings, warning.LinkDown.About(subject, "one of its ports is down, blocked or missing"))
+		}
+	}
 	for _, dpid := range slices.Sorted(maps.Keys(others)) {
 		if name := fmt.Sprintf("%#x", dpid); others[dpid].connected {
 			list = append(list, api.Switch{DPID: name, Connected: true})

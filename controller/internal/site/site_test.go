@@ -3,10 +3,12 @@ package site
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
@@ -16,9 +18,9 @@ import (
 const mbit = units.Mbit
 
 const twoUplinks = `{kind: topology, version: 1, forwarding: normal,
-  switches: [{name: tor, dpid: 1}, {name: spine, dpid: 2}],
-  links: [{from: "tor:51", to: "spine:1", rate: 50Mbit}, {from: "tor:52", to: "spine:2", rate: 50Mbit}],
-  racks: [{name: r, switch: tor, hosts: [{name: h1, port: 1, rate: 1Gbit}, {name: h2, port: 2, rate: 1Gbit}]}]}`
+  switches: [{name: tor, dpid: 1}, {name: spine1, dpid: 2}, {name: spine2, dpid: 3}],
+  links: [{from: "tor:51", to: "spine1:1", rate: 50Mbit}, {from: "tor:52", to: "spine2:1", rate: 50Mbit}],
+  racks: [{name: r, switch: tor, hosts: [{name: h1, port: 1, rate: 1Gbit, addresses: 10.0.0.1}, {name: h2, port: 2, rate: 1Gbit}]}]}`
 
 var a, b = lane.ID{Host: "h1", Service: "a"}, lane.ID{Host: "h2", Service: "b"}
 
@@ -131,6 +133,9 @@ func TestCapacityFollowsTheLinks(t *testing.T) {
 	s.tor(nil, 0)
 	s.second()
 	s.expect(45*mbit, lane.Trickle, "degraded")
+	if _, warnings := s.Switches(); !slices.ContainsFunc(warnings, func(w api.Warning) bool { return w.Subject == "link tor:52 to spine2:1" }) {
+		t.Errorf("no warning names the link: %v", warnings)
+	}
 	s.Read(1, nil, true) // a lost connection brings no link back
 	s.second()
 	s.expect(45*mbit, lane.Trickle, "degraded")

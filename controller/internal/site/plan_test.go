@@ -1,0 +1,64 @@
+package site
+
+import (
+	"testing"
+
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+func (s *simulation) planOf(name string) orders.Plan {
+	s.Plans(s.now)
+	for sw, plan := range s.plans {
+		if sw.Name == name {
+			return plan
+		}
+	}
+	s.Fatalf("%s has no plan", name)
+	return orders.Plan{}
+}
+
+func TestAnExactRxLimitIsDividedByWhatEachSpineCarries(t *testing.T) {
+	s := simulate(t)
+	into := lane.ID{Host: "h1", Service: "b", Direction: policy.RX, Strangers: true}
+	for range 3 {
+		s.tor(nil, units.Gbit)
+		s.Read(2, &Reading{At: s.now, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: map[lane.ID]lane.Usage{into: {Rate: 40 * mbit, Hungry: true}}}, false)
+		s.Read(3, &Reading{At: s.now, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: map[lane.ID]lane.Usage{into: {Rate: 8 * mbit}}}, false)
+		s.second()
+	}
+	if first, second := s.planOf("spine1").Limits[into], s.planOf("spine2").Limits[into]; first != 80*mbit || second != 10*mbit {
+		t.Errorf("90Mbit was divided into %v and %v", first, second)
+	}
+	if limits := s.planOf("tor").Limits; len(limits) != 0 {
+		t.Errorf("the rack's own switch is past the link, and has the limits %v", limits)
+	}
+}
+
+func TestQuietLanesStartWithinAFullFabric(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: a, fabric: {max: 10Mbit}}")
+	quiet := lane.ID{Host: "h2", Service: "a"}
+	s.agent(a, hungry)
+	if s.second(); s.last.Grants[a] != 10*mbit || s.last.Grants[quiet] < 5*mbit || s.last.Grants[quiet] > 10*mbit {
+		t.Errorf("grants: %v", s.last.Grants)
+	}
+	s.agent(a, lane.Usage{Rate: mbit})
+	if s.second(); len(s.last.Grants) != 0 {
+		t.Errorf("with room in the fabric, grants: %v", s.last.Grants)
+	}
+}
+
+func TestSteadySharesChangeNoPlan(t *testing.T) {
+	s := simulate(t)
+	for round := range 6 {
+		s.agent(a, hungry)
+		s.agent(b, hungry)
+		s.second()
+		if changed := s.Plans(s.now); (len(changed) == 0) != (round > 0) {
+			t.Errorf("round %d changed %d plans", round, len(changed))
+		}
+	}
+}
