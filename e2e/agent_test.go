@@ -143,11 +143,8 @@ func TestASenderRecoversFromIgnoringFeedback(t *testing.T) {
 	r := up(t, pair("1Gbit"), "{"+serviceA+", meter_interval: 200us, machine: {rx: {max: 10Mbit}}}")
 	flow := r.send(udpAToB)
 	r.expect(want{flow: 10 * mbit})
-	r.run("a", "for i in $(seq 20); do tc qdisc del dev eth0 clsact || true; sleep 0.1; done; sleep 2")
-	lap := traffic.Watch(flow)
-	if time.Sleep(2 * time.Second); lap()[0] < 5*mbit {
-		t.Error("the sender is still held down")
-	}
+	r.run("a", "for i in $(seq 20); do tc qdisc del dev eth0 clsact || true; sleep 0.1; done")
+	r.expect(want{flow: 10 * mbit})
 }
 
 func TestTheLowestAndHighestRates(t *testing.T) {

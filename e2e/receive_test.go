@@ -93,17 +93,19 @@ func TestSendersShareAReceiversCap(t *testing.T) {
 	r.apply("{" + serviceA + ", machine: {rx: {max: 45Mbit}}, overrides: [{hosts: [s2], machine: {weight: 2}}]}")
 	r.expect(want{far[0]: 15 * mbit, far[1]: 30 * mbit})
 
-	// With no more feedback, the sender goes back to what it offers, and its limiter goes.
-	r.stop(far[1])
+	// With no more feedback, a sender goes back to what it offers, and its limiter goes.
+	// It is in the receiver's rack, where no switch stands in.
+	r.stop(far[:2]...)
 	r.apply("{" + serviceA + ", machine: {rx: {max: 5Mbit}}}")
-	r.expect(want{far[0]: 5 * mbit})
+	last := r.send(traffic.Flow{From: "d3", To: "d1", Port: 5051, UDP: 40 * mbit})
+	r.expect(want{last: 5 * mbit})
 	const classes = "tc class show dev eth0 | wc -l"
-	limited := r.run("s1", classes)
+	limited := r.run("d3", classes)
 	must(t, r.StopAgent("d1", syscall.SIGKILL))
-	r.expect(want{far[0]: 40 * mbit})
+	r.expect(want{last: 40 * mbit})
 	labtest.Eventually(t, func() error {
-		if r.run("s1", classes) == limited {
-			return fmt.Errorf("s1 still has %s classes", limited)
+		if r.run("d3", classes) == limited {
+			return fmt.Errorf("d3 still has %s classes", limited)
 		}
 		return nil
 	})

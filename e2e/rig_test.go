@@ -155,6 +155,9 @@ func (r rig) expectWithin(tolerance float64, w want) {
 		}
 		history += "\n"
 	}
+	if strings.Count(history, "\n") > 5 {
+		r.Logf("slow to settle:\n%s", history)
+	}
 }
 
 func describe(a api.Allocations) (text string) {

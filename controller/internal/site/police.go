@@ -26,13 +26,13 @@ func (s *Site) police(id lane.ID, limit units.Rate, exact, hasStrangers bool, ne
 		}
 		if exact {
 			feeds = append(feeds, feed{far, id})
-		} else { // feedback keeps their total, whichever way it comes
-			plans[far].Limits[id], heeding = s.backstop(far, id, limit), heeding.Add(s.switches[far.DPID].Usage[id].Rate)
+		} else { // they are only counted: a meter would outlast a controller, and undo their feedback
+			heeding = heeding.Add(s.switches[far.DPID].Usage[id].Rate)
 		}
 	}
-	// Senders that heed feedback get what strangers leave. So strangers leave them room to grow, up to half.
+	// Senders that heed feedback get what strangers leave. So strangers leave them room to double, up to half.
 	if heeding > 0 {
-		limit = max(limit/2, min(limit.Scale(0.9), limit-heeding.Scale(1.25)))
+		limit = max(limit/2, min(limit.Scale(0.9), limit-heeding.Scale(2)))
 	} else if !exact {
 		limit = limit.Scale(0.99)
 	}

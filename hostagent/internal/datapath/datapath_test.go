@@ -245,6 +245,7 @@ func TestTheMeterStaysWithinItsBounds(t *testing.T) {
 		})
 	}
 	advise(100000, 63992)
+	time.Sleep(1100 * time.Millisecond) // senders are told that they are free however long the silence was
 	advise(1, units.Unlimited)
 }
 

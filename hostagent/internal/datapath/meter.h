@@ -115,12 +115,13 @@ __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 		packets += t->packets[lane & 1];
 		marked += t->marked[lane & 1];
 	}
+	bool was_holding = m->level;
 	if (has_jumped(m))
 		rebase(m);
 	else
 		adjust(m, now - started, bytes - m->bytes, packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0);
 	m->base = m->capacity;
-	if (m->level)
+	if (m->level || was_holding)
 		m->held = now;
 	else if (now > m->held + SECOND)
 		m->held = 0;

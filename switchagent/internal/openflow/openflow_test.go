@@ -44,7 +44,7 @@ func parsed[T any](t *testing.T, name string, parse func([]byte) (T, error)) T {
 func TestReadsAnotherImplementation(t *testing.T) {
 	flows := parsed(t, "4-12-ofp_flow_stats_reply", ParseFlows)
 	if len(flows) != 4 || flows[0].Instructions != (Instructions{}) || flows[1].Match != (Match{EthType: EthARP}) || flows[1].Output != PortNormal ||
-		flows[2].Match.InPort != 6 || flows[2].Match.Other == "" || flows[2].Goto != 1 || flows[2].Bytes != 238 || !flows[3].Other {
+		flows[2].Match.InPort != 6 || flows[2].Match.EthSource[0] != 0xf2 || flows[2].Goto != 1 || flows[2].Bytes != 238 || !flows[3].Other {
 		t.Errorf("flows: %+v", flows)
 	}
 	if got := parsed(t, "4-54-ofp_port_desc_reply", ParsePorts); !slices.Equal(got, []Port{{7, true, 5000}, {6, true, 5000}}) {
