@@ -50,7 +50,8 @@ func TestTheFabricIsSharedAmongRacks(t *testing.T) {
 	two, one := []*traffic.Probe{flow("h1-1", "h3-1", 5000), flow("h1-2", "h3-2", 5000)}, flow("h2-1", "h3-1", 5001)
 	r.expect(want{one: 30 * mbit}.each(15*mbit, two...))
 	r.stop(two...)
-	r.expect(want{one: 30 * mbit, flow("h3-1", "h1-1", 5100): 15 * mbit, flow("h3-2", "h2-1", 5100): 15 * mbit})
+	// The senders that their receivers hold back keep up to 15% of room to grow.
+	r.expectWithin(0.2, want{one: 30 * mbit, flow("h3-1", "h1-1", 5100): 15 * mbit, flow("h3-2", "h2-1", 5100): 15 * mbit})
 }
 
 // twoSpines starts two services of many flows between two racks, each with two links of 50Mbit.
