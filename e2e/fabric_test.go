@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"math"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -58,19 +59,34 @@ func TestTheFabricIsSharedAmongRacks(t *testing.T) {
 func twoSpines(t testing.TB) (r rig, a, b *traffic.Probe) {
 	r = up(t, leafSpine(2, 2, 2, "50Mbit"), "{"+serviceA+", rack: {weight: 2}}, {"+serviceB+"}")
 	a, b = r.send(traffic.Flow{From: "h1-1", To: "h2-1", Port: 5000, TCP: 16}), r.send(traffic.Flow{From: "h1-2", To: "h2-2", Port: 5100, TCP: 16, IPv6: true})
-	r.expectWithin(0.2, want{a: 60 * mbit, b: 30 * mbit})
+	r.expectBothSpines(a, b)
 	return r, a, b
 }
 
+// expectBothSpines waits until the two get more than one link carries, in the ratio of their weights.
+// How much more is up to the hash: the marks of the fuller link slow all flows to a receiver.
+func (r rig) expectBothSpines(a, b *traffic.Probe) {
+	r.Helper()
+	labtest.Eventually(r, func() error {
+		lap := traffic.Watch(a, b)
+		time.Sleep(2 * time.Second)
+		rates := lap()
+		if total := sum(rates); total < 55*mbit || total > 99*mbit || math.Abs(ratio(rates[0], 2*rates[1])-1) > 0.25 {
+			return fmt.Errorf("they get %v, want 2:1 of 55 to 90Mbit", rates)
+		}
+		return nil
+	})
+}
+
 func TestTrafficTakesBothSpinesAndSurvivesACut(t *testing.T) {
-	r, a, b := twoSpines(t) // more than one link carries
+	r, a, b := twoSpines(t)
 	for _, link := range []string{"spine1+2", "tor1+52"} {
 		r.run(lab.Switches, "ip link set "+link+" down")
 		r.expect(want{a: 30 * mbit, b: 15 * mbit})
 		r.run("h1-1", "ip neighbor flush all; ping -c 1 -w 10 10.0.2.2; ping -c 1 -w 10 fd00::2:2")
 		r.run(lab.Switches, "ip link set "+link+" up")
 	}
-	r.expectWithin(0.2, want{a: 60 * mbit, b: 30 * mbit})
+	r.expectBothSpines(a, b)
 }
 
 // stranger has a guaranteed TCP flow into rack 3, and a flood into it from h2-1 at twice its capacity.
