@@ -1,9 +1,11 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/interval"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/units"
 )
@@ -23,12 +25,31 @@ func (p *Policy) Cautions() (found document.Problems) {
 		if at, stated := s.promises(Rack); stated && len(unbounded) > 0 {
 			found.Add(at, "the rack guarantee of %s is held against no capacity in %s; state a rate for the rack or its links", s.Path, abridge(unbounded))
 		}
+		if s.objective != nil {
+			p.doubtObjective(s, &found)
+		}
 		if at, stated := s.promises(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.isUnderFabricMax(s) {
 			found.Add(at, "the fabric guarantee of %s has no effect, since no topology states a fabric_rate", s.Path)
 		}
 	}
 	deadRules(p.root, []Match{{}}, &found)
 	return found
+}
+
+// doubtObjective looks for a host so slow that its rate meters cannot converge in the time that the bound assumes.
+func (p *Policy) doubtObjective(s *Service, found *strict.Problems) {
+	const intervals = 15 // the paper's figure
+	t := p.Topology.Tuning
+	for _, r := range p.Topology.Racks {
+		for _, h := range r.Hosts {
+			rate := min(h.Rate, r.LineRate())
+			if needed := intervals * max(cmp.Or(s.MeterInterval, t.MeterInterval), interval.For(rate)); needed > t.Convergence && p.OnHost(h).Runs(s) {
+				found.Add(s.objective.at, "the latency objective of %s assumes that senders slow down within %v, but at %v, as on %s, they take about %v; state that as tuning.convergence",
+					s.Path, t.Convergence, rate, h.Name, needed)
+				return
+			}
+		}
+	}
 }
 
 // promises returns where a service states a guarantee in a scope.

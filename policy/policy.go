@@ -17,6 +17,8 @@ type Policy struct {
 	Topology *topology.Topology
 	// Services lists the whole tree, parents first, with the implicit defaults.
 	Services []*Service
+	// Reservations lists the documents that expire, the earliest first.
+	Reservations []Reservation
 
 	root   *Service // stands above the top-level services; not in Services
 	byPath map[string]*Service
@@ -25,6 +27,7 @@ type Policy struct {
 	fabric *View
 
 	boundsFabric bool
+	lowered      map[any]Lowering // by host or rack
 }
 
 // Service is a node in the tree of services.
@@ -36,6 +39,8 @@ type Service struct {
 	Burst    units.Size // its own or its nearest ancestor's; 0 if none states one
 	// MeterInterval is that of its rate meters, and is inherited likewise.
 	MeterInterval time.Duration
+	// Description is any text, and may hold markup or control characters.
+	Description string
 
 	name      string
 	at        strict.Place
@@ -45,10 +50,20 @@ type Service struct {
 	hosts     *selector    // nil means everywhere
 	terms     scopedTerms
 	overrides []override
+	objective *objective
+	expires   time.Time // with its document; zero if never
 }
 
 // IsLeaf reports whether traffic is charged to s itself.
 func (s *Service) IsLeaf() bool { return len(s.Children) == 0 }
+
+// IsWithin reports whether s is ancestor or lies under it. Every service is within nil.
+func (s *Service) IsWithin(ancestor *Service) bool {
+	for s != nil && s != ancestor {
+		s = s.Parent
+	}
+	return s == ancestor
+}
 
 // Load merges and admits documents of both kinds. Its error is a
 // document.Problems with everything that is wrong.

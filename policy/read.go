@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/strict"
@@ -28,6 +29,12 @@ type override struct {
 	terms scopedTerms
 }
 
+// An origin is what a service takes from its document.
+type origin struct {
+	order   int // the rank of its name
+	expires time.Time
+}
+
 // treeReader builds the tree of services from the documents.
 type treeReader struct {
 	*Policy
@@ -43,14 +50,19 @@ func (p *Policy) readServices(docs []document.Document, problems *strict.Problem
 	type graft struct {
 		strict.Fields
 		parent string
-		order  int
+		origin
 	}
 	var grafts []graft
 	for i, doc := range docs {
-		f := strict.Parse(doc.Text, doc.Start, problems).Fields("kind", "version", "name", "description", "parent", "services")
+		f := strict.Parse(doc.Text, doc.Start, problems).Fields("kind", "version", "name", "description", "parent", "expires", "services")
 		parent, _ := strict.Scalar(f.Get("parent"), strict.Text)
-		grafts = append(grafts, graft{f, strings.Trim(parent, "/"), i})
+		expires, expiring := strict.Scalar(f.NotNull("expires", "leave it out to mean never"), parseExpiry)
+		if expiring {
+			p.Reservations = append(p.Reservations, Reservation{doc.ID, expires, f.Get("expires").Place()})
+		}
+		grafts = append(grafts, graft{f, strings.Trim(parent, "/"), origin{i, expires}})
 	}
+	slices.SortStableFunc(p.Reservations, func(a, b Reservation) int { return a.Expires.Compare(b.Expires) })
 	// Only a document with a shorter parent can define another's parent.
 	slices.SortStableFunc(grafts, func(a, b graft) int { return cmp.Compare(len(a.parent), len(b.parent)) })
 	for _, g := range grafts {
@@ -58,8 +70,11 @@ func (p *Policy) readServices(docs []document.Document, problems *strict.Problem
 		if g.parent != "" {
 			parent = r.findParent(g.Get("parent"), g.parent)
 		}
+		if end := parent.expires; !end.IsZero() && (g.expires.IsZero() || g.expires.After(end)) {
+			g.Get("parent").Refuse("%s expires at %s; a document under it must expire by then too", parent.Path, end.Format(time.RFC3339))
+		}
 		for _, item := range g.Get("services").List() {
-			r.addService(item, parent, g.order)
+			r.addService(item, parent, g.origin)
 		}
 	}
 	r.finish(p.root)
@@ -77,11 +92,11 @@ func (r *treeReader) findParent(v strict.Value, path string) *Service {
 	return &Service{Path: path}
 }
 
-func (r *treeReader) addService(v strict.Value, parent *Service, order int) {
-	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "overrides", "services")
+func (r *treeReader) addService(v strict.Value, parent *Service, from origin) {
+	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "latency", "overrides", "services")
 	name, named := strict.Scalar(f.Require("name"), strict.Name)
 	s := r.newService(parent, name, v.Place())
-	r.order[s] = order
+	r.order[s], s.expires = from.order, from.expires
 	switch other := r.byPath[s.Path]; {
 	case !named:
 	case other != nil:
@@ -93,7 +108,8 @@ func (r *treeReader) addService(v strict.Value, parent *Service, order int) {
 		r.attach(parent, s)
 	}
 
-	s.terms = readScopes(f)
+	s.terms, s.objective = readScopes(f), readObjective(f.Get("latency"))
+	s.Description, _ = strict.Scalar(f.Get("description"), strict.Text)
 	s.Burst, _ = strict.Scalar(f.Get("burst"), units.ParseSize)
 	s.MeterInterval, _ = strict.Scalar(f.Get("meter_interval"), strict.MeterInterval)
 	for _, rule := range f.Get("match").List() {
@@ -109,7 +125,7 @@ func (r *treeReader) addService(v strict.Value, parent *Service, order int) {
 		s.overrides = append(s.overrides, r.readOverride(item))
 	}
 	for _, item := range f.Get("services").List() {
-		r.addService(item, s, order)
+		r.addService(item, s, from)
 	}
 }
 

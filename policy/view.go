@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -26,6 +27,7 @@ type View struct {
 	covers     selection // those that override a share here
 	terms      map[*Service]*[len(directions)]terms
 	guaranteed [len(directions)]units.Rate
+	timed      []*Service // those with a latency objective
 }
 
 // Runs reports whether s runs here.
@@ -37,6 +39,9 @@ func (v *View) Share(s *Service, dir Direction) Share {
 	t := &v.terms[s][dir]
 	return Share{Guarantee: t.guarantee.value, Floor: t.floor, Max: t.max.value, Weight: t.weight.value}
 }
+
+// MaxAt returns where the max of a service that runs here is stated.
+func (v *View) MaxAt(s *Service, dir Direction) document.Place { return v.terms[s][dir].max.at }
 
 // Guaranteed returns the sum of the top-level guarantees.
 func (v *View) Guaranteed(dir Direction) units.Rate { return v.guaranteed[dir] }
@@ -58,6 +63,9 @@ func (v *View) addChildren(parent *Service) (sum [len(directions)]units.Rate) {
 		}
 		resolved := new([len(directions)]terms)
 		v.Services, v.terms[s] = append(v.Services, s), resolved
+		if s.objective != nil {
+			v.timed = append(v.timed, s)
+		}
 		below := v.addChildren(s)
 		for _, dir := range directions {
 			t := s.terms[v.scope][dir].over(defaultTerms)
@@ -107,15 +115,18 @@ func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
 		return shared[key]
 	}
 	p.hosts, p.racks = map[*topology.Host]*View{}, map[*topology.Rack]*View{}
+	p.lowered = map[any]Lowering{}
 	for _, r := range p.Topology.Racks {
 		inRack := slices.Clone(byRack[r])
 		for _, h := range r.Hosts {
 			naming := slices.Concat(byRack[r], byHost[h])
 			p.hosts[h] = view(Machine, naming, naming)
+			p.lower(a, p.hosts[h], queue{h, "host " + h.Name, h.Rate, &h.PeakLoad})
 			a.admit(p.hosts[h], "host "+h.Name, h.Capacity())
 			inRack = append(inRack, byHost[h]...)
 		}
 		p.racks[r] = view(Rack, inRack, byRack[r])
+		p.lower(a, p.racks[r], queue{r, "rack " + r.Name, r.LineRate(), &r.PeakLoad})
 		a.admit(p.racks[r], "rack "+r.Name, r.Capacity())
 	}
 	if len(p.Topology.Racks) == 0 {

@@ -24,8 +24,9 @@ func Load(docs []document.Document) (*Topology, error) {
 	var roots []strict.Fields
 	for _, doc := range document.OfKind(docs, document.Topology) {
 		roots = append(roots, strict.Parse(doc.Text, doc.Start, &l.problems).Fields(
-			"kind", "version", "name", "description", "peak_load", "forwarding", "fabric_rate", "tuning", "switches", "links", "racks"))
+			"kind", "version", "name", "description", "mode", "peak_load", "forwarding", "fabric_rate", "tuning", "switches", "links", "racks"))
 	}
+	l.ObserveOnly = setting(roots, "mode", parseMode, false)
 	l.peakLoad = setting(roots, "peak_load", parsePeakLoad, defaultPeakLoad)
 	l.Forwarding = setting(roots, "forwarding", parseForwarding, Forwarding{})
 	l.FabricRate = setting(roots, "fabric_rate", parseLimit, units.Unlimited)
@@ -144,7 +145,7 @@ func (l *loader) addRack(v strict.Value) {
 func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
 	f := v.Fields("name", "description", "port", "rate", "addresses")
 	rate, _ := strict.Scalar(f.Require("rate"), parseLineRate)
-	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited)}
+	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited), PeakLoad: rack.PeakLoad}
 	var ok bool
 	if host.Name, ok = l.placeName(f); ok {
 		rack.Hosts, l.hosts[host.Name] = append(rack.Hosts, host), host

@@ -12,12 +12,14 @@ import (
 
 // Topology is the merge of all topology documents. It is read-only.
 type Topology struct {
-	Forwarding Forwarding
-	FabricRate units.Rate // Unlimited if not stated
-	Switches   []*Switch
-	Links      []*Link
-	Racks      []*Rack
-	Tuning     Tuning
+	// ObserveOnly means that traffic is counted and shares are computed, and nothing is enforced.
+	ObserveOnly bool
+	Forwarding  Forwarding
+	FabricRate  units.Rate // Unlimited if not stated
+	Switches    []*Switch
+	Links       []*Link
+	Racks       []*Rack
+	Tuning      Tuning
 
 	hosts map[string]*Host
 	racks map[string]*Rack
@@ -80,25 +82,32 @@ type Rack struct {
 	Switch   *Switch    // nil if the agents alone count and enforce
 	Uplinks  []*Link    // the links of Switch
 	Rate     units.Rate // Unlimited if not stated
-	PeakLoad float64    // the fraction of each NIC and uplink that is handed out
+	PeakLoad float64    // the fraction of its uplinks that is handed out
 	Hosts    []*Host
 }
 
 // Capacity returns what rack shares divide while every link is up.
-func (r *Rack) Capacity() units.Rate {
-	return r.CapacityWith(func(l *Link) units.Rate { return l.Rate })
+func (r *Rack) Capacity() units.Rate { return r.LineRate().Scale(r.PeakLoad) }
+
+// LineRate returns what the rack can send while every link is up.
+func (r *Rack) LineRate() units.Rate {
+	return r.lineRateWith(func(l *Link) units.Rate { return l.Rate })
 }
 
 // CapacityWith returns what rack shares divide, given what each uplink can carry now.
 func (r *Rack) CapacityWith(carries func(*Link) units.Rate) units.Rate {
+	return r.lineRateWith(carries).Scale(r.PeakLoad)
+}
+
+func (r *Rack) lineRateWith(carries func(*Link) units.Rate) units.Rate {
 	if len(r.Uplinks) == 0 {
-		return r.Rate.Scale(r.PeakLoad)
+		return r.Rate
 	}
 	var sum units.Rate
 	for _, l := range r.Uplinks {
 		sum = sum.Add(carries(l))
 	}
-	return min(sum, r.Rate).Scale(r.PeakLoad)
+	return min(sum, r.Rate)
 }
 
 // Host is a machine with one shaped interface.
@@ -107,8 +116,9 @@ type Host struct {
 	Rack      *Rack
 	Port      uint32 // on the rack's switch; 0 if there is none
 	Rate      units.Rate
+	PeakLoad  float64        // the fraction of Rate that is handed out
 	Addresses []netip.Prefix // its own, and those of its VMs or containers
 }
 
 // Capacity returns what machine shares divide.
-func (h *Host) Capacity() units.Rate { return h.Rate.Scale(h.Rack.PeakLoad) }
+func (h *Host) Capacity() units.Rate { return h.Rate.Scale(h.PeakLoad) }

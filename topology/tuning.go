@@ -23,12 +23,14 @@ type Tuning struct {
 	GrantTimeout time.Duration
 	// MarkECT makes senders mark their traffic as ECN-capable.
 	MarkECT bool
+	// Convergence is how long senders take to slow down, as latency objectives assume.
+	Convergence time.Duration
 }
 
 func readTuning(roots []strict.Fields) Tuning {
 	var all []strict.Fields
 	for _, root := range roots {
-		all = append(all, root.Get("tuning").Fields("alpha", "meter_interval", "sample", "feedback_timeout", "grant_timeout", "mark_ect"))
+		all = append(all, root.Get("tuning").Fields("alpha", "meter_interval", "sample", "feedback_timeout", "grant_timeout", "mark_ect", "convergence"))
 	}
 	return Tuning{
 		Alpha:           setting(all, "alpha", parseAlpha, 0.5),
@@ -37,6 +39,7 @@ func readTuning(roots []strict.Fields) Tuning {
 		FeedbackTimeout: setting(all, "feedback_timeout", strict.Duration(500*time.Millisecond, time.Minute), 5*time.Second),
 		GrantTimeout:    setting(all, "grant_timeout", strict.Duration(2*time.Second, time.Hour), 5*time.Second),
 		MarkECT:         setting(all, "mark_ect", strict.Bool, true),
+		Convergence:     setting(all, "convergence", strict.Duration(0, time.Minute), 7500*time.Microsecond),
 	}
 }
 

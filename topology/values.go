@@ -11,16 +11,19 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+func parseMode(text string) (observeOnly bool, err error) {
+	mode := strings.ToLower(text)
+	if mode != "enforce" && mode != "observe" {
+		return false, fmt.Errorf("unknown mode %q%s", text, strict.Suggest(text, []string{"enforce", "observe"}))
+	}
+	return mode == "observe", nil
+}
+
 func parsePeakLoad(text string) (float64, error) {
-	digits, percent := strings.CutSuffix(text, "%")
-	load, err := strconv.ParseFloat(strings.TrimSpace(digits), 64)
-	if percent {
-		load /= 100
+	if load, ok := strict.Fraction(text); ok && load > 0 {
+		return load, nil
 	}
-	if err != nil || !(load > 0 && load <= 1) {
-		return 0, fmt.Errorf("%q is not a load above 0%% and up to 100%%; write one like 90%%", text)
-	}
-	return load, nil
+	return 0, fmt.Errorf("%q is not a load above 0%% and up to 100%%; write one like 90%%", text)
 }
 
 func parseForwarding(text string) (Forwarding, error) {

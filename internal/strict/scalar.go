@@ -54,6 +54,16 @@ func Between(low, high int) func(string) (int, error) {
 	}
 }
 
+// Fraction reads a number from 0 to 1, written like 0.9 or 90%.
+func Fraction(text string) (float64, bool) {
+	digits, percent := strings.CutSuffix(text, "%")
+	fraction, err := strconv.ParseFloat(strings.TrimSpace(digits), 64)
+	if percent {
+		fraction /= 100
+	}
+	return fraction, err == nil && fraction >= 0 && fraction <= 1
+}
+
 // Bool accepts true and false, and what older YAML has for them.
 func Bool(text string) (bool, error) {
 	switch strings.ToLower(text) {

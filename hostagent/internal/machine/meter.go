@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/internal/interval"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -17,12 +18,7 @@ type Meter struct {
 }
 
 const (
-	// An interval holds about a hundred full packets, or its rate would be noise.
-	// Where that would take longer than slow, a quarter of them must do.
-	intervalSize    = 150 * units.KB
-	slow            = 50 * time.Millisecond
-	longestInterval = time.Second
-	// And it is several round trips of the feedback, or the meter would overshoot.
+	// An interval is several round trips of the feedback, or the meter would overshoot.
 	roundTrips = 4
 	// On a slow link, sampling gets denser, so that senders hear in each interval.
 	leastSamples = 16
@@ -30,12 +26,11 @@ const (
 
 // MeterFor returns the settings of a service's meter at a capacity.
 func MeterFor(tuning *agentpb.Tuning, s *agentpb.Service, capacity units.Rate, roundTrip time.Duration) Meter {
-	filling := time.Duration(8 * float64(intervalSize) / float64(max(capacity, units.Kbit)) * float64(time.Second))
 	least := time.Duration(cmp.Or(s.GetMeterIntervalNs(), tuning.GetMeterIntervalNs()))
-	interval := max(least, min(filling, max(slow, filling/4), longestInterval), roundTrips*roundTrip)
+	every := max(least, interval.For(capacity), roundTrips*roundTrip)
 	return Meter{
-		Capacity: capacity, Interval: interval,
-		Burst:  cmp.Or(units.Size(s.GetBurstBytes()), capacity.Over(interval)/2),
-		Sample: max(min(units.Size(tuning.GetSampleBytes()), capacity.Over(interval)/leastSamples), 1),
+		Capacity: capacity, Interval: every,
+		Burst:  cmp.Or(units.Size(s.GetBurstBytes()), capacity.Over(every)/2),
+		Sample: max(min(units.Size(tuning.GetSampleBytes()), capacity.Over(every)/leastSamples), 1),
 	}
 }
