@@ -1,6 +1,6 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
-TEST_PACKAGES := $(LAB_PACKAGES) mininet
+TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
@@ -8,7 +8,7 @@ TOOLS := $(CURDIR)/bin/tools
 export PATH := $(TOOLS):$(PATH):/usr/sbin:/sbin
 
 # Labs measure real traffic, so packages are tested one at a time.
-GO_TEST := PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/bin/parley go test -p 1 -count 1 -timeout 15m $(if $(SUDO),-exec '$(SUDO)')
+GO_TEST := PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/bin/parley go test -p 1 -count 1 -timeout 15m $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
 
 .PHONY: build demo mininet test bench lint generate lab-packages
 
@@ -19,9 +19,11 @@ demo: lab-packages build
 	$(SUDO) bin/parley demo
 
 mininet: build
-	@scripts/install-packages $(TEST_PACKAGES)
+	@scripts/install-packages $(LAB_PACKAGES) mininet
 
 test: mininet
+	@scripts/install-packages $(TEST_PACKAGES)
+	@scripts/unpack-program $(TOOLS) prometheus promtool
 	$(GO_TEST) ./...
 
 bench: lab-packages build

@@ -2,6 +2,8 @@
 package api
 
 import (
+	"net/http"
+
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/units"
 )
@@ -12,6 +14,8 @@ const MaxBody = 16 << 20
 // Allocations is the answer to GET /v1/allocations.
 type Allocations struct {
 	Endpoints []Endpoint `json:"endpoints"`
+	// Next is the After of the next page, if there is one. Other lists have the same.
+	Next string `json:"next,omitempty"`
 }
 
 // Endpoint is a leaf service's traffic at one host, in one direction.
@@ -27,49 +31,20 @@ type Endpoint struct {
 	LimitedBy string `json:"limited_by,omitempty"`
 }
 
-// Documents is the answer to GET on a collection.
-type Documents struct {
-	Documents []Document `json:"documents"`
-}
-
-// Document is a stored document, as the operator wrote it.
-type Document struct {
-	document.ID
-	Revision int64  `json:"revision"`
-	Text     string `json:"text"`
-}
-
-// Applied is the answer to a write.
-type Applied struct {
-	Revision int64     `json:"revision"`
-	DryRun   bool      `json:"dry_run"`
-	Changes  []Change  `json:"changes"`
-	Warnings []Warning `json:"warnings,omitempty"`
-}
-
-// Change tells what a write did to one document.
-type Change struct {
-	document.ID
-	Action Action `json:"action"`
-}
-
-// Action is what a write did to a document.
-type Action string
-
-// The actions.
-const (
-	Created   Action = "created"
-	Updated   Action = "updated"
-	Unchanged Action = "unchanged"
-	Deleted   Action = "deleted"
-)
-
 // Error is the body of every answer with a status of 400 or more.
 type Error struct {
 	Status  int    `json:"-"`
+	Code    string `json:"code"` // stable, for programs
 	Message string `json:"error"`
+	// Parameter names the query parameter or the header that is wrong, if one is.
+	Parameter string `json:"parameter,omitempty"`
 	// Problems lists all that is wrong with the documents of a refused write.
 	Problems document.Problems `json:"problems,omitempty"`
+}
+
+// Refused returns the Error for documents that cannot be admitted.
+func Refused(problems document.Problems) *Error {
+	return &Error{Status: http.StatusUnprocessableEntity, Code: "refused", Message: problems.Error(), Problems: problems}
 }
 
 // Error returns the problems, or the message if there are none.

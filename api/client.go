@@ -1,101 +1,184 @@
 package api
 
 import (
+	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
+	"iter"
 	"mime/multipart"
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strings"
-	"time"
+	"strconv"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/units"
 )
 
 // Client calls a controller. A refusal is an *Error.
 type Client struct {
 	Server string       // like http://127.0.0.1:7680
-	HTTP   *http.Client // if nil, one that waits for a minute
+	HTTP   *http.Client // http.DefaultClient if nil
+}
+
+// Filter narrows a list. Its zero fields narrow nothing, and each route takes just some of them.
+type Filter struct {
+	Host, Rack string
+	Service    string // with all that is under it
+	Direction  string
+	Limited    bool       // just endpoints that want more
+	Free       units.Rate // just places with this much room in both directions
+	// Limit is the length of a page, and After the Next of the page before.
+	Limit int
+	After string
+}
+
+func (f Filter) query() url.Values {
+	q := url.Values{}
+	set(q, "host", f.Host)
+	set(q, "rack", f.Rack)
+	set(q, "service", f.Service)
+	set(q, "direction", f.Direction)
+	set(q, "limited", f.Limited)
+	set(q, "limit", f.Limit)
+	set(q, "after", f.After)
+	if f.Free != 0 {
+		q.Set("free", fmt.Sprintf("%dbit", f.Free))
+	}
+	return q
+}
+
+// Write says how a write is made.
+type Write struct {
+	DryRun bool // tell what it would do, and store nothing
+	// IfMatch is an ETag: of the document for Delete of just one, and else of an Applied.
+	IfMatch string
+}
+
+func (w Write) request(method, path string) request {
+	r := request{method: method, path: path, query: url.Values{}, header: http.Header{}}
+	if set(r.query, "dry_run", w.DryRun); w.IfMatch != "" {
+		r.header.Set("If-Match", w.IfMatch)
+	}
+	return r
 }
 
 // Apply stores all the documents in the files, or none.
-func (c Client) Apply(ctx context.Context, files ...document.File) (Applied, error) {
-	return c.upload(ctx, "/v1/apply", files)
-}
-
-// DryRun tells what Apply would do, and stores nothing.
-func (c Client) DryRun(ctx context.Context, files ...document.File) (Applied, error) {
-	return c.upload(ctx, "/v1/apply?dry_run=true", files)
-}
-
-// Allocations returns what each active endpoint gets now.
-func (c Client) Allocations(ctx context.Context) (result Allocations, err error) {
-	err = c.call(ctx, http.MethodGet, "/v1/allocations", "", nil, &result)
-	return result, err
-}
-
-// Status returns the state of the switches, racks and agents.
-func (c Client) Status(ctx context.Context) (result Status, err error) {
-	err = c.call(ctx, http.MethodGet, "/v1/status", "", nil, &result)
-	return result, err
-}
-
-// Discover probes the connected switches, and asks for the given IPv4 addresses.
-func (c Client) Discover(ctx context.Context, scan ...netip.Prefix) (result Network, err error) {
-	query := url.Values{}
-	for _, prefix := range scan {
-		query.Add("scan", prefix.String())
-	}
-	err = c.call(ctx, http.MethodPost, "/v1/discover?"+query.Encode(), "", nil, &result)
-	return result, err
-}
-
-func (c Client) upload(ctx context.Context, path string, files []document.File) (result Applied, err error) {
-	var body bytes.Buffer
-	form := multipart.NewWriter(&body)
+func (c Client) Apply(ctx context.Context, w Write, files ...document.File) (Applied, error) {
+	r, body := w.request(http.MethodPost, "/v1/apply"), new(bytes.Buffer)
+	form := multipart.NewWriter(body)
 	for _, file := range files {
 		part, _ := form.CreateFormFile("file", file.Name) // a Buffer takes all writes
 		_, _ = part.Write(file.Data)
 	}
 	_ = form.Close()
-	err = c.call(ctx, http.MethodPost, path, form.FormDataContentType(), &body, &result)
-	return result, err
+	r.header.Set("Content-Type", form.FormDataContentType())
+	r.body = body
+	return call[Applied](ctx, c, r)
 }
 
-func (c Client) call(ctx context.Context, method, path, contentType string, body io.Reader, result any) error {
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(c.Server, "/")+path, body)
-	if err != nil {
-		return err
+// Delete removes all the documents, or none.
+func (c Client) Delete(ctx context.Context, w Write, ids ...document.ID) (Applied, error) {
+	if len(ids) == 1 {
+		return call[Applied](ctx, c, w.request(http.MethodDelete, "/v1/"+ids[0].Kind.Plural()+"/"+url.PathEscape(ids[0].Name)))
 	}
-	if body != nil {
-		request.Header.Set("Content-Type", contentType)
+	r := w.request(http.MethodPost, "/v1/apply")
+	for _, id := range ids {
+		r.query.Add("delete", id.String())
 	}
-	if c.HTTP == nil {
-		c.HTTP = &http.Client{Timeout: time.Minute}
-	}
-	response, err := c.HTTP.Do(request)
-	if failure, ok := errors.AsType[*url.Error](err); ok {
-		return fmt.Errorf("no answer from a controller at %s: %w", c.Server, failure.Err)
-	} else if err != nil {
-		return err
-	}
-	defer response.Body.Close()
+	return call[Applied](ctx, c, r)
+}
 
-	decoder := json.NewDecoder(response.Body)
-	if response.StatusCode >= http.StatusBadRequest {
-		refusal := &Error{Status: response.StatusCode}
-		if decoder.Decode(refusal) != nil || refusal.Message == "" {
-			refusal.Message = fmt.Sprintf("%s answered %s", c.Server, response.Status)
+// Rollback returns documents, or all of them, to how they were after a Record. With 0, it undoes their last change.
+func (c Client) Rollback(ctx context.Context, w Write, to int64, ids ...document.ID) (Applied, error) {
+	r := w.request(http.MethodPost, "/v1/rollback")
+	set(r.query, "to", to)
+	for _, id := range ids {
+		r.query.Add("document", id.String())
+	}
+	return call[Applied](ctx, c, r)
+}
+
+// Documents returns the stored documents of a kind.
+func (c Client) Documents(ctx context.Context, kind document.Kind, f Filter) (Documents, error) {
+	return get[Documents](ctx, c, "/v1/"+kind.Plural(), f.query())
+}
+
+// History returns the changes to some documents, or to all.
+func (c Client) History(ctx context.Context, f Filter, ids ...document.ID) (History, error) {
+	q := f.query()
+	for _, id := range ids {
+		q.Add("document", id.String())
+	}
+	return get[History](ctx, c, "/v1/history", q)
+}
+
+// Record returns one change, with its diffs.
+func (c Client) Record(ctx context.Context, number int64) (Record, error) {
+	return get[Record](ctx, c, "/v1/history/"+strconv.FormatInt(number, 10), nil)
+}
+
+// Allocations returns what each active endpoint gets now.
+func (c Client) Allocations(ctx context.Context, f Filter) (Allocations, error) {
+	return get[Allocations](ctx, c, "/v1/allocations", f.query())
+}
+
+// WatchAllocations yields the Allocations once a second. It ends with an error.
+func (c Client) WatchAllocations(ctx context.Context, f Filter) iter.Seq2[Allocations, error] {
+	return func(yield func(Allocations, error) bool) {
+		body, err := c.open(ctx, request{method: http.MethodGet, path: "/v1/allocations/stream", query: f.query()})
+		if err != nil {
+			yield(Allocations{}, err)
+			return
 		}
-		return refusal
+		defer body.Close()
+		for lines := bufio.NewReader(body); err == nil; {
+			var line []byte
+			var a Allocations
+			line, err = lines.ReadBytes('\n')
+			if data, isData := bytes.CutPrefix(line, []byte("data: ")); isData && err == nil {
+				if err = json.Unmarshal(data, &a); err == nil && !yield(a, nil) {
+					return
+				}
+			}
+		}
+		yield(Allocations{}, cmp.Or(ctx.Err(), fmt.Errorf("the stream from %s has ended: %w", c.Server, err)))
 	}
-	if err := decoder.Decode(result); err != nil {
-		return fmt.Errorf("%s does not answer like a controller: %w", c.Server, err)
+}
+
+// Services returns the tree on the Filter's Host or Rack, or else on the fabric.
+func (c Client) Services(ctx context.Context, f Filter) (Services, error) {
+	return get[Services](ctx, c, "/v1/services", f.query())
+}
+
+// Explain tells why the Filter's Service gets what it gets.
+func (c Client) Explain(ctx context.Context, f Filter) (Explanation, error) {
+	return get[Explanation](ctx, c, "/v1/explain", f.query())
+}
+
+// Classify tells what a packet like "tcp 10.0.1.1:40000 > 10.0.2.1:5201" is charged to.
+func (c Client) Classify(ctx context.Context, packet string) (Charges, error) {
+	return get[Charges](ctx, c, "/v1/classify", url.Values{"packet": {packet}})
+}
+
+// Headroom returns the guarantee that is still free on each host and rack, and on the fabric.
+func (c Client) Headroom(ctx context.Context, f Filter) (Headroom, error) {
+	return get[Headroom](ctx, c, "/v1/headroom", f.query())
+}
+
+// Status returns the state of the controllers, switches, racks and agents.
+func (c Client) Status(ctx context.Context) (Status, error) {
+	return get[Status](ctx, c, "/v1/status", nil)
+}
+
+// Discover probes the connected switches, and asks for the given IPv4 addresses.
+func (c Client) Discover(ctx context.Context, scan ...netip.Prefix) (Network, error) {
+	q := url.Values{}
+	for _, prefix := range scan {
+		q.Add("scan", prefix.String())
 	}
-	return nil
+	return call[Network](ctx, c, request{method: http.MethodPost, path: "/v1/discover", query: q})
 }

@@ -5,10 +5,20 @@ import "github.com/parley-sdn/parley/units"
 // Status is the answer to GET /v1/status.
 type Status struct {
 	// Revision is that of etcd when the documents in force were read.
-	Revision int64     `json:"revision"`
-	Switches []Switch  `json:"switches"`
-	Racks    []Rack    `json:"racks"`
-	Warnings []Warning `json:"warnings"`
+	Revision    int64        `json:"revision"`
+	ObserveOnly bool         `json:"observe_only"`
+	Controllers []Controller `json:"controllers"`
+	Switches    []Switch     `json:"switches"`
+	Racks       []Rack       `json:"racks"`
+	Warnings    []Warning    `json:"warnings"`
+}
+
+// Controller is the state of a controller.
+type Controller struct {
+	Name    string `json:"name"`
+	Version string `json:"version"`
+	Racks   int    `json:"racks"`  // how many it owns
+	Fabric  bool   `json:"fabric"` // it computes the fabric's shares
 }
 
 // Switch is the state of an OpenFlow switch.
@@ -26,15 +36,35 @@ type Rack struct {
 	// Capacity is what rack shares divide now; nil if nothing limits it.
 	Capacity *units.Rate `json:"capacity_bps"`
 	// Degraded means that the guarantees no longer fit, and have shrunk in proportion.
-	Degraded bool   `json:"degraded"`
-	Hosts    []Host `json:"hosts"`
+	Degraded bool `json:"degraded"`
+	// TX and RX are the traffic that leaves and enters it.
+	TX units.Rate `json:"tx_bps"`
+	RX units.Rate `json:"rx_bps"`
+	// Limited counts the lanes that want more than they get.
+	Limited int `json:"limited"`
+	// Agents counts the hosts that are shaping, out of Size.
+	Agents int    `json:"agents"`
+	Size   int    `json:"size"`
+	Links  []Link `json:"links"`
+	Hosts  []Host `json:"hosts,omitempty"`
+}
+
+// Link is the state of a rack's link.
+type Link struct {
+	From string      `json:"from"` // like "tor1:51", on the rack's switch
+	To   string      `json:"to"`
+	Rate *units.Rate `json:"rate_bps"` // 0 if it is down; nil if unknown
+	// TX and RX are by the counters of the port, over the last few seconds.
+	TX units.Rate `json:"tx_bps"`
+	RX units.Rate `json:"rx_bps"`
 }
 
 // Host is the state of a host.
 type Host struct {
 	Name     string `json:"name"`
 	Attached bool   `json:"attached"` // its agent is connected
-	Shaping  bool   `json:"shaping"`  // and enforces the policy
+	Shaping  bool   `json:"shaping"`  // and enforces the policy, or counts if the site only observes
+	Version  string `json:"version,omitempty"`
 }
 
 // Warning is something that an operator should know.

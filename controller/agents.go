@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"strings"
 	"sync"
 	"time"
 
@@ -51,7 +52,7 @@ func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
 	}
 	ctx, end := context.WithCancelCause(stream.Context())
 	defer end(nil)
-	l := &link{host: report.GetHost(), end: end, posted: newSignal()}
+	l := &link{host: report.GetHost(), version: clip(report.GetVersion(), 64), since: time.Now(), end: end, posted: newSignal()}
 	if err := a.add(l); err != nil {
 		return err
 	}
@@ -79,6 +80,7 @@ func (a *agents) add(l *link) error {
 		return err
 	}
 	if old := a.links[l.host]; old != nil {
+		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.Patience
 		old.end(status.Errorf(codes.Aborted, "another agent has attached as %s", l.host))
 	}
 	a.links[l.host] = l
@@ -100,14 +102,15 @@ func (a *agents) remove(l *link) {
 	defer a.mu.Unlock()
 	if a.links[l.host] == l {
 		delete(a.links, l.host)
-		l.report.Attached = false
+		l.report.Attached, l.report.Contested = false, false
 		a.inbox.report(l.host, l.report, true)
 	}
 }
 
 func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	report := site.Report{
-		At: time.Now(), Attached: true, Shaping: r.GetShaping(), Problem: r.GetProblem(),
+		At: time.Now(), Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
+		Version: l.version, Contested: l.contested && time.Since(l.since) < wire.Patience,
 		Usage: make(map[lane.ID]lane.Usage, len(r.GetUsage())),
 	}
 	for _, u := range r.GetUsage() {
@@ -146,9 +149,14 @@ func (a *agents) grant(configs *site.Configs, o *site.Outcome, all bool) {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for _, h := range o.Rack.Hosts {
+	for _, h := range o.Of.Hosts {
 		if l := a.links[h.Name]; l != nil {
 			l.post(&order{configs, byHost[h.Name]}, all)
 		}
 	}
+}
+
+// clip bounds what an agent can put into the status.
+func clip(text string, length int) string {
+	return strings.ToValidUTF8(text[:min(len(text), length)], "")
 }

@@ -22,6 +22,7 @@ import (
 
 // Config says what a controller works with.
 type Config struct {
+	Name     string
 	Store    *store.Store
 	Agents   net.Listener // gRPC
 	Switches net.Listener // OpenFlow
@@ -35,6 +36,8 @@ type Controller struct {
 	agents *agents
 	fleet  *switchagent.Fleet
 	view   atomic.Pointer[view]
+
+	rounds, busy atomic.Int64 // how many, and how many ns
 }
 
 // New returns a controller that does nothing until Run.
@@ -44,9 +47,7 @@ func New(config Config) *Controller {
 	}
 	c := &Controller{config: config, inbox: newInbox()}
 	c.agents = &agents{log: config.Log, inbox: c.inbox, links: map[string]*link{}}
-	c.fleet = switchagent.NewFleet(config.Log, func(dpid uint64, r *switchagent.Reading, urgent bool) {
-		c.inbox.read(dpid, (*site.Reading)(r), urgent)
-	})
+	c.fleet = switchagent.NewFleet(config.Log, c.inbox.read)
 	c.view.Store(new(view))
 	return c
 }

@@ -17,7 +17,11 @@ import (
 
 // A link is the stream to one agent. It holds just the newest order, so a slow agent holds up nobody.
 type link struct {
-	host   string
+	host, version string
+	since         time.Time
+	// replaced means that it ended another link, and contested that this had only just done the same.
+	replaced, contested bool
+
 	end    context.CancelCauseFunc
 	report site.Report // the last; guarded by agents.mu
 	order  atomic.Pointer[order]

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/insight"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
 )
@@ -23,6 +24,8 @@ type loop struct {
 	state   store.State
 	site    *site.Site
 	configs *site.Configs
+	ledger  insight.Ledger
+	booked  time.Time // up to when the ledger counts
 }
 
 func (l *loop) run(ctx context.Context) {
@@ -46,6 +49,10 @@ func (l *loop) run(ctx context.Context) {
 }
 
 func (l *loop) round(now time.Time, periodic bool) {
+	defer func() {
+		l.rounds.Add(1)
+		l.busy.Add(int64(time.Since(now)))
+	}()
 	mail, before, secret := l.inbox.take(), l.state.Policy, l.state.Secret
 	if mail.state != nil {
 		l.logChanges(*mail.state)
@@ -83,7 +90,11 @@ func (l *loop) round(now time.Time, periodic bool) {
 	if p != before && before != nil {
 		l.release(before, p)
 	}
-	v := &view{state: l.state, outcomes: l.site.Outcomes()}
+	v := &view{state: l.state, site: l.site.Insight()}
+	if periodic {
+		l.ledger, l.booked = l.ledger.Advance(v.site, min(now.Sub(l.booked), 2*roundEvery)), now
+	}
+	v.ledger = l.ledger
 	v.switches, v.switchWarnings = l.site.Switches()
 	l.view.Store(v)
 }

@@ -6,16 +6,18 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/controller/internal/site"
-	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/version"
 	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
 )
 
 // A view is what the last round left for readers. It is read-only.
 type view struct {
 	state          store.State
-	outcomes       []*site.Outcome
+	site           *insight.Site // nil until there is a policy
+	ledger         insight.Ledger
 	switches       []api.Switch
 	switchWarnings []api.Warning
 }
@@ -29,18 +31,26 @@ func (c *Controller) Ready() error {
 	return cmp.Or(state.Outage, state.Rejected, errors.New("the documents are not read yet"))
 }
 
-// Allocations returns what each active endpoint gets now.
-func (c *Controller) Allocations() api.Allocations {
-	all := []api.Endpoint{}
-	for _, o := range c.view.Load().outcomes {
-		all = append(all, endpoint.List(o.Demands, o.Allocations, o.Usage)...)
+// Policy returns the one in force, or nil.
+func (c *Controller) Policy() *policy.Policy { return c.view.Load().state.Policy }
+
+// Site returns the last round of every rack, or the error of Ready.
+func (c *Controller) Site() (*insight.Site, error) {
+	if site := c.view.Load().site; site != nil {
+		return site, nil
 	}
-	return api.Allocations{Endpoints: all}
+	return nil, cmp.Or(c.Ready(), errors.New("the documents are not read yet"))
 }
 
-// Status returns the state of the switches, racks and agents.
+// Status returns the state of the controllers, switches, racks and agents.
 func (c *Controller) Status() api.Status {
 	v := c.view.Load()
+	status := v.status()
+	status.Controllers = []api.Controller{{Name: c.config.Name, Version: version.Get(), Racks: len(status.Racks), Fabric: true}}
+	return status
+}
+
+func (v *view) status() api.Status {
 	status := api.Status{Revision: v.state.Revision, Switches: append([]api.Switch{}, v.switches...), Racks: []api.Rack{}, Warnings: []api.Warning{}}
 	if err := v.state.Outage; err != nil {
 		status.Warnings = append(status.Warnings, warning.NoEtcd.About("etcd", err.Error()))
@@ -48,10 +58,14 @@ func (c *Controller) Status() api.Status {
 	if err := v.state.Rejected; err != nil {
 		status.Warnings = append(status.Warnings, warning.BadDocument.About("etcd", err.Error()))
 	}
-	status.Warnings = append(status.Warnings, v.switchWarnings...)
-	for _, o := range v.outcomes {
-		status.Racks, status.Warnings = append(status.Racks, o.Status), append(status.Warnings, o.Warnings...)
+	if v.site != nil {
+		status.ObserveOnly = v.site.Policy.Topology.ObserveOnly
+		status.Warnings = slices.Concat(status.Warnings, warning.Mode(v.site.Policy), v.switchWarnings)
+		for _, r := range v.site.Racks {
+			status.Racks, status.Warnings = append(status.Racks, r.Status), append(status.Warnings, r.Warnings...)
+		}
 	}
+	status.Warnings = append([]api.Warning{}, status.Warnings...)
 	slices.SortStableFunc(status.Warnings, func(a, b api.Warning) int { return cmp.Compare(a.Severity, b.Severity) }) // critical comes first
 	return status
 }

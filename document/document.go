@@ -4,6 +4,7 @@ package document
 
 import (
 	"cmp"
+	_ "embed" // for the schema
 	"fmt"
 	"slices"
 	"strings"
@@ -23,6 +24,11 @@ const (
 // Plural returns the kind's name in routes and etcd keys.
 func (k Kind) Plural() string { return strings.TrimSuffix(string(k), "y") + "ies" }
 
+// Schema is a JSON Schema of both kinds, for editors. It knows keys and forms, and not admission.
+//
+//go:embed schema.json
+var Schema string
+
 // MaxSize is the size of the largest document, in bytes.
 const MaxSize = 1 << 20
 
@@ -34,6 +40,24 @@ type ID struct {
 
 // String returns "kind/name".
 func (id ID) String() string { return string(id.Kind) + "/" + id.Name }
+
+// ParseID reads "kind/name".
+func ParseID(text string) (ID, error) {
+	kind, name, ok := strings.Cut(text, "/")
+	if !ok || name == "" {
+		return ID{}, fmt.Errorf("%q does not name a document; write policy/NAME or topology/NAME", text)
+	}
+	parsed, err := ParseKind(kind)
+	return ID{parsed, name}, err
+}
+
+// ParseKind accepts a kind, and its plural.
+func ParseKind(text string) (Kind, error) {
+	if stem, plural := strings.CutSuffix(strings.ToLower(text), "ies"); plural {
+		text = stem + "y"
+	}
+	return parseKind(text)
+}
 
 // Document is one topology or policy, as the operator wrote it.
 type Document struct {

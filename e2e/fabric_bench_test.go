@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
@@ -46,7 +47,7 @@ func BenchmarkFabric(b *testing.B) {
 	var worst time.Duration
 	for i, limit := range []units.Rate{20 * mbit, 50 * mbit, 100 * mbit, 150 * mbit, 20 * mbit, 100 * mbit} {
 		start, settled := time.Now(), window*step
-		_, err := r.Client().Apply(b.Context(), services(tenant(limit)))
+		_, err := r.Client().Apply(b.Context(), api.Write{}, services(tenant(limit)))
 		must(b, err)
 		var laps []func() []units.Rate
 		var totals []int

@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
@@ -61,7 +62,7 @@ func TestPolicyEditsUnderTraffic(t *testing.T) {
 	b := r.send(traffic.Flow{From: "h12", To: "h21", Port: 5202, TCP: 1})
 	r.expect(want{a: 90 * mbit / 4, b: 3 * 90 * mbit / 4})
 
-	_, err := r.Client().Apply(t.Context(), services("{name: a, rack: {min: 60Mbit}}, {name: b, rack: {min: 40Mbit}}"))
+	_, err := r.Client().Apply(t.Context(), api.Write{}, services("{name: a, rack: {min: 60Mbit}}, {name: b, rack: {min: 40Mbit}}"))
 	if !errors.As(err, new(document.Problems)) || !strings.Contains(err.Error(), "10Mbit short") {
 		t.Errorf("overbooking gave %v", err)
 	}

@@ -7,3 +7,8 @@ import _ "embed" // for the demo, which runs from the binary alone
 //
 //go:embed uplink.yaml
 var Uplink string
+
+// Starter is what "parley init" writes.
+//
+//go:embed starter.yaml
+var Starter string

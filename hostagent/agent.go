@@ -9,12 +9,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/hostagent/internal/machine"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
@@ -29,6 +32,7 @@ type Config struct {
 	Controllers []string // each host:port or unix:PATH; tried in turn
 	// ReplaceQdisc lets the agent replace a root qdisc that someone configured.
 	ReplaceQdisc bool
+	Metrics      net.Listener // serves /metrics, unless it is nil
 	Log          *slog.Logger // slog.Default() if nil
 }
 
@@ -48,7 +52,7 @@ func Run(ctx context.Context, c Config) error {
 	defer s.Close()
 
 	log := cmp.Or(c.Log, slog.Default())
-	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), heard: make(chan feedback.Message, 1024)}
+	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), heard: make(chan feedback.Message, 1024), errands: make(chan func())}
 	if a.teller, err = newTeller(ctx, c.Host, a.clock); err != nil {
 		return err
 	}
@@ -62,6 +66,12 @@ func Run(ctx context.Context, c Config) error {
 		a.uplink.run(ctx)
 		return nil
 	})
+	if c.Metrics != nil {
+		group.Go(func() error {
+			a.serveMetrics(ctx, c.Metrics)
+			return nil
+		})
+	}
 	a.run(ctx)
 	return group.Wait()
 }
@@ -77,13 +87,17 @@ func advise(err error) error {
 func Clean(name string) error { return shaper.Clean(name) }
 
 type agent struct {
-	log    *slog.Logger
-	shaper *shaper.Shaper
-	uplink *uplink
-	teller *teller
-	clock  *clock
-	guard  feedback.Guard // only listen uses it
-	heard  chan feedback.Message
+	log     *slog.Logger
+	shaper  *shaper.Shaper
+	uplink  *uplink
+	teller  *teller
+	clock   *clock
+	guard   feedback.Guard // only listen uses it
+	heard   chan feedback.Message
+	errands chan func()
+
+	accepted, refused atomic.Int64 // feedback
+	waits             machine.Waits
 
 	last       *agentpb.Report
 	nextReport time.Time
@@ -100,6 +114,8 @@ func (a *agent) run(ctx context.Context) {
 			a.shaper.Hear(time.Now(), m)
 		case update := <-a.uplink.updates:
 			a.update(time.Now(), update)
+		case errand := <-a.errands:
+			errand()
 		case <-ticker.C:
 			a.tick(time.Now())
 		case <-ctx.Done():
@@ -110,11 +126,15 @@ func (a *agent) run(ctx context.Context) {
 
 // listen passes on the feedback that is authentic and new, unless the agent is behind.
 func (a *agent) listen(data []byte) {
-	if m, ok := feedback.Open(a.teller.identity.Load().key, data); ok && a.guard.Admit(m, a.clock.now(), a.clock.origin.Load()) {
-		select {
-		case a.heard <- m:
-		default:
-		}
+	m, ok := feedback.Open(a.teller.identity.Load().key, data)
+	if !ok || !a.guard.Admit(m, a.clock.now(), a.clock.origin.Load()) {
+		a.refused.Add(1)
+		return
+	}
+	a.accepted.Add(1)
+	select {
+	case a.heard <- m:
+	default:
 	}
 }
 
@@ -170,7 +190,7 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	} else if err != nil {
 		return &agentpb.Report{Problem: advise(err).Error()}, false
 	}
-	report = &agentpb.Report{Shaping: true}
+	report, a.waits = &agentpb.Report{Shaping: true}, a.waits.After(shaper.TickEvery, a.shaper.Config(), usage)
 	for id, u := range usage {
 		report.Usage = append(report.Usage, &agentpb.Usage{Lane: wire.FromLane(id), RateBps: int64(u.Rate), Hungry: u.Hungry})
 	}

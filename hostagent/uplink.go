@@ -16,6 +16,7 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/address"
 	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/version"
 	"github.com/parley-sdn/parley/internal/wire"
 )
 
@@ -86,7 +87,7 @@ func (u *uplink) attach(ctx context.Context, controller string, onUpdate func())
 	}
 	sending.Go(func() {
 		// When a send fails, Recv tells why.
-		for report := (&agentpb.Report{Host: u.Host}); stream.Send(report) == nil; {
+		for report := (&agentpb.Report{Host: u.Host, Version: version.Get()}); stream.Send(report) == nil; {
 			select {
 			case report = <-u.reports:
 			case <-ctx.Done():

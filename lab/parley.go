@@ -46,7 +46,7 @@ func (l *Lab) Start(ctx context.Context) error {
 
 // Apply stores documents, and waits until the controller has put them in force.
 func (l *Lab) Apply(ctx context.Context, files ...document.File) error {
-	applied, err := l.Client().Apply(ctx, files...)
+	applied, err := l.Client().Apply(ctx, api.Write{}, files...)
 	if err != nil {
 		return err
 	}

@@ -2,9 +2,6 @@ package policy
 
 import (
 	"fmt"
-	"maps"
-	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/parley-sdn/parley/internal/strict"
@@ -25,8 +22,8 @@ func readRule(v strict.Value) []Match {
 	m.Peer, _ = strict.Scalar(field("peer"), strict.Prefix)
 	m.LocalPort, _ = strict.Scalar(field("local_port"), parsePorts)
 	m.PeerPort, _ = strict.Scalar(field("peer_port"), parsePorts)
-	m.Protocol, _ = strict.Scalar(field("protocol"), codeParser(protocolNames, 255))
-	m.DSCP, _ = strict.Scalar(field("dscp"), codeParser(dscpNames, 63))
+	m.Protocol = readCode(field("protocol"), strict.Protocol)
+	m.DSCP = readCode(field("dscp"), strict.DSCP)
 	either, _ := strict.Scalar(field("port"), parsePorts)
 
 	if !m.isOneFamily() {
@@ -64,25 +61,7 @@ func parsePorts(text string) (PortRange, error) {
 	return PortRange{uint16(first), uint16(last)}, nil
 }
 
-var (
-	protocolNames = map[string]uint8{"icmp": 1, "tcp": tcp, "udp": udp, "gre": 47, "esp": 50, "icmpv6": 58, "sctp": sctp}
-	dscpNames     = map[string]uint8{
-		"cs0": 0, "cs1": 8, "cs2": 16, "cs3": 24, "cs4": 32, "cs5": 40, "cs6": 48, "cs7": 56, "ef": 46,
-		"af11": 10, "af12": 12, "af13": 14, "af21": 18, "af22": 20, "af23": 22,
-		"af31": 26, "af32": 28, "af33": 30, "af41": 34, "af42": 36, "af43": 38,
-	}
-)
-
-// codeParser returns a parser of the given names, and of numbers up to highest.
-func codeParser(names map[string]uint8, highest int) func(string) (Code, error) {
-	return func(text string) (Code, error) {
-		if value, ok := names[strings.ToLower(text)]; ok {
-			return Code{value, true}, nil
-		}
-		if _, err := strconv.Atoi(text); err != nil {
-			return Code{}, fmt.Errorf("%q is neither a number nor a known name%s", text, strict.Suggest(text, slices.Collect(maps.Keys(names))))
-		}
-		n, err := strict.Between(0, highest)(text)
-		return Code{uint8(n), true}, err
-	}
+func readCode(v strict.Value, parse func(string) (uint8, error)) Code {
+	value, ok := strict.Scalar(v, parse)
+	return Code{value, ok}
 }

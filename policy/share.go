@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"strconv"
+	"strings"
 
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/units"
@@ -23,6 +24,16 @@ var directions = [...]Direction{TX, RX}
 
 // String returns "tx" or "rx".
 func (d Direction) String() string { return [...]string{"tx", "rx"}[d] }
+
+// ParseDirection reads "tx" or "rx".
+func ParseDirection(text string) (Direction, error) {
+	for _, dir := range directions {
+		if strings.EqualFold(text, dir.String()) {
+			return dir, nil
+		}
+	}
+	return 0, fmt.Errorf("the direction is tx or rx, not %q", text)
+}
 
 // Scope is a place where services contend.
 type Scope uint8

@@ -22,6 +22,8 @@ const (
 	admittedKey = root + "admitted"
 	// textPrefix holds the texts that the manifest names, each under its digest.
 	textPrefix = root + "texts/"
+	// historyPrefix holds the Records, and pastPrefix the texts that each replaced.
+	historyPrefix, pastPrefix = root + "history/", root + "past/"
 	// secretKey holds State.Secret. If it is deleted, a new one is made.
 	secretKey = root + "secret"
 

@@ -71,7 +71,8 @@ type manifest struct {
 	Documents map[document.Kind]map[string]string `json:"documents"`
 }
 
-const manifestVersion = 1
+// formatVersion is that of manifests and of records.
+const formatVersion = 1
 
 func digest(text string) string {
 	sum := sha256.Sum256([]byte(text))
@@ -80,7 +81,7 @@ func digest(text string) string {
 
 // encode returns the set's manifest, and its texts by their digests.
 func (s set) encode() (encoded string, texts map[string]string) {
-	m := manifest{manifestVersion, map[document.Kind]map[string]string{document.Topology: {}, document.Policy: {}}}
+	m := manifest{formatVersion, map[document.Kind]map[string]string{document.Topology: {}, document.Policy: {}}}
 	texts = make(map[string]string, len(s))
 	for id, text := range s {
 		sum := digest(text)
@@ -95,8 +96,8 @@ func decodeSet(encoded []byte, texts map[string]string) (set, error) {
 	if err := json.Unmarshal(encoded, &m); err != nil {
 		return nil, fmt.Errorf("%s is damaged: %w", admittedKey, err)
 	}
-	if m.Version != manifestVersion {
-		return nil, fmt.Errorf("%s has version %d, and this release reads version %d", admittedKey, m.Version, manifestVersion)
+	if m.Version != formatVersion {
+		return nil, fmt.Errorf("%s has version %d, and this release reads version %d", admittedKey, m.Version, formatVersion)
 	}
 	s := set{}
 	for _, kind := range kinds {

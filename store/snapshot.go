@@ -15,10 +15,15 @@ type snapshot struct {
 	damage   error             // why admitted could not be read; it is nil then
 	texts    map[string]string // by digest
 	secret   string
+	newest   storedRecord   // zero if there is none
+	oldest   []storedRecord // a few
 }
 
 func (s *Store) read(ctx context.Context) (*snapshot, error) {
-	ops := []clientv3.Op{clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix()), clientv3.OpGet(secretKey)}
+	ops := []clientv3.Op{
+		clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix()), clientv3.OpGet(secretKey),
+		clientv3.OpGet(historyPrefix, clientv3.WithLastKey()...), clientv3.OpGet(historyPrefix, clientv3.WithPrefix(), clientv3.WithLimit(32)),
+	}
 	for _, kind := range kinds {
 		ops = append(ops, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
 	}
@@ -36,27 +41,37 @@ func (s *Store) read(ctx context.Context) (*snapshot, error) {
 	for _, kv := range reply.Responses[2].GetResponseRange().GetKvs() {
 		snap.secret = string(kv.Value)
 	}
+	for _, snap.newest = range records(reply.Responses[3]) {
+		snap.oldest = records(reply.Responses[4])
+	}
 	for i, kind := range kinds {
-		for _, entry := range entries(kind, reply.Responses[3+i]) {
+		for _, entry := range entries(kind, reply.Responses[5+i]) {
 			snap.stored[entry.ID] = entry.Text
 		}
 	}
 	return snap, nil
 }
 
-// write runs ops and puts a set in force, in one transaction. It returns the
-// new revision, or 0 if it did nothing because the snapshot is out of date.
+// write runs ops, puts a set in force and records that, in one transaction. It returns the new
+// revision, or 0 if it did nothing because the snapshot is out of date, and the number of the record.
 //
 // The texts go first, each on its own, to keep the transaction small. Only a
 // transaction that changes the manifest deletes texts, and that would fail this one.
-func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, ops ...clientv3.Op) (int64, error) {
+func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, r Record, ops ...clientv3.Op) (revision, number int64, err error) {
 	encoded, texts := admitted.encode()
+	first, recording := snap.record(r, admitted)
+	if ops = append(ops, recording...); len(recording) > 0 {
+		number = snap.newest.Number + 1
+	}
 	for sum, text := range texts {
-		if snap.texts[sum] == text {
-			continue
+		if snap.texts[sum] != text {
+			first[textPrefix+sum] = text
 		}
-		if _, err := s.commit(ctx, nil, clientv3.OpPut(textPrefix+sum, text)); err != nil {
-			return 0, err
+	}
+	guards := []clientv3.Cmp{clientv3.Compare(clientv3.ModRevision(admittedKey), "<", snap.revision+1)}
+	for key, text := range first {
+		if reply, err := s.commit(ctx, guards, clientv3.OpPut(key, text)); err != nil || !reply.Succeeded {
+			return 0, 0, err
 		}
 	}
 	for sum := range snap.texts {
@@ -64,13 +79,12 @@ func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, ops ...
 			ops = append(ops, clientv3.OpDelete(textPrefix+sum))
 		}
 	}
-	guards := []clientv3.Cmp{clientv3.Compare(clientv3.ModRevision(admittedKey), "<", snap.revision+1)}
 	for _, kind := range kinds {
 		guards = append(guards, clientv3.Compare(clientv3.ModRevision(kindPrefix(kind)), "<", snap.revision+1).WithPrefix())
 	}
 	reply, err := s.commit(ctx, guards, append(ops, clientv3.OpPut(admittedKey, encoded))...)
 	if err != nil || !reply.Succeeded {
-		return 0, err
+		return 0, 0, err
 	}
-	return reply.Header.Revision, nil
+	return reply.Header.Revision, number, nil
 }

@@ -21,7 +21,7 @@ const timeout = 5 * time.Second
 
 // The errors that callers can tell apart, beside document.Problems.
 var (
-	ErrNotFound    = errors.New("no such document")
+	ErrNotFound    = errors.New("is not found")
 	ErrUnavailable = errors.New("etcd is unavailable")
 	ErrTooLarge    = errors.New("the change is larger than etcd takes in one request; apply fewer documents at once, or raise etcd's --max-request-bytes")
 )
@@ -71,7 +71,7 @@ func (s *Store) Get(ctx context.Context, id document.ID) (Entry, error) {
 	if found := entries(id.Kind, reply.Responses[0]); len(found) > 0 {
 		return found[0], nil
 	}
-	return Entry{}, fmt.Errorf("%w: %s", ErrNotFound, id)
+	return Entry{}, fmt.Errorf("document %s %w", id, ErrNotFound)
 }
 
 // List returns the documents of a kind, in name order.

@@ -121,7 +121,7 @@ func watch(t *testing.T, s *Store) (expect func(services, complaint string), sto
 func TestDocumentsAreKeptAsWritten(t *testing.T) {
 	e := start(t)
 	first := mustPut(t, e.Store, site, guarantee("a", 10))
-	if again := mustPut(t, e.Store, site); again.Revision != first.Revision || len(again.Before) != 1 {
+	if again := mustPut(t, e.Store, site); again.Revision != first.Revision || again.Number != 0 || again.Edits[0].Before != site {
 		t.Errorf("an unchanged document gave %+v after revision %d", again, first.Revision)
 	}
 	e.Close()
@@ -142,7 +142,7 @@ func TestARefusedChangeStoresNothing(t *testing.T) {
 	if !errors.As(err, new(document.Problems)) || !strings.Contains(err.Error(), "new.yaml:") {
 		t.Fatalf("overbooking gave %v", err)
 	}
-	if _, err := e.Apply(t.Context(), Change{Delete: []document.ID{policyID("a")}, DryRun: true}); err != nil {
+	if _, err := e.Apply(t.Context(), Change{Delete: []document.ID{policyID("a")}, Terms: Terms{DryRun: true}}); err != nil {
 		t.Fatal(err)
 	}
 	if _, err := e.Apply(t.Context(), Change{Delete: []document.ID{policyID("b")}}); !errors.Is(err, ErrNotFound) {

@@ -41,6 +41,9 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 		if ctx.Err() != nil {
 			return
 		}
+		if c := w.expiry(); len(c.Delete) > 0 { // reservations end even if etcd cannot be told
+			_ = w.enforce(w.inForce.with(c))
+		}
 		if report(w.state); w.state.Outage == nil {
 			w.await(ctx)
 			continue
@@ -84,9 +87,26 @@ func (w *watcher) refresh(ctx context.Context) error {
 		w.state.Rejected = snap.stored.rejection(w.inForce, w.state.Rejected)
 	case !maps.Equal(snap.stored, snap.admitted):
 		// If the snapshot is out of date, the watch fires at once.
-		_, err = w.write(ctx, snap, snap.stored)
+		_, _, err = w.write(ctx, snap, snap.stored, Record{Cause: Direct})
+	}
+	if c := w.expiry(); err == nil && len(c.Delete) > 0 {
+		c.basis = snap.stored
+		if _, err = w.Apply(ctx, c); err == nil || errors.Is(err, errOvertaken) {
+			return w.refresh(ctx)
+		}
 	}
 	return err
+}
+
+// expiry returns the change that removes the reservations whose time has come.
+func (w *watcher) expiry() Change {
+	c := Change{cause: Expired}
+	if w.state.Policy != nil {
+		for _, r := range w.state.Policy.Expired(time.Now()) {
+			c.Delete = append(c.Delete, r.ID)
+		}
+	}
+	return c
 }
 
 func (w *watcher) enforce(s set) error {
@@ -115,8 +135,14 @@ func (w *watcher) await(ctx context.Context) {
 		}
 	}()
 	for {
+		var expired <-chan time.Time // set anew each time, since the wall clock may be stepped
+		if p := w.state.Policy; p != nil && len(p.Reservations) > 0 {
+			expired = time.After(time.Until(p.Reservations[0].Expires))
+		}
 		select {
 		case <-changed:
+			return
+		case <-expired:
 			return
 		case <-time.After(probeEvery):
 			// A revision that went back means that etcd was restored from a backup.

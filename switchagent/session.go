@@ -12,7 +12,6 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
-	"github.com/parley-sdn/parley/units"
 )
 
 const (
@@ -45,6 +44,7 @@ type session struct {
 	nextAudit time.Time
 	polled    time.Time
 	counters  counters
+	loads     portLoads
 	reading   Reading
 }
 
@@ -126,27 +126,14 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 		s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
 		urgent, s.table.Offered = urgent || jumped, s.counters.offered
 	}
+	if err == nil && due && plan.Switch.Rack != nil {
+		err = s.readLoads(plan)
+	}
 	if err == nil && (audit || plan != s.applied || !s.again.IsZero() && time.Now().After(s.again)) {
 		err = s.reconcile(plan)
 	}
 	reading := s.reading
 	s.report(&reading, urgent)
-	return err
-}
-
-func (s *session) readPorts() error {
-	ports, err := channel.Ask(s.Channel, openflow.RequestPorts(), openflow.ParsePorts)
-	s.reading.Ports = make(map[uint32]units.Rate, len(ports))
-	for _, p := range ports {
-		switch {
-		case !p.Up:
-			s.reading.Ports[p.Number] = 0
-		case p.Speed == 0:
-			s.reading.Ports[p.Number] = units.Unlimited
-		default:
-			s.reading.Ports[p.Number] = units.Rate(p.Speed) * units.Kbit
-		}
-	}
 	return err
 }
 

@@ -10,22 +10,15 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
-	"github.com/parley-sdn/parley/units"
 )
 
 // Plan is what the controller wants of a switch. It must not change once given.
 type Plan = pipeline.Plan
 
-// Reading is the state of a connected switch. It is read-only.
-type Reading struct {
-	At    time.Time // when Usage was measured
-	Usage map[lane.ID]lane.Usage
-	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
-	Ports    map[uint32]units.Rate
-	Warnings []string
-}
+// Reading is the state of a connected switch.
+type Reading = orders.Reading
 
 // Fleet serves all switches. A slow one holds up no other.
 type Fleet struct {

@@ -92,7 +92,7 @@ func (l *loader) claim(v strict.Value, thing any, format string, args ...any) bo
 }
 
 func (l *loader) claimPort(v strict.Value, p Port) {
-	l.claim(v, p, "port %s:%d", p.Switch.Name, p.Number)
+	l.claim(v, p, "port %v", p)
 }
 
 func (l *loader) placeName(f strict.Fields) (string, bool) {

@@ -3,6 +3,7 @@
 package topology
 
 import (
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -53,6 +54,9 @@ type Port struct {
 	Switch *Switch
 	Number uint32
 }
+
+// String returns "switch:port".
+func (p Port) String() string { return fmt.Sprintf("%s:%d", p.Switch.Name, p.Number) }
 
 // Link joins two switches, at the same rate in both directions.
 type Link struct {

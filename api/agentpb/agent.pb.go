@@ -79,7 +79,9 @@ type Report struct {
 	// A lane that is not listed is idle.
 	Usage []*Usage `protobuf:"bytes,4,rep,name=usage,proto3" json:"usage,omitempty"`
 	// Whether a usage jumped, so that shares should be computed at once.
-	Urgent        bool `protobuf:"varint,5,opt,name=urgent,proto3" json:"urgent,omitempty"`
+	Urgent bool `protobuf:"varint,5,opt,name=urgent,proto3" json:"urgent,omitempty"`
+	// The release of the agent. Only the first report needs it.
+	Version       string `protobuf:"bytes,6,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -147,6 +149,13 @@ func (x *Report) GetUrgent() bool {
 		return x.Urgent
 	}
 	return false
+}
+
+func (x *Report) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
 }
 
 // Lane is one leaf service's traffic in one direction, within the rack or across racks.
@@ -409,8 +418,10 @@ type Config struct {
 	// Authenticates feedback between the agents of the site.
 	FeedbackKey []byte `protobuf:"bytes,9,opt,name=feedback_key,json=feedbackKey,proto3" json:"feedback_key,omitempty"`
 	// The lowest machine weight of any sender.
-	LeastWeight   float64 `protobuf:"fixed64,10,opt,name=least_weight,json=leastWeight,proto3" json:"least_weight,omitempty"`
-	Tuning        *Tuning `protobuf:"bytes,11,opt,name=tuning,proto3" json:"tuning,omitempty"`
+	LeastWeight float64 `protobuf:"fixed64,10,opt,name=least_weight,json=leastWeight,proto3" json:"least_weight,omitempty"`
+	Tuning      *Tuning `protobuf:"bytes,11,opt,name=tuning,proto3" json:"tuning,omitempty"`
+	// The agent counts, and neither shapes nor sends feedback.
+	ObserveOnly   bool `protobuf:"varint,12,opt,name=observe_only,json=observeOnly,proto3" json:"observe_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -520,6 +531,13 @@ func (x *Config) GetTuning() *Tuning {
 		return x.Tuning
 	}
 	return nil
+}
+
+func (x *Config) GetObserveOnly() bool {
+	if x != nil {
+		return x.ObserveOnly
+	}
+	return false
 }
 
 // Tuning holds the topology's settings of the same names.
@@ -923,13 +941,14 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\x96\x01\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xb0\x01\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
 	"\aproblem\x18\x03 \x01(\tR\aproblem\x12,\n" +
 	"\x05usage\x18\x04 \x03(\v2\x16.parley.agent.v1.UsageR\x05usage\x12\x16\n" +
-	"\x06urgent\x18\x05 \x01(\bR\x06urgent\"s\n" +
+	"\x06urgent\x18\x05 \x01(\bR\x06urgent\x12\x18\n" +
+	"\aversion\x18\x06 \x01(\tR\aversion\"s\n" +
 	"\x04Lane\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x128\n" +
 	"\tdirection\x18\x02 \x01(\x0e2\x1a.parley.agent.v1.DirectionR\tdirection\x12\x17\n" +
@@ -944,7 +963,7 @@ const file_agent_proto_rawDesc = "" +
 	"\aunix_ns\x18\x03 \x01(\x03R\x06unixNs\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xc7\x03\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xea\x03\n" +
 	"\x06Config\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12\x1b\n" +
 	"\tnoise_bps\x18\x02 \x01(\x03R\bnoiseBps\x124\n" +
@@ -958,7 +977,8 @@ const file_agent_proto_rawDesc = "" +
 	"\ffeedback_key\x18\t \x01(\fR\vfeedbackKey\x12!\n" +
 	"\fleast_weight\x18\n" +
 	" \x01(\x01R\vleastWeight\x12/\n" +
-	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\"\xe2\x01\n" +
+	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\x12!\n" +
+	"\fobserve_only\x18\f \x01(\bR\vobserveOnly\"\xe2\x01\n" +
 	"\x06Tuning\x12\x14\n" +
 	"\x05alpha\x18\x01 \x01(\x01R\x05alpha\x12*\n" +
 	"\x11meter_interval_ns\x18\x02 \x01(\x03R\x0fmeterIntervalNs\x12!\n" +

@@ -4,43 +4,54 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"time"
 
 	"github.com/gorilla/mux"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/strict"
-	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/store"
 )
 
-// documents serves the routes of one kind.
-type documents struct {
-	store *store.Store
-	kind  document.Kind
+// A collection serves the documents of one kind.
+type collection struct {
+	*server
+	kind document.Kind
 }
 
-func (d documents) id(r *http.Request) document.ID {
-	return document.ID{Kind: d.kind, Name: mux.Vars(r)["name"]}
+func (c collection) id(r *request) document.ID {
+	return document.ID{Kind: c.kind, Name: mux.Vars(r.Request)["name"]}
 }
 
-func (d documents) list(w http.ResponseWriter, r *http.Request) error {
-	entries, err := d.store.List(r.Context(), d.kind)
+func (c collection) list(w http.ResponseWriter, r *request) error {
+	entries, err := c.store.List(r.Context(), c.kind)
 	if err != nil {
 		return err
 	}
-	list := make([]api.Document, len(entries))
-	for i, e := range entries {
-		list[i] = api.Document{ID: e.ID, Revision: e.Revision, Text: e.Text}
+	result := api.Documents{Documents: []api.Document{}}
+	if entries, result.Next = page(r, entries, func(e store.Entry) string { return e.Name }); r.err != nil {
+		return r.err
 	}
-	reply(w, http.StatusOK, api.Documents{Documents: list})
-	return nil
+	expiries := map[document.ID]time.Time{}
+	if p := c.controller.Policy(); p != nil {
+		for _, reservation := range p.Reservations {
+			expiries[reservation.ID] = reservation.Expires
+		}
+	}
+	for _, e := range entries {
+		result.Documents = append(result.Documents, api.Document{ID: e.ID, Revision: e.Revision, ETag: tagOf(e.Text), Expires: expiries[e.ID], Text: e.Text})
+	}
+	return reply(w, result)
 }
 
-func (d documents) get(w http.ResponseWriter, r *http.Request) error {
-	entry, err := d.store.Get(r.Context(), d.id(r))
+func (c collection) get(w http.ResponseWriter, r *request) error {
+	entry, err := c.store.Get(r.Context(), c.id(r))
 	if err != nil {
 		return err
+	}
+	if w.Header().Set("ETag", tagOf(entry.Text)); r.names("If-None-Match", tagOf(entry.Text)) {
+		w.WriteHeader(http.StatusNotModified)
+		return nil
 	}
 	w.Header().Set("Content-Type", "application/yaml")
 	if json.Valid([]byte(entry.Text)) {
@@ -50,62 +61,24 @@ func (d documents) get(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-func (d documents) put(w http.ResponseWriter, r *http.Request) error {
-	file, err := readFile(d.id(r).String(), r.Body)
+func (c collection) put(w http.ResponseWriter, r *request) error {
+	id := c.id(r)
+	file, err := readFile(id.String(), r.Body)
 	if err != nil {
 		return err
 	}
-	doc, err := document.ReadOne(d.id(r), file)
+	doc, err := document.ReadOne(id, file)
 	if err != nil {
 		return err
 	}
-	return d.write(w, r, store.Change{Put: []document.Document{doc}})
+	return c.write(w, r, &id, func(t store.Terms) (store.Result, error) {
+		return c.store.Apply(r.Context(), store.Change{Put: []document.Document{doc}, Terms: t})
+	})
 }
 
-func (d documents) delete(w http.ResponseWriter, r *http.Request) error {
-	return d.write(w, r, store.Change{Delete: []document.ID{d.id(r)}})
-}
-
-func (d documents) apply(w http.ResponseWriter, r *http.Request) error {
-	files, err := readFiles(r)
-	if err != nil {
-		return err
-	}
-	docs, err := document.Read(files...)
-	if err != nil && len(docs) > 0 { // the others' problems are worth knowing too
-		_, more := d.store.Apply(r.Context(), store.Change{Put: docs, DryRun: true})
-		err = strict.Join(err, more)
-	}
-	if err != nil {
-		return err
-	}
-	return d.write(w, r, store.Change{Put: docs})
-}
-
-func (d documents) write(w http.ResponseWriter, r *http.Request, change store.Change) (err error) {
-	if change.DryRun, err = isDryRun(r); err != nil {
-		return err
-	}
-	result, err := d.store.Apply(r.Context(), change)
-	if err != nil {
-		return err
-	}
-	applied := api.Applied{Revision: result.Revision, DryRun: change.DryRun, Warnings: warning.Cautions(result.Policy.Cautions())}
-	for _, id := range change.Delete {
-		applied.Changes = append(applied.Changes, api.Change{ID: id, Action: api.Deleted})
-	}
-	for _, doc := range change.Put {
-		action := api.Created
-		if text, existed := result.Before[doc.ID]; text == doc.Text {
-			action = api.Unchanged
-		} else if existed {
-			action = api.Updated
-		}
-		applied.Changes = append(applied.Changes, api.Change{ID: doc.ID, Action: action})
-	}
-	if result.Rejected != nil {
-		applied.Warnings = append(applied.Warnings, warning.BadDocument.About("etcd", result.Rejected.Error()))
-	}
-	reply(w, http.StatusOK, applied)
-	return nil
+func (c collection) delete(w http.ResponseWriter, r *request) error {
+	id := c.id(r)
+	return c.write(w, r, &id, func(t store.Terms) (store.Result, error) {
+		return c.store.Apply(r.Context(), store.Change{Delete: []document.ID{id}, Terms: t})
+	})
 }

@@ -3,65 +3,97 @@ package server
 import (
 	"cmp"
 	"errors"
-	"io"
-	"mime"
+	"fmt"
+	"math"
 	"net/http"
-	"strconv"
+	"net/url"
+	"slices"
+	"sort"
+	"strings"
 
-	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/strict"
 )
 
-// isDryRun refuses any other parameter, so that a misspelled dry run stores nothing.
-func isDryRun(r *http.Request) (bool, error) {
-	query := r.URL.Query()
+// A request notes the first parameter that is wrong, so that err needs one check after all are read.
+type request struct {
+	*http.Request
+	query url.Values
+	err   error
+}
+
+func newRequest(r *http.Request, parameters []string) (*request, error) {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return nil, refuse(http.StatusBadRequest, "cannot read the query: %v", err)
+	}
 	for key := range query {
-		if key != "dry_run" {
-			return false, refuse(http.StatusBadRequest, "unknown parameter %q; a write takes dry_run", key)
+		if !slices.Contains(parameters, key) && strings.HasPrefix(r.URL.Path, "/v1/") {
+			return nil, badParameter(key, errors.New("the route has no such parameter"+strict.Suggest(key, parameters)))
 		}
 	}
-	dry, err := strconv.ParseBool(cmp.Or(query.Get("dry_run"), strconv.FormatBool(query.Has("dry_run"))))
-	if err != nil {
-		return false, refuse(http.StatusBadRequest, "dry_run is true or false, not %q", query.Get("dry_run"))
-	}
-	return dry, nil
+	return &request{Request: r, query: query}, nil
 }
 
-// readFiles returns the parts of a multipart form, or else the body as one file.
-func readFiles(r *http.Request) (files []document.File, err error) {
-	form, err := r.MultipartReader()
-	if err != nil {
-		file, err := readFile("request", r.Body)
-		return []document.File{file}, err
-	}
-	for {
-		part, err := form.NextPart()
-		if err == io.EOF { //nolint:errorlint // a form that is cut short gives a wrapped EOF
-			return files, nil
-		} else if err != nil {
-			return nil, badBody(err)
+// all returns every value of a parameter.
+func all[T any](r *request, name string, parse func(string) (T, error)) (values []T) {
+	for _, text := range r.query[name] {
+		value, err := parse(text)
+		if values = append(values, value); err != nil && r.err == nil {
+			r.err = badParameter(name, err)
 		}
-		// Part.FileName would drop the folder, which messages should keep.
-		_, disposition, _ := mime.ParseMediaType(part.Header.Get("Content-Disposition"))
-		file, err := readFile(cmp.Or(disposition["filename"], part.FormName()), part)
-		if err != nil {
-			return nil, err
-		}
-		files = append(files, file)
 	}
+	return values
 }
 
-func readFile(name string, body io.Reader) (document.File, error) {
-	data, err := io.ReadAll(body)
-	if err != nil {
-		return document.File{}, badBody(err)
+// one returns the value of a parameter, or zero.
+func one[T any](r *request, name string, parse func(string) (T, error)) (value T) {
+	values := all(r, name, parse)
+	if len(values) > 1 && r.err == nil {
+		r.err = badParameter(name, errors.New("it is given twice"))
 	}
-	return document.File{Name: name, Data: data}, nil
+	if len(values) > 0 {
+		value = values[0]
+	}
+	return value
 }
 
-func badBody(err error) error {
-	if errors.As(err, new(*http.MaxBytesError)) {
-		return refuse(http.StatusRequestEntityTooLarge, "the request is larger than %d MiB; apply fewer documents at once", api.MaxBody>>20)
+// flag takes a parameter with no value as true.
+func flag(text string) (bool, error) {
+	if text == "" || text == "1" || text == "0" {
+		return text != "0", nil
 	}
-	return refuse(http.StatusBadRequest, "cannot read the request: %v", err)
+	return strict.Bool(text)
+}
+
+var positive = strict.Between(1, math.MaxInt32)
+
+func (r *request) documents(name string) []document.ID {
+	ids := all(r, name, document.ParseID)
+	slices.SortFunc(ids, func(a, b document.ID) int { return cmp.Compare(a.String(), b.String()) })
+	return slices.Compact(ids)
+}
+
+// page returns the part of a list that the request asks for. The list is sorted by
+// key, so that a page begins in the right place even if the item before it has gone.
+func page[T any](r *request, items []T, key func(T) string) (some []T, next string) {
+	limit, after := one(r, "limit", positive), one(r, "after", strict.Text)
+	items = items[sort.Search(len(items), func(i int) bool { return key(items[i]) > after }):]
+	if limit > 0 && len(items) > limit {
+		return items[:limit], key(items[limit-1])
+	}
+	return append([]T{}, items...), ""
+}
+
+// pageInOrder is page for a list in the order of the documents, which changes only with them.
+func pageInOrder[T any](r *request, items []T, key func(T) string) (some []T, next string) {
+	limit, after := one(r, "limit", positive), one(r, "after", strict.Text)
+	i := slices.IndexFunc(items, func(item T) bool { return key(item) == after })
+	if after != "" && i < 0 && r.err == nil {
+		r.err = badParameter("after", fmt.Errorf("%q is no longer in the list; start again", after))
+	}
+	if items = items[i+1:]; limit > 0 && len(items) > limit {
+		return items[:limit], key(items[limit-1])
+	}
+	return append([]T{}, items...), ""
 }

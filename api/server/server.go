@@ -1,116 +1,132 @@
-// Package server serves a controller's REST routes.
+// Package server serves a controller's REST routes and its dashboard.
 package server
 
 import (
+	_ "embed" // for the description of the routes
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/gorilla/mux"
 
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/api/server/internal/dashboard"
 	"github.com/parley-sdn/parley/controller"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/store"
 )
 
-// New returns the handler of all routes.
-func New(s *store.Store, c *controller.Controller) http.Handler {
-	r := mux.NewRouter()
-	for _, kind := range []document.Kind{document.Topology, document.Policy} {
-		d, path := documents{s, kind}, "/v1/"+kind.Plural()
-		r.Handle(path, handler(d.list)).Methods(http.MethodGet)
-		r.Handle(path+"/{name}", handler(d.get)).Methods(http.MethodGet)
-		r.Handle(path+"/{name}", handler(d.put)).Methods(http.MethodPut)
-		r.Handle(path+"/{name}", handler(d.delete)).Methods(http.MethodDelete)
+//go:embed openapi.yaml
+var openAPI string
+
+type server struct {
+	store      *store.Store
+	controller *controller.Controller
+}
+
+// A route refuses parameters that it does not list, so that a misspelled dry run stores nothing.
+type route struct {
+	method, path string
+	parameters   string // separated by spaces
+	handle       func(http.ResponseWriter, *request) error
+}
+
+func (s *server) routes() []route {
+	const get, put, post = http.MethodGet, http.MethodPut, http.MethodPost
+	const paging, picking = "limit after ", "host rack service "
+	routes := []route{
+		{post, "/v1/apply", "dry_run delete", s.apply},
+		{post, "/v1/rollback", "dry_run to document", s.rollback},
+		{get, "/v1/history", paging + "document", s.history},
+		{get, "/v1/history/{number}", "", s.record},
+		{get, "/v1/allocations", paging + picking + "direction limited", s.allocations},
+		{get, "/v1/allocations/stream", paging + picking + "direction limited", s.stream},
+		{get, "/v1/services", paging + picking, s.services},
+		{get, "/v1/explain", picking + "direction", s.explain},
+		{get, "/v1/classify", "packet", s.classify},
+		{get, "/v1/headroom", paging + "host rack free", s.headroom},
+		{get, "/v1/status", "hosts", s.status},
+		{post, "/v1/discover", "scan", s.discover},
+		{get, "/healthz", "", text("text/plain", "ok\n")},
+		{get, "/readyz", "", s.ready},
+		{get, "/metrics", "", plain(s.controller.Metrics())},
+		{get, "/openapi.yaml", "", text("application/yaml", openAPI)},
+		{get, "/schema.json", "", text("application/json", document.Schema)},
 	}
-	r.Handle("/v1/apply", handler(documents{store: s}.apply)).Methods(http.MethodPost)
-	r.Handle("/v1/allocations", view(c.Allocations)).Methods(http.MethodGet)
-	r.Handle("/v1/status", view(c.Status)).Methods(http.MethodGet)
-	r.Handle("/v1/discover", discover(c)).Methods(http.MethodPost)
-	r.Handle("/healthz", probe(func() error { return nil })).Methods(http.MethodGet, http.MethodHead)
-	r.Handle("/readyz", probe(c.Ready)).Methods(http.MethodGet, http.MethodHead)
-	r.NotFoundHandler = handler(func(_ http.ResponseWriter, request *http.Request) error {
-		return refuse(http.StatusNotFound, "there is no route %s", request.URL.Path)
+	for _, kind := range []document.Kind{document.Topology, document.Policy} {
+		c, path := collection{s, kind}, "/v1/"+kind.Plural()
+		routes = append(routes,
+			route{get, path, paging, c.list}, route{get, path + "/{name}", "", c.get},
+			route{put, path + "/{name}", "dry_run", c.put}, route{http.MethodDelete, path + "/{name}", "dry_run", c.delete})
+	}
+	return routes
+}
+
+// New returns the handler of all routes.
+func New(documents *store.Store, c *controller.Controller) http.Handler {
+	router := mux.NewRouter()
+	for _, r := range (&server{documents, c}).routes() {
+		methods := []string{r.method}
+		if r.method == http.MethodGet {
+			methods = append(methods, http.MethodHead)
+		}
+		router.Handle(r.path, r).Methods(methods...)
+	}
+	for _, path := range []string{"/", "/assets/{name}"} {
+		router.Handle(path, dashboard.Handler()).Methods(http.MethodGet, http.MethodHead)
+	}
+	router.NotFoundHandler = refusing(func(_ http.ResponseWriter, r *http.Request) error {
+		return refuse(http.StatusNotFound, "there is no route %s", r.URL.Path)
 	})
-	r.MethodNotAllowedHandler = wrongMethod(r)
+	router.MethodNotAllowedHandler = wrongMethod(router)
 
 	guard := http.NewCrossOriginProtection()
-	guard.SetDenyHandler(handler(func(http.ResponseWriter, *http.Request) error {
+	guard.SetDenyHandler(refusing(func(http.ResponseWriter, *http.Request) error {
 		return refuse(http.StatusForbidden, "other web pages may not change documents")
 	}))
-	return guard.Handler(r)
+	return guard.Handler(router)
 }
 
-// A handler that fails has written nothing.
-type handler func(http.ResponseWriter, *http.Request) error
-
-func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("X-Content-Type-Options", "nosniff")
-	r.Body = http.MaxBytesReader(w, r.Body, api.MaxBody)
-	if err := h(w, r); err != nil {
-		refusal := classify(err)
-		reply(w, refusal.Status, refusal)
-	}
+func (rt route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	refusing(func(w http.ResponseWriter, r *http.Request) error {
+		r.Body = http.MaxBytesReader(w, r.Body, api.MaxBody)
+		parsed, err := newRequest(r, strings.Fields(rt.parameters))
+		if err != nil {
+			return err
+		}
+		return rt.handle(w, parsed)
+	}).ServeHTTP(w, r)
 }
 
-func refuse(status int, format string, args ...any) *api.Error {
-	return &api.Error{Status: status, Message: fmt.Sprintf(format, args...)}
-}
-
-func classify(err error) *api.Error {
-	if refusal, ok := errors.AsType[*api.Error](err); ok {
-		return refusal
-	}
-	if problems, ok := errors.AsType[document.Problems](err); ok {
-		return &api.Error{Status: http.StatusUnprocessableEntity, Message: problems.Error(), Problems: problems}
-	}
-	status := http.StatusInternalServerError
-	switch {
-	case errors.Is(err, store.ErrNotFound):
-		status = http.StatusNotFound
-	case errors.Is(err, store.ErrTooLarge):
-		status = http.StatusRequestEntityTooLarge
-	case errors.Is(err, store.ErrUnavailable):
-		status = http.StatusServiceUnavailable
-	}
-	return refuse(status, "%v", err)
-}
-
-func reply(w http.ResponseWriter, status int, body any) {
+func reply(w http.ResponseWriter, body any) error {
 	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client is gone
+	return nil
 }
 
-func view[T any](get func() T) handler {
-	return func(w http.ResponseWriter, _ *http.Request) error {
-		reply(w, http.StatusOK, get())
+func text(contentType, body string) func(http.ResponseWriter, *request) error {
+	return func(w http.ResponseWriter, _ *request) error {
+		w.Header().Set("Content-Type", contentType)
+		_, _ = fmt.Fprint(w, body)
 		return nil
 	}
 }
 
-func probe(check func() error) handler {
-	return func(w http.ResponseWriter, _ *http.Request) error {
-		if err := check(); err != nil {
-			return refuse(http.StatusServiceUnavailable, "%v", err)
-		}
-		_, _ = fmt.Fprintln(w, "ok")
+func plain(h http.Handler) func(http.ResponseWriter, *request) error {
+	return func(w http.ResponseWriter, r *request) error {
+		h.ServeHTTP(w, r.Request)
 		return nil
 	}
 }
 
-func wrongMethod(router *mux.Router) handler {
+func wrongMethod(router *mux.Router) refusing {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		var allowed []string
-		for _, method := range []string{http.MethodGet, http.MethodPut, http.MethodPost, http.MethodDelete} {
+		allowed := slices.DeleteFunc([]string{http.MethodGet, http.MethodPut, http.MethodPost, http.MethodDelete}, func(method string) bool {
 			var match mux.RouteMatch
-			if router.Match(&http.Request{Method: method, URL: r.URL}, &match) && match.MatchErr == nil {
-				allowed = append(allowed, method)
-			}
-		}
+			return !router.Match(&http.Request{Method: method, URL: r.URL}, &match) || match.MatchErr != nil
+		})
 		w.Header().Set("Allow", strings.Join(allowed, ", "))
 		return refuse(http.StatusMethodNotAllowed, "%s takes %s, not %s", r.URL.Path, w.Header().Get("Allow"), r.Method)
 	}

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -22,6 +23,7 @@ import (
 )
 
 type controllerFlags struct {
+	name                 string
 	dataDir, etcdListen  string
 	etcd                 []string
 	http, grpc, openflow string
@@ -34,6 +36,8 @@ func controllerCommand() *cobra.Command {
 	}
 	var c controllerFlags
 	flags := cmd.Flags()
+	c.name, _ = os.Hostname()
+	flags.StringVar(&c.name, "name", c.name, "its `name` in the status")
 	flags.StringVar(&c.dataDir, "data-dir", "parley-data", "the `folder` of the embedded etcd")
 	flags.StringVar(&c.etcdListen, "etcd-listen", "", "the `address` of the embedded etcd, for etcdctl (default unix:DATA-DIR/etcd.sock)")
 	flags.StringSliceVar(&c.etcd, "etcd", nil, "the `URLs` of an external etcd")
@@ -80,9 +84,10 @@ func (c controllerFlags) run(ctx context.Context, log *slog.Logger) error {
 	defer documents.Close()
 	log.Info("listening", "http", listeners["http"].Addr(), "grpc", listeners["grpc"].Addr(), "openflow", listeners["openflow"].Addr())
 
-	loop := controller.New(controller.Config{Store: documents, Agents: listeners["grpc"], Switches: listeners["openflow"], Log: log})
+	loop := controller.New(controller.Config{Name: c.name, Store: documents, Agents: listeners["grpc"], Switches: listeners["openflow"], Log: log})
 	web := &http.Server{Handler: server.New(documents, loop), ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 2 * time.Minute}
 	group, ctx := errgroup.WithContext(ctx)
+	web.BaseContext = func(net.Listener) context.Context { return ctx } // ends the streams
 	group.Go(func() error { return loop.Run(ctx) })
 	group.Go(func() error {
 		if err := web.Serve(listeners["http"]); !errors.Is(err, http.ErrServerClosed) {

@@ -1,17 +1,20 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/url"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
+	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/address"
 )
@@ -31,6 +34,20 @@ func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
 	return func() ([]document.File, error) { return input.Documents(*paths, cmd.InOrStdin()) }
 }
 
+// parsedFlag adds a flag whose text goes through parse. Its value is zero if it has no default and is not given.
+func parsedFlag[T any](cmd *cobra.Command, name, fallback, usage string, parse func(string) (T, error)) *T {
+	value := new(T)
+	if fallback != "" {
+		*value, _ = parse(fallback)
+		usage += " (default " + fallback + ")"
+	}
+	cmd.Flags().Func(name, usage, func(text string) (err error) {
+		*value, err = parse(text)
+		return err
+	})
+	return value
+}
+
 // output is the value of -o.
 type output struct {
 	cmd  *cobra.Command
@@ -45,6 +62,7 @@ func outputFlag(cmd *cobra.Command) *output {
 		}
 		return nil
 	})
+	_ = cmd.RegisterFlagCompletionFunc("output", cobra.FixedCompletions([]string{"text", "json"}, cobra.ShellCompDirectiveNoFileComp))
 	return o
 }
 
@@ -55,29 +73,33 @@ func emit[T any](o *output, result T, err error, text func(io.Writer, T)) error 
 	problems, refused := errors.AsType[document.Problems](err)
 	switch {
 	case refused && o.json:
-		return errors.Join(err, encoder.Encode(api.Error{Message: problems.Error(), Problems: problems}))
+		return errors.Join(err, encoder.Encode(api.Refused(problems)))
 	case err != nil:
 		return err
 	case o.json:
 		return encoder.Encode(result)
 	}
-	text(o.cmd.OutOrStdout(), result)
+	text(show.Plain{Writer: o.cmd.OutOrStdout()}, result)
 	return nil
 }
 
 func serverFlag(cmd *cobra.Command) *api.Client {
-	client := &api.Client{Server: "http://" + defaultHTTP}
-	cmd.Flags().Func("server", "the controller's `URL` (default "+client.Server+")", func(text string) error {
-		if !strings.Contains(text, "://") {
-			text = "http://" + text
-		}
-		if u, err := url.Parse(text); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+	client := &api.Client{Server: withScheme(cmp.Or(os.Getenv("PARLEY_SERVER"), defaultHTTP))}
+	cmd.Flags().Func("server", "the controller's `URL` (default $PARLEY_SERVER, or http://"+defaultHTTP+")", func(text string) error {
+		client.Server = withScheme(text)
+		if u, err := url.Parse(client.Server); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
 			return errors.New("write it like http://" + defaultHTTP)
 		}
-		client.Server = text
 		return nil
 	})
 	return client
+}
+
+func withScheme(server string) string {
+	if strings.Contains(server, "://") {
+		return server
+	}
+	return "http://" + server
 }
 
 // insecureFlag adds --insecure, and returns what checks the addresses of a flag against it.

@@ -53,7 +53,7 @@ func labUp(name *string) *cobra.Command {
 			result.Hosts[host] = l.Addresses(host)
 		}
 		return emit(out, result, l.Detach(), func(w io.Writer, r labResult) {
-			fmt.Fprintf(w, "The lab is up. Its controller is at %s, and its logs are in %s.\n", r.Server, r.Dir)
+			fmt.Fprintf(w, "The lab is up. Its controller and its dashboard are at %s, and its logs are in %s.\n", r.Server, r.Dir)
 			for _, host := range l.Topology().HostNames() {
 				fmt.Fprintf(w, "  %s  %s\n", host, r.Hosts[host])
 			}

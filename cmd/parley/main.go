@@ -12,29 +12,46 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/version"
 )
 
 func main() { os.Exit(run()) }
 
+func newRoot() *cobra.Command {
+	root := group("parley", "Share a network's bandwidth by guarantees, caps and weights")
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version.Get()
+	root.Example = "  parley init\n  parley apply -f parley.yaml --dry-run\n  parley explain storage"
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	section("Offline:", initCommand(), checkCommand(), allocateCommand(), latencyCommand(), schemaCommand())
+	section("Documents:", applyCommand(), getCommand(), deleteCommand(), historyCommand(), rollbackCommand(), discoverCommand())
+	section("Traffic:", statusCommand(), explainCommand(), topCommand(), allocationsCommand(), headroomCommand())
+	section("Running:", controllerCommand(), agentCommand(), labCommand(), demoCommand())
+	return root
+}
+
 func run() int {
-	root := group("parley", "Share a network's bandwidth by guarantees, caps and weights",
-		checkCommand(), allocateCommand(), applyCommand(), allocationsCommand(), statusCommand(), discoverCommand(),
-		controllerCommand(), agentCommand(), labCommand(), demoCommand())
-	root.SilenceErrors, root.SilenceUsage = true, true
+	root, stderr := newRoot(), show.Plain{Writer: os.Stderr}
 	cmd, err := root.ExecuteC()
 	switch {
 	case err == nil:
 		return 0
 	case !errors.As(err, new(failure)):
-		fmt.Fprintf(os.Stderr, "parley: %v\nSee \"%s --help\".\n", err, cmd.CommandPath())
+		fmt.Fprintf(stderr, "parley: %v\nSee \"%s --help\".\n", err, cmd.CommandPath())
 		return 2
 	case errors.As(err, new(document.Problems)):
-		fmt.Fprintln(os.Stderr, err)
+		fmt.Fprintln(stderr, err)
 	case errors.Is(err, context.Canceled):
-		fmt.Fprintln(os.Stderr, "parley: interrupted")
+		fmt.Fprintln(stderr, "parley: interrupted")
 	default:
-		fmt.Fprintln(os.Stderr, "parley:", err)
+		fmt.Fprintln(stderr, "parley:", err)
 	}
 	return 1
 }

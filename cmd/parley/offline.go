@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -13,6 +14,7 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/examples"
 	"github.com/parley-sdn/parley/internal/discovery"
 	"github.com/parley-sdn/parley/internal/endpoint"
 	"github.com/parley-sdn/parley/internal/warning"
@@ -25,6 +27,42 @@ func load(read func() ([]document.File, error)) (*policy.Policy, []document.Docu
 		return nil, nil, err
 	}
 	return policy.Check(files...)
+}
+
+func initCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "init [FILE]", Short: "Write a commented topology and policy to start from", Args: cobra.MaximumNArgs(1),
+		Example: "  parley init\n  parley init - | less",
+		RunE: action(func(cmd *cobra.Command, args []string) error {
+			path := append(args, "parley.yaml")[0]
+			if path == "-" {
+				_, err := io.WriteString(cmd.OutOrStdout(), examples.Starter)
+				return err
+			}
+			file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+			if errors.Is(err, os.ErrExist) {
+				return fmt.Errorf("%s exists already, and is left as it is; name another file", path)
+			} else if err != nil {
+				return err
+			}
+			_, err = file.WriteString(examples.Starter)
+			if err = errors.Join(err, file.Close()); err == nil {
+				fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. Edit it, and then run: parley check -f %[1]s\n", path)
+			}
+			return err
+		}),
+	}
+}
+
+func schemaCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "schema", Short: "Print the JSON Schema of documents, for editors", Args: cobra.NoArgs,
+		Example: "  parley schema > parley.schema.json",
+		RunE: action(func(cmd *cobra.Command, _ []string) error {
+			_, err := io.WriteString(cmd.OutOrStdout(), document.Schema)
+			return err
+		}),
+	}
 }
 
 type checked struct {
@@ -49,7 +87,7 @@ func checkCommand() *cobra.Command {
 		if err == nil {
 			result = checked{
 				Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services),
-				Network: discovery.Describe(p.Topology), Warnings: warning.Cautions(p.Cautions()),
+				Network: discovery.Describe(p.Topology), Warnings: warning.Of(p),
 			}
 		}
 		for _, doc := range docs {

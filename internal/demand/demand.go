@@ -12,9 +12,10 @@ import (
 const (
 	// A lane that uses this much of its limit is taken to want more.
 	filled = 0.9
-	// A steady lane is given room, and keeps its estimate while that is within
-	// these bounds, so that noise in its usage moves nobody's share.
-	leastRoom, room, mostRoom = 1.02, 1.07, 1.15
+	// Room is what a steady lane is given above its usage.
+	Room = 1.07
+	// It keeps its estimate while that is within these bounds, so that noise in its usage moves nobody's share.
+	leastRoom, mostRoom = 1.02, 1.15
 	// A growing lane is expected to go on for this many observations, but at most to double.
 	foresight = 3
 )
@@ -41,6 +42,6 @@ func (e *Estimate) Observe(at time.Time, u lane.Usage) {
 		e.Rate = units.Unlimited
 	case u.Rate.Scale(leastRoom) <= e.Rate && e.Rate <= u.Rate.Scale(mostRoom):
 	default:
-		e.Rate = min(u.Rate.Scale(room).Add(growth.Scale(foresight)), u.Rate.Scale(2))
+		e.Rate = min(u.Rate.Scale(Room).Add(growth.Scale(foresight)), u.Rate.Scale(2))
 	}
 }

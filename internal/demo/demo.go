@@ -78,7 +78,7 @@ func Run(ctx context.Context, live io.Writer, phase time.Duration) (results []Re
 	if err := d.lab.Start(ctx); err != nil {
 		return nil, err
 	}
-	fmt.Fprintf(live, "\nParley has started. Meanwhile, try: parley allocations --server %s\n", d.lab.Client().Server)
+	fmt.Fprintf(live, "\nParley has started. Watch the dashboard at %s/, or try: parley explain batch --server %[1]s\n", d.lab.Client().Server)
 	err = cmp.Or(d.phase(ctx, "with Parley", true, true), d.phase(ctx, "storage idle", false, true), d.phase(ctx, "batch idle", true, false))
 	return d.results, err
 }

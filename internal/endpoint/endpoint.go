@@ -3,6 +3,7 @@ package endpoint
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
@@ -45,4 +46,13 @@ func Finite(r units.Rate) *units.Rate {
 		return nil
 	}
 	return &r
+}
+
+// Rough keeps three digits, which is all that a measurement has.
+func Rough(r units.Rate) units.Rate {
+	if r < 1000 || r == units.Unlimited {
+		return r
+	}
+	unit := units.Rate(math.Pow10(len(fmt.Sprint(int64(r))) - 3))
+	return r.Add(unit/2) / unit * unit
 }

@@ -35,6 +35,9 @@ type Usage struct {
 // nothing must still be able to show that it wants something.
 const Trickle = 64 * units.Kbit
 
+// Shortfall is the part of its guarantee below which a hungry service counts as starved.
+const Shortfall = 0.9
+
 // ControlRate returns what Parley's own traffic may use beside a host's capacity.
 func ControlRate(capacity units.Rate) units.Rate { return max(capacity/50, units.Mbit) }
 

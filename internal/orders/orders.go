@@ -1,8 +1,9 @@
-// Package orders holds what the controller decides and the switch agent carries out.
+// Package orders holds what passes between the controller and the switch agent.
 package orders
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/route"
@@ -27,4 +28,15 @@ type Plan struct {
 	Limits map[lane.ID]units.Rate
 	// ControlPort is the TCP port to which agents connect, or 0.
 	ControlPort uint16
+}
+
+// Reading is the state of a connected switch. It is read-only.
+type Reading struct {
+	At    time.Time // when Usage was measured
+	Usage map[lane.ID]lane.Usage
+	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
+	Ports map[uint32]units.Rate
+	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.
+	Loads    map[uint32][2]units.Rate
+	Warnings []string
 }

@@ -3,7 +3,7 @@ package warning
 
 import (
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/policy"
 )
 
 // Kind is a warning without its particulars.
@@ -25,17 +25,34 @@ var (
 	NoAgent       = Kind{"no_agent", api.Notice}
 	Unenforced    = Kind{"unenforced", api.Critical}
 	UnderReports  = Kind{"under_reports", api.Notice}
+	TwoAgents     = Kind{"two_agents", api.Critical}
+	ObserveOnly   = Kind{"observe_only", api.Notice}
+	LoweredLoad   = Kind{"lowered_load", api.Notice}
 )
+
+// Standing lists the kinds that a status can have.
+var Standing = []Kind{BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, ObserveOnly}
 
 // About returns a warning of this kind.
 func (k Kind) About(subject, cause string) api.Warning {
 	return api.Warning{Code: k.code, Severity: k.severity, Subject: subject, Cause: cause}
 }
 
-// Cautions returns a warning for each caution about a policy.
-func Cautions(cautions document.Problems) (list []api.Warning) {
-	for _, c := range cautions {
+// Of returns what the author of a policy should know.
+func Of(p *policy.Policy) (list []api.Warning) {
+	for _, c := range p.Cautions() {
 		list = append(list, NoEffect.About(c.Place.String(), c.Message))
 	}
-	return list
+	for _, l := range p.Lowerings() {
+		list = append(list, LoweredLoad.About(l.Place.String(), l.Message))
+	}
+	return append(list, Mode(p)...)
+}
+
+// Mode returns a warning if a policy is not enforced.
+func Mode(p *policy.Policy) []api.Warning {
+	if !p.Topology.ObserveOnly {
+		return nil
+	}
+	return []api.Warning{ObserveOnly.About("site", `the topology has "mode: observe", so traffic is counted and nothing is enforced`)}
 }

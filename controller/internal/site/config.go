@@ -45,7 +45,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 		CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: rules(view),
 		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
-		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(),
+		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,
 	}
 	if len(view.Services) < len(p.Services) {
 		c.PeerRules = cs.common.GetPeerRules()

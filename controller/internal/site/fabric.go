@@ -33,7 +33,7 @@ func (s *Site) grantStarters(outcomes []*Outcome) {
 		for d, least := range starters {
 			// A power of two changes seldom, and each change goes to every host.
 			starter := units.Rate(1) << (bits.Len64(uint64(max(least, lane.Trickle))) - 1)
-			for _, d.Host = range o.Rack.Hosts {
+			for _, d.Host = range o.Of.Hosts {
 				id := laneOf(d)
 				if _, limited := o.Limits[id]; limited || !s.policy.OnHost(d.Host).Runs(d.Service) {
 					continue

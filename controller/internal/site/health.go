@@ -11,36 +11,91 @@ import (
 	"github.com/parley-sdn/parley/internal/endpoint"
 	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
 )
 
 // assess fills in the status and the warnings of a rack and its hosts.
 func (s *Site) assess(now time.Time, o *Outcome) {
-	warn := func(kind warning.Kind, subject, format string, args ...any) {
-		o.Warnings = append(o.Warnings, kind.About(subject, fmt.Sprintf(format, args...)))
-	}
-	view, capacity := s.policy.OnRack(o.Rack), s.capacity(o.Rack)
+	view, capacity := s.policy.OnRack(o.Of), s.capacity(o.Of)
 	guaranteed := max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
-	o.Status = api.Rack{Name: o.Rack.Name, Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Hosts: []api.Host{}}
+	o.Status = api.Rack{Name: o.Of.Name, Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(o.Of.Hosts), Links: s.links(o.Of)}
 	if o.Status.Degraded {
-		warn(warning.Degraded, "rack "+o.Rack.Name, "its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
+		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
+		o.Warnings = append(o.Warnings, warning.Degraded.About("rack "+o.Of.Name, cause))
 	}
-	for _, member := range o.Rack.Hosts {
+	load := [2]*units.Rate{&o.Status.TX, &o.Status.RX}
+	for i, d := range o.Demands {
+		if !d.InRack {
+			*load[d.Direction] = load[d.Direction].Add(o.Usage[i])
+		}
+		if o.Allocations[i].Limited {
+			o.Status.Limited++
+		}
+	}
+	var troubles []api.Warning
+	for _, member := range o.Of.Hosts {
 		h := s.hosts[member.Name]
-		o.Status.Hosts = append(o.Status.Hosts, api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now)})
-		cause := "no agent is attached"
-		if h.report.Attached {
-			cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
+		o.Status.Hosts = append(o.Status.Hosts, api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version})
+		if h.isShaping(now) {
+			o.Status.Agents++
 		}
-		switch {
-		case h.isDistrusted(now):
-			warn(warning.UnderReports, "host "+h.Name, "it sends more than its agent reports or was granted; its switch counts and meters it")
-		case !o.Unshaped[h.Name]:
-		case s.switchOf(o.Rack) != nil:
-			warn(warning.NoAgent, "host "+h.Name, "%s; its switch counts and meters it", cause)
-		default:
-			warn(warning.Unenforced, "host "+h.Name, "%s, and no switch stands in", cause)
+		if kind, cause := s.trouble(now, h); cause != "" {
+			troubles = append(troubles, kind.About(h.Name, cause))
 		}
 	}
+	o.Warnings = append(o.Warnings, gather(o.Of, troubles)...)
+}
+
+// trouble returns what is wrong with a host, if anything is.
+func (s *Site) trouble(now time.Time, h *host) (kind warning.Kind, cause string) {
+	if cause = "no agent is attached"; h.report.Attached {
+		cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
+	}
+	switch {
+	case h.report.Contested:
+		return warning.TwoAgents, "two agents keep attaching under this name; one of them has the wrong --name"
+	case h.isDistrusted(now):
+		return warning.UnderReports, "it sends more than its agent reports or was granted; its switch counts and meters it"
+	case !h.isUnshaped(now):
+		return kind, ""
+	case s.switchOf(h.Rack) != nil:
+		return warning.NoAgent, cause + "; its switch counts and meters it"
+	}
+	return warning.Unenforced, cause + ", and no switch stands in"
+}
+
+// gather makes one warning of those that many hosts of a rack have alike. Their subjects are the hosts' names.
+func gather(r *topology.Rack, troubles []api.Warning) (warnings []api.Warning) {
+	const many = 4
+	names := map[string][]string{}
+	for _, w := range troubles {
+		names[w.Cause] = append(names[w.Cause], w.Subject)
+	}
+	for _, w := range troubles {
+		switch alike := names[w.Cause]; {
+		case len(alike) < many:
+			w.Subject = "host " + w.Subject
+		case alike[0] == w.Subject:
+			w.Subject, w.Cause = "rack "+r.Name, fmt.Sprintf("on each of %s, %s and %d more hosts, %s", alike[0], alike[1], len(alike)-2, w.Cause)
+		default:
+			continue
+		}
+		warnings = append(warnings, w)
+	}
+	return warnings
+}
+
+func (s *Site) links(r *topology.Rack) []api.Link {
+	links := make([]api.Link, len(r.Uplinks))
+	for i, l := range r.Uplinks {
+		links[i] = api.Link{From: l.End(r.Switch).String(), To: l.FarEnd(r.Switch).String(), Rate: endpoint.Finite(s.carries(l))}
+		if sw := s.switchOf(r); sw != nil {
+			load := sw.Loads[l.End(r.Switch).Number]
+			links[i].TX, links[i].RX = load[policy.TX], load[policy.RX]
+		}
+	}
+	return links
 }
 
 // Switches returns the state of the topology's switches, then of any others that are connected.
@@ -60,7 +115,7 @@ func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
 	}
 	for _, l := range s.policy.Topology.Links {
 		if s.carries(l) == 0 {
-			subject := fmt.Sprintf("link %s:%d to %s:%d", l.From.Switch.Name, l.From.Number, l.To.Switch.Name, l.To.Number)
+			subject := fmt.Sprintf("link %v to %v", l.From, l.To)
 			warnings = append(warnings, warning.LinkDown.About(subject, "one of its ports is down, blocked or missing"))
 		}
 	}

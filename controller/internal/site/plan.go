@@ -96,7 +96,7 @@ func (s *Site) strangers() []netip.Prefix {
 
 // planRack has a rack's own switch police what its hosts send, and the switches next door what they receive.
 func (s *Site) planRack(now time.Time, o *Outcome, strangers []netip.Prefix, plans map[*topology.Switch]*orders.Plan) {
-	own, nextDoor, policed := plans[o.Rack.Switch], s.nextDoor(o.Rack), map[string]bool{}
+	own, nextDoor, policed := plans[o.Of.Switch], s.nextDoor(o.Of), map[string]bool{}
 	maps.Copy(own.Unshaped, o.Unshaped)
 	// With no feedback to rely on, all that a host receives is metered exactly.
 	exact := func(host string) bool { return o.Unshaped[host] || now.Before(s.hosts[host].defied) }
@@ -111,7 +111,7 @@ func (s *Site) planRack(now time.Time, o *Outcome, strangers []netip.Prefix, pla
 			s.police(id, limit, exact(id.Host), len(strangers) > 0, nextDoor, plans)
 		}
 	}
-	for _, h := range o.Rack.Hosts {
+	for _, h := range o.Of.Hosts {
 		if !policed[h.Name] && len(strangers) == 0 {
 			continue
 		}

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/demand"
+	"github.com/parley-sdn/parley/internal/insight"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
@@ -16,21 +16,13 @@ import (
 
 // Outcome is what a round decided for a rack. It is read-only.
 type Outcome struct {
-	Rack *topology.Rack
+	insight.Rack
 	// Limits holds the lanes that want more than they get. Others keep just their static ceilings.
 	Limits map[lane.ID]units.Rate
 	// Grants holds those of the Limits that come from the rack or the fabric. Agents find the others themselves.
 	Grants map[lane.ID]units.Rate
 	// Unshaped names the hosts for which the switch stands in.
 	Unshaped map[string]bool
-
-	// These three are parallel.
-	Demands     []allocator.Demand
-	Allocations []allocator.Allocation
-	Usage       []units.Rate
-
-	Status   api.Rack
-	Warnings []api.Warning
 
 	estimates []*demand.Estimate
 }
@@ -57,26 +49,28 @@ func (s *Site) Round(now time.Time) []*Outcome {
 	}
 	for _, o := range outcomes {
 		o.Allocations, allocations = slices.Clone(allocations[:len(o.Demands)]), allocations[len(o.Demands):]
-		o.limit()
+		o.limit(s.policy.Topology.ObserveOnly)
 		s.assess(now, o)
-		s.outcomes[o.Rack] = o
+		s.outcomes[o.Of] = o
 	}
-	s.grantStarters(outcomes)
+	if !s.policy.Topology.ObserveOnly {
+		s.grantStarters(outcomes)
+	}
 	return outcomes
 }
 
-// Outcomes returns the last of each rack, in the order of the topology.
-func (s *Site) Outcomes() []*Outcome {
-	list := make([]*Outcome, len(s.policy.Topology.Racks))
+// Insight returns the last round of each rack, in the order of the topology.
+func (s *Site) Insight() *insight.Site {
+	racks := make([]*insight.Rack, len(s.policy.Topology.Racks))
 	for i, r := range s.policy.Topology.Racks {
-		list[i] = s.outcomes[r]
+		racks[i] = &s.outcomes[r].Rack
 	}
-	return list
+	return &insight.Site{Policy: s.policy, Racks: racks}
 }
 
 // observe returns an Outcome with the rack's demands, in a stable order.
 func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
-	o := &Outcome{Rack: r, Unshaped: map[string]bool{}}
+	o := &Outcome{Rack: insight.Rack{Of: r}, Unshaped: map[string]bool{}}
 	at, seen := s.witness(r)
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
@@ -99,10 +93,10 @@ func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
 	return o
 }
 
-func (o *Outcome) limit() {
+func (o *Outcome) limit(observeOnly bool) {
 	o.Limits, o.Grants = map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}
 	for i, a := range o.Allocations {
-		if o.estimates[i].Limit = 0; !a.Limited {
+		if o.estimates[i].Limit = 0; !a.Limited || observeOnly {
 			continue
 		}
 		id, limit := laneOf(o.Demands[i]), max(a.Rate, lane.Trickle)

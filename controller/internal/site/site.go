@@ -8,6 +8,7 @@ import (
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -19,16 +20,14 @@ type Report struct {
 	Attached bool // false once its stream has ended
 	Shaping  bool
 	Problem  string
-	Usage    map[lane.ID]lane.Usage
+	Version  string
+	// Contested means that agents keep taking the host's name from each other.
+	Contested bool
+	Usage     map[lane.ID]lane.Usage
 }
 
 // Reading is the state of a connected switch.
-type Reading struct {
-	At       time.Time
-	Usage    map[lane.ID]lane.Usage
-	Ports    map[uint32]units.Rate // 0 if down, Unlimited if the speed is unknown
-	Warnings []string
-}
+type Reading = orders.Reading
 
 // Site is not safe for concurrent use.
 type Site struct {

@@ -172,6 +172,7 @@ const (
 	bpfVarHasAddresses   = "has_addresses"
 	bpfVarMarksEct       = "marks_ect"
 	bpfVarNeighborClass  = "neighbor_class"
+	bpfVarOnlyCounts     = "only_counts"
 	bpfVarOwnRuleCount   = "own_rule_count"
 	bpfVarRowWords       = "row_words"
 	bpfVarSampleType     = "sample_type"
@@ -256,6 +257,7 @@ type bpfVariableSpecs struct {
 	HasAddresses  *ebpf.VariableSpec `ebpf:"has_addresses"`
 	MarksEct      *ebpf.VariableSpec `ebpf:"marks_ect"`
 	NeighborClass *ebpf.VariableSpec `ebpf:"neighbor_class"`
+	OnlyCounts    *ebpf.VariableSpec `ebpf:"only_counts"`
 	OwnRuleCount  *ebpf.VariableSpec `ebpf:"own_rule_count"`
 	RowWords      *ebpf.VariableSpec `ebpf:"row_words"`
 	SampleType    *ebpf.VariableSpec `ebpf:"sample_type"`
@@ -330,6 +332,7 @@ type bpfVariables struct {
 	HasAddresses  *ebpf.Variable `ebpf:"has_addresses"`
 	MarksEct      *ebpf.Variable `ebpf:"marks_ect"`
 	NeighborClass *ebpf.Variable `ebpf:"neighbor_class"`
+	OnlyCounts    *ebpf.Variable `ebpf:"only_counts"`
 	OwnRuleCount  *ebpf.Variable `ebpf:"own_rule_count"`
 	RowWords      *ebpf.Variable `ebpf:"row_words"`
 	SampleType    *ebpf.Variable `ebpf:"sample_type"`

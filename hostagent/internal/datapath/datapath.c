@@ -11,6 +11,7 @@
 volatile const __u32 control_class;
 volatile const __u32 neighbor_class;
 volatile const bool marks_ect;
+volatile const bool only_counts; // no packet is changed, dropped or sampled
 
 enum { NOT_ECT = 0, ECT_0 = 2, CE = 3 };
 
@@ -72,6 +73,13 @@ static __always_inline void mark_ect(struct __sk_buff *skb, const struct headers
 		bpf_l3_csum_replace(skb, h->ip_offset + __builtin_offsetof(struct iphdr, check), before, after, sizeof(after));
 }
 
+// Returns how many frames a GSO or GRO packet is on the wire.
+static __always_inline __u32 frames(struct __sk_buff *skb, const struct headers *h)
+{
+	__u32 size = skb->gso_size, bytes = skb->len;
+	return size && bytes > h->length ? (bytes - h->length + size - 1) / size : 1;
+}
+
 // Picks the HTB class of each packet that leaves.
 SEC("tc")
 int parley_egress(struct __sk_buff *skb)
@@ -84,10 +92,11 @@ int parley_egress(struct __sk_buff *skb)
 	struct headers h = {};
 	enum frame frame = read_headers(skb, &h);
 	if (frame == FRAME_NEIGHBOR) {
-		skb->priority = neighbor_class;
+		if (!only_counts)
+			skb->priority = neighbor_class;
 		return TC_ACT_UNSPEC;
 	}
-	if (is_feedback(skb, &h)) // not the agent's
+	if (!only_counts && is_feedback(skb, &h)) // not the agent's
 		return TC_ACT_SHOT;
 
 	struct verdict v = {};
@@ -96,11 +105,13 @@ int parley_egress(struct __sk_buff *skb)
 	struct tally *t = tally_at(v.target, bpf_get_smp_processor_id());
 	if (!s || !t)
 		return TC_ACT_UNSPEC;
+	t->sent[v.in_rack & 1] += skb->len + (frames(skb, &h) - 1) * h.length;
+	if (only_counts)
+		return TC_ACT_UNSPEC;
 	const struct lane *lane = &s->lanes[v.in_rack & 1];
 	__u32 class = lane->class;
 	if (!class)
 		return TC_ACT_SHOT;
-	t->sent[v.in_rack & 1]++;
 
 	const struct host *host = this_host();
 	if (!host || bpf_ktime_get_coarse_ns() > host->deadline) {
@@ -115,13 +126,9 @@ int parley_egress(struct __sk_buff *skb)
 	return TC_ACT_UNSPEC;
 }
 
-// Counts a GRO packet as the frames that it was on the wire.
 static __always_inline __u32 count(struct __sk_buff *skb, const struct headers *h, struct tally *t, __u32 lane)
 {
-	__u32 size = skb->gso_size, bytes = skb->len, packets = 1;
-	if (size && bytes > h->length)
-		packets = (bytes - h->length + size - 1) / size;
-	bytes += (packets - 1) * h->length;
+	__u32 packets = frames(skb, h), bytes = skb->len + (packets - 1) * h->length;
 	t->bytes[lane] += bytes;
 	t->packets[lane] += packets;
 	if (h->ecn == CE)
@@ -137,7 +144,7 @@ int parley_ingress(struct __sk_buff *skb)
 	enum frame frame = read_headers(skb, &h);
 	if (frame == FRAME_NEIGHBOR)
 		return TC_ACT_UNSPEC;
-	if (is_feedback(skb, &h)) {
+	if (!only_counts && is_feedback(skb, &h)) {
 		take_feedback(skb, &h);
 		return TC_ACT_SHOT;
 	}
@@ -151,7 +158,7 @@ int parley_ingress(struct __sk_buff *skb)
 
 	// A packet from another rack passes both meters.
 	__u64 counted = t->bytes[v.in_rack & 1], now = 0, rate = FREE, sample = FREE;
-	for (__u32 lane = CROSS_RACK; lane <= IN_RACK; lane++) {
+	for (__u32 lane = CROSS_RACK; lane <= IN_RACK && !only_counts; lane++) {
 		const struct meter *m = &s->meters[lane];
 		if (lane == CROSS_RACK && v.in_rack)
 			continue;

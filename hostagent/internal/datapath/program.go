@@ -36,6 +36,8 @@ type Config struct {
 	Alpha       float64
 	LeastWeight float64 // of any sender
 	MarkECT     bool
+	// OnlyCounts leaves every packet as it is.
+	OnlyCounts bool
 }
 
 // Program is a pair of programs for cls_bpf in direct-action mode.
@@ -109,7 +111,8 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config) error {
 	return errors.Join(
 		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
 		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))), s.Cpus.Set(uint32(cpus)),
-		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
+		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.OnlyCounts.Set(c.OnlyCounts),
+		s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
 		s.Alpha.Set(uint32(c.Alpha*fractionOne)), s.FreeLevel.Set(uint64(levelOne*min(max(2/c.LeastWeight, 2), 4096))))
 }
 

@@ -41,7 +41,7 @@ func (p *Program) Record(id lane.ID, limit units.Rate) {
 
 // Counts is what a Program has seen of a service, across racks and within the rack.
 type Counts struct {
-	Sent     [2]uint64     // packets
+	Sent     [2]uint64     // bytes, before any queue drops them
 	Received [2]uint64     // bytes
 	Advice   [2]units.Rate // the R of each meter; Unlimited while senders are free
 }

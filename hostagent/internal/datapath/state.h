@@ -44,7 +44,7 @@ struct service {
 
 // What one CPU has counted for one service, by lane. It fills a cache line.
 struct tally {
-	__u64 sent[2]; // packets; HTB counts their bytes
+	__u64 sent[2]; // bytes, before any queue drops them
 	__u64 bytes[2], packets[2], marked[2];
 };
 

@@ -41,7 +41,7 @@ func (s *Shaper) inspect(now time.Time) error {
 	if s.glanced = now; !audit && intact {
 		return nil
 	}
-	if err := s.device.Claim(s.replace); err != nil {
+	if err := s.claim(); err != nil {
 		return err
 	}
 	if !intact {
@@ -51,6 +51,13 @@ func (s *Shaper) inspect(now time.Time) error {
 	return s.enforce(now)
 }
 
+func (s *Shaper) claim() error {
+	if s.lists.OnlyCounts {
+		return s.device.Yield()
+	}
+	return s.device.Claim(s.replace)
+}
+
 func (s *Shaper) attach(p *datapath.Program) error {
 	return errors.Join(s.device.Attach(tc.Egress, p.Egress), s.device.Attach(tc.Ingress, p.Ingress))
 }
@@ -58,7 +65,7 @@ func (s *Shaper) attach(p *datapath.Program) error {
 // enforce brings the kernel to the rules, the limits and the limiters. A class
 // is made before any packet is sent to it, and retired after the last.
 func (s *Shaper) enforce(now time.Time) (err error) {
-	s.Datapath.Unsteer(s.limiters.Expire(now, func(id lane.ID) bool { return s.ceiling(id) > 0 }))
+	s.Datapath.Unsteer(s.limiters.Expire(now, func(id lane.ID) bool { return s.ceiling(id) > 0 && !s.lists.OnlyCounts }))
 	if s.treeFor != s.rules {
 		err = s.rebuild(now)
 	} else {
@@ -84,6 +91,9 @@ func (s *Shaper) rebuild(now time.Time) error {
 				classes = append(classes, htb.Lane(s.leaves[service], id, s.limits[id])...)
 			}
 		}
+	}
+	if s.lists.OnlyCounts {
+		classes = nil
 	}
 	for _, c := range classes {
 		if err := s.device.Put(now, c); err != nil {
@@ -111,7 +121,7 @@ func (s *Shaper) rebuild(now time.Time) error {
 	for _, id := range lanes {
 		s.tell(id)
 	}
-	if s.Datapath.Renew(s.grantTimeout()); isNew {
+	if s.Datapath.Renew(s.grantTimeout()); isNew && !s.lists.OnlyCounts {
 		s.program.Resume(s.levels)
 	}
 	if err := s.attach(s.program); err != nil {

@@ -15,7 +15,7 @@ import (
 
 // Hear acts on an authentic message, if it is about a packet of this host's.
 func (s *Shaper) Hear(now time.Time, m feedback.Message) {
-	if s.rules == nil || s.treeFor != s.rules || !contains(s.own, m.Packet.Source) {
+	if s.rules == nil || s.treeFor != s.rules || s.lists.OnlyCounts || !contains(s.own, m.Packet.Source) {
 		return
 	}
 	id := lane.ID{Service: serviceOf(s.lists.Rules, m.Packet), InRack: contains(s.lists.Rack, m.Packet.Destination)}

@@ -39,6 +39,7 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 	usage, g.active = map[lane.ID]lane.Usage{}, map[lane.ID]*lane.Gauge{}
 	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
 	add := func(id lane.ID, bytes units.Size, pressed bool) {
+		s.Totals[id] += bytes
 		gauge := before[id]
 		if gauge == nil {
 			gauge = new(lane.Gauge)
@@ -54,7 +55,11 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 		g.counts[i] = counts
 		tx, rx := lanes[:2], lanes[2:]
 		for side, id := range tx {
-			if s.ceiling(id) > 0 && (counts.Sent[side] != last.Sent[side] || before[id] != nil) {
+			switch offered := units.Size(counts.Sent[side] - last.Sent[side]); {
+			case offered == 0 && before[id] == nil:
+			case s.lists.OnlyCounts:
+				add(id, offered, false)
+			case s.ceiling(id) > 0:
 				sent, pressed, err := s.readLane(id, elapsed)
 				if err != nil {
 					return nil, false, err
@@ -81,7 +86,7 @@ func (s *Shaper) startGauges(now time.Time) (err error) {
 	for i, service := range s.lists.Services {
 		s.gauges.counts[i] = s.program.Counts(i)
 		for _, id := range lane.Of(service) {
-			if id.Direction == policy.TX && s.ceiling(id) > 0 && err == nil {
+			if id.Direction == policy.TX && s.ceiling(id) > 0 && !s.lists.OnlyCounts && err == nil {
 				_, _, err = s.readLane(id, 0)
 			}
 		}

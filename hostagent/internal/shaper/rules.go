@@ -3,6 +3,7 @@ package shaper
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -36,6 +37,7 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 		return fmt.Errorf("the controller sent a bad policy: %w", err)
 	}
 	s.rules = r
+	maps.DeleteFunc(s.Totals, func(id lane.ID, _ units.Size) bool { return r.leaves[id.Service] == nil })
 	s.limiters.Timeout = time.Duration(config.GetTuning().GetFeedbackTimeoutNs())
 	return nil
 }
@@ -43,7 +45,7 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 func decode(config *agentpb.Config) (*rules, error) {
 	r := &rules{config: config, leaves: map[string]*agentpb.Service{}}
 	l, tuning := &r.lists, config.GetTuning()
-	*l = datapath.Config{Control: control.Class, Alpha: tuning.GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: tuning.GetMarkEct()}
+	*l = datapath.Config{Control: control.Class, Alpha: tuning.GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: tuning.GetMarkEct(), OnlyCounts: config.GetObserveOnly()}
 	for _, s := range config.GetServices() {
 		if s.GetLeaf() {
 			r.leaves[s.GetPath()], l.Services = s, append(l.Services, s.GetPath())

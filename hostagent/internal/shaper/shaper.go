@@ -36,6 +36,9 @@ type Shaper struct {
 	// Repairs counts the times that a qdisc, a filter or the interface had gone.
 	Repairs int
 
+	// Totals holds the bytes of each lane since Open.
+	Totals map[lane.ID]units.Size
+
 	device  *tc.Device
 	replace bool
 
@@ -51,9 +54,9 @@ type Shaper struct {
 	kernelView                 // what the kernel has been told
 }
 
-// Open claims an interface. If an earlier agent left its policy there, the Shaper goes on with it.
+// Open checks that an interface can be claimed. If an earlier agent left its policy there, the Shaper goes on with it.
 func Open(name string, replaceQdisc bool) (s *Shaper, err error) {
-	s = &Shaper{replace: replaceQdisc}
+	s = &Shaper{replace: replaceQdisc, Totals: map[lane.ID]units.Size{}}
 	if s.device, err = tc.Open(name); err != nil {
 		return nil, err
 	}
@@ -62,7 +65,7 @@ func Open(name string, replaceQdisc bool) (s *Shaper, err error) {
 		s.Datapath, err = datapath.Open()
 	}
 	if err == nil {
-		err = s.device.Claim(replaceQdisc)
+		err = s.device.Prepare(replaceQdisc)
 	}
 	if err != nil {
 		s.Close()
@@ -117,13 +120,18 @@ func (s *Shaper) Grant(now time.Time, grants map[lane.ID]units.Rate) {
 	if s.rules != nil {
 		s.grants, s.expiry = grants, now.Add(s.grantTimeout())
 		s.decide(now)
-		_ = s.enforce(now)
+		if s.inspect(now) == nil {
+			_ = s.enforce(now)
+		}
 	}
 }
 
 func (s *Shaper) grantTimeout() time.Duration {
 	return time.Duration(s.config.GetTuning().GetGrantTimeoutNs())
 }
+
+// Limiters returns how many receivers are slowing this host.
+func (s *Shaper) Limiters() int { return len(s.limiting) }
 
 // IsGranted reports whether a controller has spoken within the timeout.
 func (s *Shaper) IsGranted() bool { return s.grants != nil }
@@ -167,6 +175,10 @@ func (s *Shaper) isWarm(now time.Time) bool {
 }
 
 func (s *Shaper) decide(now time.Time) {
+	if s.lists.OnlyCounts {
+		s.limits = nil
+		return
+	}
 	limits := s.machine.Limits(s.config, s.grants)
 	if !s.isWarm(now) {
 		maps.Copy(limits, s.limits)

@@ -120,38 +120,68 @@ func (d *Device) Intact() bool {
 	if d.find() != nil || d.link.Attrs().Index != before.Index || d.link.Attrs().MTU != before.MTU {
 		return false
 	}
-	_, err := d.Counters(htb.NIC)
-	return err == nil && int(d.Attached(Egress)) == d.attached[Egress].id && int(d.Attached(Ingress)) == d.attached[Ingress].id
+	if d.classes != nil {
+		if _, err := d.Counters(htb.NIC); err != nil {
+			return false
+		}
+	}
+	return int(d.Attached(Egress)) == d.attached[Egress].id && int(d.Attached(Ingress)) == d.attached[Ingress].id
+}
+
+// Prepare puts a clsact in place, unless there is one, and fails if Claim would be refused.
+func (d *Device) Prepare(replace bool) error {
+	_, err := d.prepare(replace)
+	return err
+}
+
+func (d *Device) prepare(replace bool) (qdiscs map[uint32]netlink.Qdisc, err error) {
+	if err = d.find(); err == nil {
+		qdiscs, err = d.qdiscs()
+	}
+	switch root, hook := qdiscs[netlink.HANDLE_ROOT], qdiscs[netlink.HANDLE_CLSACT]; {
+	case err != nil:
+	case hook != nil && hook.Type() != "clsact":
+		err = fmt.Errorf("interface %s has an ingress qdisc; move its filters to a clsact qdisc, which Parley can share", d.name)
+	case root != nil && !isOurs(root) && root.Attrs().Handle != 0 && !replace:
+		err = fmt.Errorf("interface %s: %w (%s %s)", d.name, ErrForeignRoot, root.Type(), netlink.HandleStr(root.Attrs().Handle))
+	case hook == nil:
+		err = d.explain("add a clsact qdisc", "sch_ingress", d.nl.QdiscAdd(d.clsact()))
+	}
+	return qdiscs, err
 }
 
 // Claim puts Parley's root qdisc and a clsact in place, unless they are there, and reads
 // the classes. It replaces the kernel's default root, and someone else's only if told to.
 func (d *Device) Claim(replace bool) error {
-	if err := d.find(); err != nil {
-		return err
-	}
-	qdiscs, err := d.qdiscs()
+	qdiscs, err := d.prepare(replace)
 	if err != nil {
 		return err
 	}
-	hook := qdiscs[netlink.HANDLE_CLSACT]
-	if hook != nil && hook.Type() != "clsact" {
-		return fmt.Errorf("interface %s has an ingress qdisc; move its filters to a clsact qdisc, which Parley can share", d.name)
-	}
-	if root := qdiscs[netlink.HANDLE_ROOT]; !isOurs(root) {
-		if root != nil && root.Attrs().Handle != 0 && !replace {
-			return fmt.Errorf("interface %s: %w (%s %s)", d.name, ErrForeignRoot, root.Type(), netlink.HandleStr(root.Attrs().Handle))
-		}
+	if !isOurs(qdiscs[netlink.HANDLE_ROOT]) {
 		if err := d.nl.QdiscReplace(netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, netlink.MakeHandle(major, 0)))); err != nil {
 			return d.explain("add an HTB qdisc", "sch_htb", err)
 		}
 	}
-	if hook == nil {
-		if err := d.nl.QdiscAdd(d.clsact()); err != nil {
-			return d.explain("add a clsact qdisc", "sch_ingress", err)
-		}
-	}
 	return d.readClasses(qdiscs)
+}
+
+// Yield leaves a clsact in place, and the root to the kernel or to whoever has it.
+func (d *Device) Yield() error {
+	qdiscs, err := d.prepare(true)
+	if err != nil {
+		return err
+	}
+	d.classes, d.doomed = nil, nil
+	clear(d.handles)
+	clear(d.names)
+	return d.deleteRoot(qdiscs[netlink.HANDLE_ROOT])
+}
+
+func (d *Device) deleteRoot(root netlink.Qdisc) error {
+	if !isOurs(root) {
+		return nil
+	}
+	return d.explain("delete the HTB qdisc", "sch_htb", d.nl.QdiscDel(root))
 }
 
 func (d *Device) clsact() netlink.Qdisc {
@@ -167,10 +197,7 @@ func (d *Device) Clean() error {
 	if qdiscs[netlink.HANDLE_CLSACT] != nil {
 		err = d.detach()
 	}
-	if root := qdiscs[netlink.HANDLE_ROOT]; isOurs(root) {
-		err = errors.Join(err, d.explain("delete the HTB qdisc", "sch_htb", d.nl.QdiscDel(root)))
-	}
-	return err
+	return errors.Join(err, d.deleteRoot(qdiscs[netlink.HANDLE_ROOT]))
 }
 
 // explain names what the kernel's terse errors most likely mean.

@@ -112,6 +112,7 @@ func ParseFeatures(body []byte) (dpid uint64, auxiliary bool, err error) {
 
 const (
 	multipartFlow          = 1
+	multipartPortStats     = 4
 	multipartGroups        = 7
 	multipartMeter         = 9
 	multipartMeterConfig   = 10

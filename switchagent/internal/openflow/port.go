@@ -30,3 +30,27 @@ func (r *reader) port() Port {
 	r.u32()
 	return p
 }
+
+// PortStats is the bytes that a port has received and sent.
+type PortStats struct {
+	Number         uint32
+	Received, Sent uint64
+}
+
+// RequestPortStats asks for the counters of all ports, for ParsePortStats.
+func RequestPortStats() Message {
+	const anyPort = 0xffffffff
+	return multipart(multipartPortStats, writer{}.u32(anyPort).pad(4))
+}
+
+// ParsePortStats reads the entries of a port statistics reply.
+func ParsePortStats(entries []byte) (stats []PortStats, err error) {
+	r := reader{b: entries}
+	for r.more() {
+		number := r.u32()
+		r.take(20)
+		stats = append(stats, PortStats{number, r.u64(), r.u64()})
+		r.take(72)
+	}
+	return stats, r.err
+}

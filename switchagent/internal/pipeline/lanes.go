@@ -50,6 +50,9 @@ func (w *wanted) receive(s stage) {
 // control gives Parley's own traffic, within some packets, a meter of its own in a lane with no service.
 // Without the meter its flows are left out, since anyone could use them.
 func (w *wanted) control(s stage, h *topology.Host, within openflow.Match, id lane.ID) {
+	if w.Policy.Topology.ObserveOnly {
+		return
+	}
 	slot := Slot{Lane: id}
 	if len(w.meters) == 0 || w.meters[len(w.meters)-1].slot != slot {
 		w.meters = append(w.meters, wantedMeter{slot: slot, rate: lane.ControlRate(h.Capacity()).Scale(2), burst: units.MB, need: counting})
@@ -73,6 +76,9 @@ func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, r
 		}
 		id.Host, id.Service = h.Name, service.Path
 		ceiling := w.Policy.Ceiling(h, service, id.Direction, id.InRack)
+		if w.Policy.Topology.ObserveOnly {
+			ceiling = units.Unlimited
+		}
 		_, limited := w.Limits[id]
 		for _, m := range expandWithin(rules[i].Match, region) {
 			if m = place(m); ceiling == 0 {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strings"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/document"
@@ -59,12 +58,9 @@ func endpoint(p *policy.Policy, host, service, direction string) (d allocator.De
 	case d.Host != nil && !p.OnHost(d.Host).Runs(d.Service):
 		refuse("%s does not run on %s", service, host)
 	}
-	switch strings.ToLower(direction) {
-	case "tx":
-	case "rx":
-		d.Direction = policy.RX
-	default:
-		refuse("the direction is tx or rx, not %q", direction)
+	var err error
+	if d.Direction, err = policy.ParseDirection(direction); err != nil {
+		errs = append(errs, err)
 	}
 	return d, errs
 }

@@ -4,42 +4,11 @@ package show
 import (
 	"fmt"
 	"io"
-	"math"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/demo"
-	"github.com/parley-sdn/parley/units"
 )
-
-func table(w io.Writer, rows [][]string) {
-	var aligned strings.Builder
-	t := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		fmt.Fprintln(t, strings.Join(row, "\t"))
-	}
-	_ = t.Flush() // a Builder takes all writes
-	for line := range strings.Lines(aligned.String()) {
-		fmt.Fprintln(w, strings.TrimRight(line, " \n"))
-	}
-}
-
-func rate(r *units.Rate) string {
-	if r == nil {
-		return units.Unlimited.String()
-	}
-	return r.String()
-}
-
-// rough keeps three digits, which is all that a measurement has.
-func rough(r *units.Rate) string {
-	if r == nil || *r < 1000 {
-		return rate(r)
-	}
-	unit := units.Rate(math.Pow10(len(fmt.Sprint(int64(*r))) - 3))
-	return ((*r + unit/2) / unit * unit).String()
-}
 
 // Allocations prints one row for each endpoint.
 func Allocations(w io.Writer, a api.Allocations) {
@@ -61,18 +30,7 @@ func Allocations(w io.Writer, a api.Allocations) {
 	table(w, rows)
 }
 
-// Applied prints what happened to each document.
-func Applied(w io.Writer, a api.Applied) {
-	for _, c := range a.Changes {
-		if fmt.Fprintf(w, "%s %s", c.ID, c.Action); a.DryRun {
-			fmt.Fprint(w, " (dry run)")
-		}
-		fmt.Fprintln(w)
-	}
-	Warnings(w, a.Warnings)
-}
-
-// Status prints the racks, and then what is wrong.
+// Status prints the controllers and the racks, and then what is wrong.
 func Status(w io.Writer, s api.Status) {
 	connected := 0
 	for _, sw := range s.Switches {
@@ -80,19 +38,22 @@ func Status(w io.Writer, s api.Status) {
 			connected++
 		}
 	}
-	fmt.Fprintf(w, "Documents of revision %d; %d of %s connected.\n", s.Revision, connected, Count(len(s.Switches), "switch", "switches"))
-	rows := [][]string{{"RACK", "CAPACITY", "AGENTS"}}
+	fmt.Fprintf(w, "Documents of revision %d; %d of %s connected.\n\n", s.Revision, connected, Count(len(s.Switches), "switch", "switches"))
+	rows := [][]string{{"CONTROLLER", "RACKS", "FABRIC", "VERSION"}}
+	for _, c := range s.Controllers {
+		rows = append(rows, []string{c.Name, fmt.Sprint(c.Racks), map[bool]string{true: "yes"}[c.Fabric], c.Version})
+	}
+	table(w, rows)
+	rows = [][]string{{"RACK", "CAPACITY", "AGENTS", "TX", "RX"}}
 	for _, r := range s.Racks {
-		shaping := 0
-		for _, h := range r.Hosts {
-			if h.Shaping {
-				shaping++
-			}
-		}
-		rows = append(rows, []string{r.Name, rate(r.Capacity), fmt.Sprintf("%d of %d", shaping, len(r.Hosts))})
+		rows = append(rows, []string{r.Name, rate(r.Capacity), fmt.Sprintf("%d of %d", r.Agents, r.Size), rough(&r.TX), rough(&r.RX)})
 	}
 	if len(s.Racks) > 0 {
+		fmt.Fprintln(w)
 		table(w, rows)
+	}
+	if fmt.Fprintln(w); len(s.Warnings) == 0 {
+		fmt.Fprintln(w, "No warnings.")
 	}
 	Warnings(w, s.Warnings)
 }
@@ -116,12 +77,4 @@ func Demo(w io.Writer, results []demo.Result) {
 	}
 	fmt.Fprintln(w)
 	table(w, rows)
-}
-
-// Count returns text like "1 rack" or "2 racks".
-func Count(n int, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprintf("%d %s", n, many)
 }

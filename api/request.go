@@ -1,0 +1,75 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+)
+
+// patience bounds every call but a stream.
+const patience = time.Minute
+
+type request struct {
+	method, path string
+	query        url.Values
+	header       http.Header
+	body         io.Reader
+}
+
+// set leaves a zero value out.
+func set[T comparable](q url.Values, key string, value T) {
+	if value != *new(T) {
+		q.Set(key, fmt.Sprint(value))
+	}
+}
+
+func get[T any](ctx context.Context, c Client, path string, q url.Values) (T, error) {
+	return call[T](ctx, c, request{method: http.MethodGet, path: path, query: q})
+}
+
+func call[T any](ctx context.Context, c Client, r request) (result T, err error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	body, err := c.open(ctx, r)
+	if err != nil {
+		return result, err
+	}
+	defer body.Close()
+	if err := json.NewDecoder(body).Decode(&result); err != nil {
+		return result, fmt.Errorf("%s does not answer like a controller: %w", c.Server, err)
+	}
+	return result, nil
+}
+
+// open returns the body of an answer that is no refusal.
+func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
+	sent, err := http.NewRequestWithContext(ctx, r.method, strings.TrimSuffix(c.Server, "/")+r.path, r.body)
+	if err != nil {
+		return nil, err
+	}
+	sent.URL.RawQuery = r.query.Encode()
+	maps.Copy(sent.Header, r.header)
+	response, err := cmp.Or(c.HTTP, http.DefaultClient).Do(sent)
+	if failure, ok := errors.AsType[*url.Error](err); ok {
+		return nil, fmt.Errorf("no answer from a controller at %s: %w", c.Server, failure.Err)
+	} else if err != nil {
+		return nil, err
+	}
+	if response.StatusCode < http.StatusBadRequest {
+		return response.Body, nil
+	}
+	defer response.Body.Close()
+	refusal := &Error{Status: response.StatusCode}
+	if json.NewDecoder(response.Body).Decode(refusal) != nil || refusal.Message == "" {
+		refusal.Message = fmt.Sprintf("%s answered %s", c.Server, response.Status)
+	}
+	return nil, refusal
+}

@@ -1,0 +1,47 @@
+package server
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/parley-sdn/parley/internal/browsertest"
+)
+
+const markup = `=1+1 <img src=x onerror="document.title='run'"> & 'quotes'`
+
+func TestTheDashboardOfAThousandSimulatedRacks(t *testing.T) {
+	r, racks := start(t), ""
+	for i := range 1000 {
+		racks += fmt.Sprintf("{name: r%d, rate: 1Gbit, hosts: [{name: h%[1]d, rate: 10Gbit}]},\n", i)
+	}
+	r.apply("{kind: topology, version: 1, racks: ["+racks+"]}", fmt.Sprintf(`{kind: policy, version: 1, services: [
+	  {name: dfs, rack: {min: 300Mbit}, services: [{name: hbase, match: {port: 1}, description: %q}]},
+	  {name: vms, match: {port: 2}, rack: {max: 500Mbit}}]}`, markup))
+	for i := range 1000 {
+		if i%150 != 149 {
+			r.report(fmt.Sprint("h", i), sending("dfs/hbase", i*i%400, false), sending("vms", min(i*7%600, 500), i*7%600 > 500))
+		}
+	}
+	page := browsertest.Open(t, r.Server, 1400, 900)
+	page.ExpectText("#summary", "1,000 racks · 0 of 0 switches · 994 of 1,000 agents")
+	page.ExpectText("#health", "6 critical warnings")
+	page.Expect(`[".cell[data-rack]", ".cell.critical[data-rack]", "#racks tbody tr"].map((s) => document.querySelectorAll(s).length)`, "1000,6,10")
+
+	page.Click(".cell[data-rack=r73]")
+	page.ExpectText("#services-title", "in rack r73")
+	page.Click("[data-service=vms]")
+	page.ExpectText("#explanation", "vms has reached its rack max of 500Mbit on rack r73")
+	page.Expect(`document.documentElement.scrollWidth <= innerWidth`, "true")
+	for scheme, color := range map[string]string{"light": "rgb(243, 245, 248)", "dark": "rgb(18, 21, 27)"} {
+		page.Scheme(scheme)
+		page.Expect("getComputedStyle(document.body).backgroundColor", color)
+		page.Screenshot("thousand-" + scheme)
+	}
+
+	page.Click(`[data-service="dfs/hbase"]`)
+	page.ExpectText("#explanation", markup)
+	page.Expect(`document.title + document.images.length`, "Parley0")
+	page.Type("#find-rack", "r99")
+	page.Expect(`document.querySelectorAll(".cell[data-rack]").length`, "11")
+	page.Expect(`performance.getEntriesByType("resource").every((r) => r.name.startsWith(origin))`, "true")
+}

@@ -1,0 +1,116 @@
+package api
+
+import "github.com/parley-sdn/parley/units"
+
+// Services is the answer to GET /v1/services: the tree as it stands in one scope.
+type Services struct {
+	Place
+	Services []Service `json:"services"` // parents first
+	Next     string    `json:"next,omitempty"`
+}
+
+// Place is a host, a rack or the fabric.
+type Place struct {
+	Scope    string      `json:"scope"`          // "machine", "rack" or "fabric"
+	Name     string      `json:"name,omitempty"` // of the host or the rack
+	Capacity *units.Rate `json:"capacity_bps"`   // nil if nothing limits it
+}
+
+// Service is a node of the tree, with all that is under it.
+type Service struct {
+	Path        string `json:"path"`
+	Description string `json:"description,omitempty"`
+	TX          Share  `json:"tx"`
+	RX          Share  `json:"rx"`
+}
+
+// Share is what a service is promised in one place and direction, and what it does there.
+type Share struct {
+	Guarantee  units.Rate  `json:"guarantee_bps"`
+	Max        *units.Rate `json:"max_bps"` // nil if unlimited
+	Weight     float64     `json:"weight"`
+	Demand     *units.Rate `json:"demand_bps"` // nil if unlimited
+	Allocation units.Rate  `json:"allocation_bps"`
+	Usage      units.Rate  `json:"usage_bps"`
+	// InRack is further usage, which stays within a rack and so does not count in this scope.
+	InRack    units.Rate `json:"in_rack_bps"`
+	LimitedBy string     `json:"limited_by,omitempty"`
+}
+
+// Explanation is the answer to GET /v1/explain.
+type Explanation struct {
+	Service     string `json:"service"`
+	Description string `json:"description,omitempty"`
+	// Findings has one for each constraint that binds, the most traffic first, and then one for a direction in which none does.
+	Findings []Finding `json:"findings"`
+	Omitted  int       `json:"omitted"` // how many more there are
+	Notes    []string  `json:"notes,omitempty"`
+}
+
+// Finding tells why a service gets what it gets on a host, and on others for the same reason.
+type Finding struct {
+	Host       string      `json:"host"` // the busiest
+	Hosts      int         `json:"hosts"`
+	Direction  string      `json:"direction"`
+	Summary    string      `json:"summary"`
+	Scopes     []Scope     `json:"scopes"`
+	Constraint *Constraint `json:"constraint"` // nil if it gets all that it asks for
+	// Holders have the rest of what the Constraint allows, the largest first.
+	Holders  []Holder `json:"holders,omitempty"`
+	Remedies []string `json:"remedies,omitempty"`
+}
+
+// Scope is a service's Share of a Place.
+type Scope struct {
+	Place
+	Share
+}
+
+// Constraint is a capacity or a max that is used up.
+type Constraint struct {
+	Kind  string     `json:"kind"` // "capacity" or "max"
+	Scope string     `json:"scope"`
+	Name  string     `json:"name,omitempty"` // of the host or the rack
+	Rate  units.Rate `json:"rate_bps"`
+	// Service is whose max it is, and StatedAt the document and the line.
+	Service  string `json:"service,omitempty"`
+	StatedAt string `json:"stated_at,omitempty"`
+}
+
+// Holder is a service that has a part of what a Constraint allows.
+type Holder struct {
+	Service string `json:"service"`
+	// Elsewhere marks the explained service itself, on other hosts.
+	Elsewhere bool `json:"elsewhere,omitempty"`
+	Share
+}
+
+// Charges is the answer to GET /v1/classify: the endpoints that a packet counts against.
+type Charges struct {
+	Charges []Charge `json:"charges"`
+	Notes   []string `json:"notes,omitempty"`
+}
+
+// Charge is an endpoint, and the scopes in which a packet counts against it.
+type Charge struct {
+	Host      string      `json:"host"`
+	Service   string      `json:"service"`
+	Direction string      `json:"direction"`
+	Scopes    []string    `json:"scopes"`
+	Ceiling   *units.Rate `json:"ceiling_bps"` // the lowest max on its way; nil if there is none
+}
+
+// Headroom is the answer to GET /v1/headroom.
+type Headroom struct {
+	Places []Room `json:"places"`
+	Next   string `json:"next,omitempty"`
+}
+
+// Room tells how much more guarantee a top-level service could be given in a Place.
+type Room struct {
+	Place
+	Rack string `json:"rack,omitempty"`
+	// TX and RX are nil if nothing limits them.
+	TX *units.Rate `json:"free_tx_bps"`
+	RX *units.Rate `json:"free_rx_bps"`
+}

@@ -1,0 +1,129 @@
+package input
+
+import (
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/latency"
+)
+
+const mostPoints = 1 << 20
+
+// Sizes reads a distribution of flow sizes: two columns, bytes and a CDF that ends at 1 or at 100. Lines above
+// the first row of numbers are a title or a header. Its error is a document.Problems.
+func Sizes(file document.File) (latency.Distribution, error) {
+	var problems document.Problems
+	var points latency.Distribution
+	text, _ := strict.Decode(file.Name, file.Data, &problems)
+	at, last := document.Place{Source: file.Name}, document.Place{Source: file.Name}
+	for line := range strings.Lines(text) {
+		at.Line++
+		line, _, _ = strings.Cut(line, "#")
+		cells := splitPair(line)
+		if len(cells) == 0 || len(points) == 0 && len(problems) == 0 && isHeading(cells) {
+			continue
+		}
+		point, err := parsePoint(cells)
+		switch n := len(points); {
+		case len(problems) >= 20:
+			return nil, problems.Err()
+		case err != nil:
+			problems.Add(at, "%v", err)
+		case n == mostPoints:
+			return nil, document.Problems{{Place: at, Message: fmt.Sprintf("there are more than %d rows", mostPoints)}}
+		case n > 0 && (point.Bytes < points[n-1].Bytes || point.Fraction < points[n-1].Fraction):
+			problems.Add(at, "a value is below that on line %d; both columns of a CDF only rise", last.Line)
+		default:
+			points, last = append(points, point), at
+		}
+	}
+	if len(problems) == 0 {
+		if err := normalize(points); err != nil {
+			problems.Add(last, "%v", err)
+		}
+	}
+	if err := problems.Err(); err != nil {
+		return nil, err
+	}
+	return points, nil
+}
+
+var spacedPair = regexp.MustCompile(`^[^\s"]*[^\s",] +[^\s",][^\s"]*$`)
+
+// splitPair cuts a line at its semicolons, or else its tabs, its one space, its commas or its spaces.
+func splitPair(line string) []string {
+	line = strings.TrimSpace(strings.ReplaceAll(line, " %", "%"))
+	separator := ' '
+	for _, candidate := range ";\t," {
+		if strings.ContainsRune(line, candidate) && (candidate != ',' || !spacedPair.MatchString(line)) {
+			separator = candidate
+			break
+		}
+	}
+	reader := csv.NewReader(strings.NewReader(line))
+	reader.Comma, reader.LazyQuotes, reader.TrimLeadingSpace = separator, true, true
+	cells, _ := reader.Read() // with lazy quotes, only an empty line fails
+	for i := range cells {
+		cells[i] = strings.TrimSpace(cells[i])
+	}
+	return slices.DeleteFunc(cells, func(cell string) bool { return cell == "" })
+}
+
+// isHeading tells a title from a mistyped first row, which must not be passed over.
+func isHeading(cells []string) bool {
+	isWord := func(cell string) bool {
+		return !strings.ContainsAny(cell[:1], "0123456789.-+") || strings.ContainsFunc(cell, unicode.IsSpace) && strings.ContainsFunc(cell, unicode.IsLetter)
+	}
+	if len(cells) == 2 && strings.ContainsAny(cells[0], "0123456789") && !isWord(cells[0]) {
+		return false
+	}
+	return len(cells) == 1 && !spacedPair.MatchString(cells[0]) || slices.ContainsFunc(cells, isWord)
+}
+
+var groupedNumber = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
+
+func parsePoint(cells []string) (p latency.Point, err error) {
+	if len(cells) != 2 {
+		return p, fmt.Errorf("the row has %d cells; it needs two, the bytes and the CDF", len(cells))
+	}
+	if groupedNumber.MatchString(cells[0]) {
+		return p, fmt.Errorf("%q is ambiguous: it may have decimals or thousands; write the bytes as a whole number", cells[0])
+	}
+	for i, field := range []*float64{&p.Bytes, &p.Fraction} {
+		digits := strings.Replace(cells[i], ",", ".", 1)
+		if i == 1 {
+			digits = strings.TrimSuffix(digits, "%")
+		}
+		if *field, err = strconv.ParseFloat(digits, 64); err != nil || !(*field >= 0 && *field <= 1e15) {
+			return p, fmt.Errorf("%q is not a plain number from 0 to 1e15", cells[i])
+		}
+	}
+	return p, nil
+}
+
+// normalize makes the CDF end at 1. Rounding may have left it a little short.
+func normalize(points latency.Distribution) error {
+	if len(points) == 0 {
+		return errors.New("found no rows of two numbers, the bytes and the CDF")
+	}
+	end := points[len(points)-1].Fraction
+	if math.Abs(end-1) > 1e-3 && math.Abs(end/100-1) > 1e-3 {
+		return fmt.Errorf("the CDF, in the second column, ends at %v and not at 1 or 100", end)
+	}
+	for i := range points {
+		points[i].Fraction /= end
+	}
+	if points.Mean() < 1 {
+		return errors.New("the mean size is under one byte; the first column holds bytes")
+	}
+	return nil
+}

@@ -1,0 +1,81 @@
+package show
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Plain replaces control characters, so that no user's text can command a terminal.
+type Plain struct{ io.Writer }
+
+func (p Plain) Write(text []byte) (int, error) {
+	_, err := io.WriteString(p.Writer, strings.Map(func(r rune) rune {
+		if r == '\n' || r == '\t' || unicode.IsGraphic(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, strings.ReplaceAll(string(text), "\r\n", "\n")))
+	return len(text), err
+}
+
+func table(w io.Writer, rows [][]string) { indentedTable(w, "", rows) }
+
+func indentedTable(w io.Writer, indent string, rows [][]string) {
+	var aligned strings.Builder
+	t := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		fmt.Fprintln(t, strings.Join(row, "\t"))
+	}
+	_ = t.Flush() // a Builder takes all writes
+	for line := range strings.Lines(aligned.String()) {
+		fmt.Fprintln(w, indent+strings.TrimRight(line, " \n"))
+	}
+}
+
+func lines(w io.Writer, prefix string, list []string) {
+	for _, line := range list {
+		fmt.Fprintln(w, prefix+line)
+	}
+}
+
+func rate(r *units.Rate) string {
+	if r == nil {
+		return units.Unlimited.String()
+	}
+	return r.String()
+}
+
+func rough(r *units.Rate) string {
+	if r == nil {
+		return rate(r)
+	}
+	return endpoint.Rough(*r).String()
+}
+
+// AtLeast rounds a rate up to four digits.
+func AtLeast(r units.Rate) units.Rate {
+	unit := units.Rate(math.Pow10(max(len(fmt.Sprint(int64(r)))-4, 0)))
+	return max(r.Add(unit-1)/unit*unit, r)
+}
+
+// Time returns text like "38.30 ms", with four digits or more.
+func Time(d time.Duration) string {
+	ms := d.Seconds() * 1e3
+	return fmt.Sprintf("%.*f ms", max(3-int(math.Floor(math.Log10(max(ms, 1e-3)))), 0), ms)
+}
+
+// Count returns text like "1 rack" or "2 racks".
+func Count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}

@@ -1,0 +1,83 @@
+package controller
+
+import (
+	"net/http"
+
+	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/metric"
+	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/policy"
+)
+
+var (
+	revisionMetric = metric.New("documents_revision", "The revision of etcd at which the documents were last read.")
+	warningsMetric = metric.New("warnings", "The warnings in the status.", "code", "severity")
+	roundsMetric   = metric.New("rounds_total", "The rounds that the control loop has run.")
+	busyMetric     = metric.New("round_seconds_total", "The time that those took.")
+	switchesMetric = metric.New("switches", "The switches, by whether they are connected.", "state")
+	hostsMetric    = metric.New("hosts", "The hosts, by whether an agent is shaping.", "state")
+
+	rackCapacityMetric = metric.New("rack_capacity_bytes_per_second", "What a rack's shares divide, with the links that are up.", "rack")
+	rackUsageMetric    = metric.New("rack_usage_bytes_per_second", "What leaves or enters a rack.", "rack", "direction")
+
+	bytesMetric        = metric.New("service_bytes_total", "The traffic of a leaf service.", "service", "direction")
+	unclassifiedMetric = metric.New("unclassified_bytes_total", "The traffic that matches no service.", "direction")
+	allocationMetric   = metric.New("service_allocation_bytes_per_second", "What a leaf service is allocated.", "service", "direction")
+	limitedMetric      = metric.New("service_limited_lanes", "The lanes of a leaf service that want more than they get.", "service", "direction")
+	starvedMetric      = metric.New("service_starved_seconds_total",
+		"The time in which a service was hungry and had under 90% of its guarantee, at one place or more.", "service", "direction", "scope")
+)
+
+// Metrics serves the controller's. None is by host.
+func (c *Controller) Metrics() http.Handler { return metric.Handler(c.collect) }
+
+func (c *Controller) collect(s metric.Scrape) {
+	v := c.view.Load()
+	status := v.status()
+	s.Add(revisionMetric, float64(status.Revision))
+	s.Add(roundsMetric, float64(c.rounds.Load()))
+	s.Add(busyMetric, float64(c.busy.Load())/1e9)
+	for _, kind := range warning.Standing {
+		w := kind.About("", "")
+		s.Add(warningsMetric, 0, w.Code, string(w.Severity))
+	}
+	for _, w := range status.Warnings {
+		s.Add(warningsMetric, 1, w.Code, string(w.Severity))
+	}
+	for _, sw := range status.Switches {
+		s.Flag(switchesMetric, sw.Connected, "connected")
+		s.Flag(switchesMetric, !sw.Connected, "missing")
+	}
+	for _, r := range status.Racks {
+		s.Add(hostsMetric, float64(r.Agents), "shaping")
+		s.Add(hostsMetric, float64(r.Size-r.Agents), "unshaped")
+		s.Add(rackUsageMetric, float64(r.TX)/8, r.Name, "tx")
+		s.Add(rackUsageMetric, float64(r.RX)/8, r.Name, "rx")
+		if r.Capacity != nil {
+			s.Add(rackCapacityMetric, float64(*r.Capacity)/8, r.Name)
+		}
+	}
+	if v.site == nil {
+		return
+	}
+	for _, service := range v.site.Policy.Services {
+		for _, dir := range []policy.Direction{policy.TX, policy.RX} {
+			collectService(s, service, dir, v.ledger[insight.Account{Service: service.Path, Direction: dir}])
+		}
+	}
+}
+
+func collectService(s metric.Scrape, service *policy.Service, dir policy.Direction, e insight.Entry) {
+	name := metric.Service(service.Index, service.Path)
+	for scope, starved := range e.Starved {
+		s.Add(starvedMetric, starved.Seconds(), name, dir.String(), policy.Scope(scope).String())
+	}
+	if service.IsLeaf() {
+		s.Add(bytesMetric, e.Bytes, name, dir.String())
+		s.Add(allocationMetric, float64(e.Allocation)/8, name, dir.String())
+		s.Add(limitedMetric, float64(e.Limited), name, dir.String())
+	}
+	if service.Path == "default" || service.Path == "default/default" {
+		s.Add(unclassifiedMetric, e.Bytes, dir.String())
+	}
+}
