@@ -2,8 +2,10 @@ package controller
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/insight"
@@ -29,6 +31,13 @@ func (c *Controller) Ready() error {
 		return nil
 	}
 	return cmp.Or(state.Outage, state.Rejected, errors.New("the documents are not read yet"))
+}
+
+// Await gives the documents of a revision a second to come into force, so that a writer reads what it wrote.
+func (c *Controller) Await(ctx context.Context, revision int64) {
+	for deadline := time.Now().Add(time.Second); c.view.Load().state.Revision < revision && ctx.Err() == nil && time.Now().Before(deadline); {
+		time.Sleep(2 * time.Millisecond)
+	}
 }
 
 // Policy returns the one in force, or nil.

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -14,29 +12,18 @@ import (
 	"github.com/parley-sdn/parley/internal/labtest"
 )
 
-// inSandbox runs a script from the repository's root, with an Open vSwitch, in namespaces
-// of its own. Mininet changes sysctls, and after an error kills processes by name.
+// inSandbox runs an isolated script with an Open vSwitch. Mininet changes sysctls, and after an error kills processes by name.
 func inSandbox(t *testing.T, script string) string {
-	labtest.NeedPrograms(t, "mn", "unshare")
-	parley := binary(t)
-	cmd := exec.CommandContext(t.Context(), "unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", `
+	labtest.NeedPrograms(t, "mn")
+	return isolated(t, `
 		mount --bind -o ro /proc/sys /proc/sys
-		mount -t sysfs sysfs /sys
-		mount -t tmpfs tmpfs /run
-		mkdir /run/openvswitch /run/tmp
-		export OVS_DBDIR=/run/openvswitch OVS_LOGDIR=/run/openvswitch TMPDIR=/run/tmp
-		ip link set lo up
+		mkdir /run/openvswitch
+		export OVS_DBDIR=/run/openvswitch OVS_LOGDIR=/run/openvswitch
 		ovsdb-tool create
 		ovsdb-server --remote=punix:/run/openvswitch/db.sock --pidfile --detach -vconsole:off
 		ovs-vsctl --no-wait init
 		ovs-vswitchd --pidfile --detach -vconsole:off
 		`+script)
-	cmd.Dir, cmd.Env = "..", append(os.Environ(), "PARLEY_BINARY="+parley, "PATH="+filepath.Dir(parley)+":/usr/sbin:/usr/bin:/sbin:/bin", "PYTHONDONTWRITEBYTECODE=1")
-	out, err := cmd.CombinedOutput()
-	if err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
-	return string(out)
 }
 
 // expectIperf checks the rates that iperf3's receivers saw, in Mbit/s of payload.

@@ -138,7 +138,7 @@ func TestWhatAnOperatorSees(t *testing.T) {
 	topology, shares, _ := strings.Cut(examples.Starter, "---")
 	r := up(t, topology, "")
 	must(t, r.Apply(t.Context(), document.File{Name: "shares.yaml", Data: []byte(shares)}))
-	page := browsertest.Open(t, r.Client().Server+"/#rack=r1", 1280, 720)
+	page := browsertest.Open(t, r.Client().Server+"/#rack=r1", 1360, 770)
 	storage := r.open(oneTCP)
 	batch := r.send(flood)
 	r.send(traffic.Flow{From: "h11", To: "h21", Port: 9, UDP: 500 * units.Kbit})

@@ -81,7 +81,7 @@ func (snap *snapshot) record(r Record, next set) (past map[string]string, ops []
 	past, bytes := map[string]string{}, snap.newest.Bytes
 	for _, e := range before.editsTo(next) {
 		if r.Documents = append(r.Documents, Touched{e.ID, e.Before == "", e.After == ""}); e.Before != "" {
-			past[pastFolder(r.Number)+e.ID.String()], bytes = e.Before, bytes+int64(len(e.Before))
+			past[pastFolder(r.Number)+e.String()], bytes = e.Before, bytes+int64(len(e.Before))
 		}
 	}
 	if len(r.Documents) == 0 {

@@ -25,7 +25,7 @@ func TestTheDashboardOfAThousandSimulatedRacks(t *testing.T) {
 	page := browsertest.Open(t, r.Server, 1400, 900)
 	page.ExpectText("#summary", "1,000 racks · 0 of 0 switches · 994 of 1,000 agents")
 	page.ExpectText("#health", "6 critical warnings")
-	page.Expect(`[".cell[data-rack]", ".cell.critical[data-rack]", "#racks tbody tr"].map((s) => document.querySelectorAll(s).length)`, "1000,6,10")
+	page.Expect(`[".cell[data-rack]", ".cell.critical[data-rack]", "#racks tbody tr"].map((s) => document.querySelectorAll(s).length)`, "1000,6,7")
 
 	page.Click(".cell[data-rack=r73]")
 	page.ExpectText("#services-title", "in rack r73")

@@ -76,7 +76,7 @@ func (s *server) stream(w http.ResponseWriter, r *request) error {
 			return nil
 		}
 	}
-	return nil
+	return nil //nolint:nilerr // the status has been sent, and the end of the stream must do
 }
 
 func (s *server) services(w http.ResponseWriter, r *request) error {

@@ -129,7 +129,10 @@ func (r *rig) call(status int, line, body string, header ...string) (http.Header
 	for i := 0; i < len(header); i += 2 {
 		request.Header.Set(header[i], header[i+1])
 	}
-	response := must(r.HTTP.Do(request))
+	response, err := r.HTTP.Do(request)
+	if err != nil {
+		r.Fatal(err)
+	}
 	defer response.Body.Close()
 	text := string(must(io.ReadAll(response.Body)))
 	if response.StatusCode != status {

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os/exec"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -112,8 +113,7 @@ func TestRefusalsNameWhatIsWrong(t *testing.T) {
 		"404 POST /v1/apply?delete=policy/sharse": `did you mean \"policy/shares\"`,
 		"422 POST /v1/apply":                      "no documents were given",
 	} {
-		var status int
-		fmt.Sscan(line, &status)
+		status := must(strconv.Atoi(line[:3]))
 		if _, body := r.call(status, line[4:], ""); !strings.Contains(body, want) {
 			t.Errorf("%s: got %s", line, body)
 		}

@@ -71,6 +71,9 @@ func (s *server) write(w http.ResponseWriter, r *request, id *document.ID, do fu
 		applied.Warnings = append(applied.Warnings, warning.BadDocument.About("etcd", result.Rejected.Error()))
 	}
 	if !applied.DryRun {
+		if result.Number != 0 {
+			s.controller.Await(r.Context(), result.Revision)
+		}
 		for _, e := range result.Edits {
 			if stored[e.ID] = e.After; e.After == "" {
 				delete(stored, e.ID)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -61,7 +62,7 @@ func animate(ctx context.Context, screen *os.File, draw func(ctx context.Context
 		defer term.Restore(int(os.Stdin.Fd()), before) //nolint:errcheck // nothing more could be done
 		go func() {
 			defer quit()
-			for key := []byte{0}; !strings.Contains("qQ\x03\x04", string(key)); {
+			for key := []byte{0}; !bytes.ContainsAny(key, "qQ\x03\x04"); {
 				if _, err := os.Stdin.Read(key); err != nil {
 					return
 				}

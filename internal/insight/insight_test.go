@@ -36,7 +36,7 @@ func simulate(t *testing.T, services string, lanes ...string) *Site {
 		for _, text := range lanes {
 			var host, service, direction string
 			var mbit units.Rate
-			fmt.Sscan(text, &host, &service, &direction, &mbit)
+			_, _ = fmt.Sscan(text, &host, &service, &direction, &mbit)
 			d := allocator.Demand{Host: s.Policy.Topology.Host(host), Service: s.Policy.Service(service), Rate: (mbit * units.Mbit).Scale(demand.Room)}
 			if d.Direction, _ = policy.ParseDirection(direction); strings.HasSuffix(text, "+") {
 				d.Rate = units.Unlimited

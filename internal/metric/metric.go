@@ -12,8 +12,8 @@ import (
 	"github.com/parley-sdn/parley/internal/version"
 )
 
-// MostServices bounds the values of the label "service". Further services are added up under Others.
-const MostServices, Others = 500, "(others)"
+// MostServices bounds the values of the label "service". Further services are added up as "(others)".
+const MostServices = 500
 
 // Family is a metric's name, help and labels. It is a counter if the name ends in _total.
 type Family struct {
@@ -54,7 +54,7 @@ func (s Scrape) Flag(f *Family, set bool, labels ...string) {
 // Service returns the label of the policy's service with that index. Unclassified traffic always keeps its own.
 func Service(index int, path string) string {
 	if index >= MostServices && path != "default" {
-		return Others
+		return "(others)"
 	}
 	return path
 }

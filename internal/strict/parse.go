@@ -62,9 +62,12 @@ func explainSyntax(text string, err error) (line int, cause string) {
 	line, _ = strconv.Atoi(m[1])
 	line = max(line, 1)
 	lines := strings.Split(text, "\n")
-	for i := line - 1; i < min(line+1, len(lines)); i++ {
+	for i := max(line-2, 0); i < min(line+1, len(lines)); i++ {
 		if tabIndent.MatchString(lines[i]) && !strings.HasPrefix(strings.TrimSpace(text), "{") {
 			return i + 1, "this line is indented with a tab; YAML needs spaces"
+		}
+		if strings.Contains(lines[i], ":\u00a0") || strings.HasPrefix(strings.TrimLeft(lines[i], " -"), "\u00a0") {
+			return i + 1, "this line has a no-break space, as text copied from a web page may; YAML needs plain spaces"
 		}
 	}
 	if strings.HasPrefix(m[2], "did not find expected") { // the library names the start of the block

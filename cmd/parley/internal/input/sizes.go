@@ -1,6 +1,7 @@
 package input
 
 import (
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"fmt"
@@ -23,13 +24,21 @@ const mostPoints = 1 << 20
 func Sizes(file document.File) (latency.Distribution, error) {
 	var problems document.Problems
 	var points latency.Distribution
+	var named columns
 	text, _ := strict.Decode(file.Name, file.Data, &problems)
 	at, last := document.Place{Source: file.Name}, document.Place{Source: file.Name}
 	for line := range strings.Lines(text) {
 		at.Line++
 		line, _, _ = strings.Cut(line, "#")
 		cells := splitPair(line)
-		if len(cells) == 0 || len(points) == 0 && len(problems) == 0 && isHeading(cells) {
+		if len(cells) == 0 {
+			continue
+		}
+		if len(cells) == named.width {
+			cells = []string{cells[named.bytes], cells[named.cdf]}
+		}
+		if len(points) == 0 && len(problems) == 0 && isHeading(cells) {
+			named = cmp.Or(named, findColumns(cells))
 			continue
 		}
 		point, err := parsePoint(cells)
@@ -55,6 +64,19 @@ func Sizes(file document.File) (latency.Distribution, error) {
 		return nil, err
 	}
 	return points, nil
+}
+
+// columns is where a header has put the two. It is zero unless a header names both.
+type columns struct{ width, bytes, cdf int }
+
+var bytesHead, cdfHead = regexp.MustCompile(`(?i)^(bytes|size)\b`), regexp.MustCompile(`(?i)^cdf\b`)
+
+func findColumns(header []string) columns {
+	c := columns{len(header), slices.IndexFunc(header, bytesHead.MatchString), slices.IndexFunc(header, cdfHead.MatchString)}
+	if c.bytes < 0 || c.cdf < 0 {
+		return columns{}
+	}
+	return c
 }
 
 var spacedPair = regexp.MustCompile(`^[^\s"]*[^\s",] +[^\s",][^\s"]*$`)
@@ -83,7 +105,7 @@ func isHeading(cells []string) bool {
 	isWord := func(cell string) bool {
 		return !strings.ContainsAny(cell[:1], "0123456789.-+") || strings.ContainsFunc(cell, unicode.IsSpace) && strings.ContainsFunc(cell, unicode.IsLetter)
 	}
-	if len(cells) == 2 && strings.ContainsAny(cells[0], "0123456789") && !isWord(cells[0]) {
+	if len(cells) >= 2 && strings.ContainsAny(cells[0], "0123456789") && !isWord(cells[0]) {
 		return false
 	}
 	return len(cells) == 1 && !spacedPair.MatchString(cells[0]) || slices.ContainsFunc(cells, isWord)

@@ -13,6 +13,7 @@ var savedSizes = []string{
 	"\ufeffFlow sizes, 2026\r\n\r\nbytes,cdf\r\n100, 0\r\n,\r\n1000, 50\r\n3e3, 100 # the largest\r\n",
 	"Größe;Anteil\n100;0\n\"1000\";0,5\n3000;1,0;\n",
 	"100\t0 %\r1000\t50,0 %\r3000\t100%",
+	"CDF,note,Size (B)\n0,a,100\n0.5,b,1000\n1,c,3000",
 	"  100   0\n1000 0,5\n3000 1",
 	"100,0\n1000,\"0,5\"\n3000,1",
 }

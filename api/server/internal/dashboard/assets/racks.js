@@ -2,7 +2,7 @@
 
 import {cells, count, node, rate, show, table} from "./dom.js";
 
-const mostRows = 10;
+const mostRows = 7;
 const mostWarnings = 4;
 
 /** @param {object} rack @param {string} direction @returns {number} the part of its capacity in use */
