@@ -79,7 +79,7 @@ func findColumns(header []string) columns {
 	return c
 }
 
-var spacedPair = regexp.MustCompile(`^[^\s"]*[^\s",] +[^\s",][^\s"]*$`)
+var spacedPair = regexp.MustCompile(`^[\d.,eE+]*\d +\d[\d.,eE+%-]*$`)
 
 // splitPair cuts a line at its semicolons, or else its tabs, its one space, its commas or its spaces.
 func splitPair(line string) []string {
