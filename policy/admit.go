@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/units"
@@ -78,7 +77,7 @@ func (a *admission) report(problems *strict.Problems) {
 		tx, rx := a.places[sighting{f, TX}], a.places[sighting{f, RX}]
 		tell := func(places []string, dirs string) {
 			if len(places) > 0 {
-				problems.Add(f.at, "on %s (%s), %v %s", abridge(places), dirs, f.scope, f.cause)
+				problems.Add(f.at, "on %s (%s), %v %s", strict.Abridge(places), dirs, f.scope, f.cause)
 			}
 		}
 		if slices.Equal(tx, rx) {
@@ -143,13 +142,5 @@ func (v *View) contributors(parent *Service, dir Direction) (last strict.Place, 
 		parts = append(parts, part)
 	}
 	slices.Reverse(parts)
-	return last, abridge(parts)
-}
-
-func abridge(items []string) string {
-	const shown = 4
-	if len(items) > shown {
-		return fmt.Sprintf("%s and %d more", strings.Join(items[:shown-1], ", "), len(items)-shown+1)
-	}
-	return strings.Join(items, ", ")
+	return last, strict.Abridge(parts)
 }

@@ -23,7 +23,7 @@ func (p *Policy) Cautions() (found document.Problems) {
 			found.Add(s.at, "%s has no match, so no traffic belongs to it", s.Path)
 		}
 		if at, stated := s.promises(Rack); stated && len(unbounded) > 0 {
-			found.Add(at, "the rack guarantee of %s is held against no capacity in %s; state a rate for the rack or its links", s.Path, abridge(unbounded))
+			found.Add(at, "the rack guarantee of %s is held against no capacity in %s; state a rate for the rack or its links", s.Path, strict.Abridge(unbounded))
 		}
 		if s.objective != nil {
 			p.doubtObjective(s, &found)
@@ -39,16 +39,17 @@ func (p *Policy) Cautions() (found document.Problems) {
 // doubtObjective looks for a host so slow that its rate meters cannot converge in the time that the bound assumes.
 func (p *Policy) doubtObjective(s *Service, found *strict.Problems) {
 	const intervals = 15 // the paper's figure
-	t := p.Topology.Tuning
+	t, slowest, where := p.Topology.Tuning, units.Unlimited, ""
 	for _, r := range p.Topology.Racks {
 		for _, h := range r.Hosts {
-			rate := min(h.Rate, r.LineRate())
-			if needed := intervals * max(cmp.Or(s.MeterInterval, t.MeterInterval), interval.For(rate)); needed > t.Convergence && p.OnHost(h).Runs(s) {
-				found.Add(s.objective.at, "the latency objective of %s assumes that senders slow down within %v, but at %v, as on %s, they take about %v; state that as tuning.convergence",
-					s.Path, t.Convergence, rate, h.Name, needed)
-				return
+			if rate := min(h.Rate, r.LineRate()); rate < slowest && p.OnHost(h).Runs(s) {
+				slowest, where = rate, h.Name
 			}
 		}
+	}
+	if needed := intervals * max(cmp.Or(s.MeterInterval, t.MeterInterval), interval.For(slowest)); needed > t.Convergence && where != "" {
+		found.Add(s.objective.at, "the latency objective of %s assumes that senders slow down within %v, but on the way to %s, at %v, they take about %v; state that as tuning.convergence",
+			s.Path, t.Convergence, where, slowest, needed)
 	}
 }
 

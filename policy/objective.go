@@ -102,7 +102,7 @@ func (p *Policy) Lowerings() (found strict.Problems) {
 	}
 	for _, s := range p.Services {
 		if names[s] != nil {
-			found.Add(s.objective.at, "the latency objective of %s lowers the peak load of %s, to %.1f%% at the lowest", s.Path, abridge(names[s]), 100*least[s])
+			found.Add(s.objective.at, "the latency objective of %s lowers the peak load of %s, to %.1f%% at the lowest", s.Path, strict.Abridge(names[s]), 100*least[s])
 		}
 	}
 	return found

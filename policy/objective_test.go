@@ -28,7 +28,7 @@ func TestAnObjectiveLowersThePeakLoadWhereItRuns(t *testing.T) {
 	if got, want := p.Lowerings().Error(), "p:4: the latency objective of rpc lowers the peak load of rack r1, host h1, to 41.2% at the lowest"; got != want {
 		t.Errorf("got %q", got)
 	}
-	if got := p.Cautions().Error(); !strings.Contains(got, "at 100Mbit, as on h1, they take about 180ms") {
+	if got := p.Cautions().Error(); !strings.Contains(got, "to h1, at 100Mbit, they take about 180ms") {
 		t.Errorf("got %q", got)
 	}
 }

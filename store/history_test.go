@@ -120,4 +120,9 @@ func TestAReservationIsRemovedOnTime(t *testing.T) {
 	}
 	e.apply(t, guarantee("next", 60))
 	e.rollback(t, Rollback{To: 2}, long)
+
+	e.apply(t, guarantee("mistake", 1))
+	e.apply(t, reservation("brief", 1, 2*time.Second))
+	e.expectPolicies(t, long, guarantee("mistake", 1))
+	e.rollback(t, Rollback{}, long)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -57,19 +58,27 @@ func (snap *snapshot) isRejected(r Rollback) bool {
 }
 
 func (s *Store) target(ctx context.Context, snap *snapshot, history []Record, r Rollback) (set, error) {
-	number, wanted := r.To, r.covers
-	if r.To == 0 {
-		if snap.isRejected(r) {
-			return snap.admitted, nil
-		}
-		i := slices.IndexFunc(history, func(last Record) bool {
-			return last.Cause != Expired && (len(r.Only) == 0 || slices.ContainsFunc(r.Only, last.touches))
-		})
-		if i < 0 {
-			return nil, fmt.Errorf("a change to undo %w in the history", ErrNotFound)
-		}
-		number, wanted = history[i].Number-1, func(id document.ID) bool { return r.covers(id) && history[i].touches(id) }
+	if r.To != 0 {
+		return s.revive(ctx, snap, history, r.To, r.covers)
 	}
+	if snap.isRejected(r) {
+		return snap.admitted, nil
+	}
+	for _, last := range history {
+		wanted := func(id document.ID) bool { return r.covers(id) && last.touches(id) }
+		if last.Cause == Expired || !slices.ContainsFunc(last.Documents, func(t Touched) bool { return wanted(t.ID) }) {
+			continue
+		}
+		// Nothing is left to undo of a reservation that has expired.
+		if then, err := s.revive(ctx, snap, history, last.Number-1, wanted); err != nil || !maps.Equal(then, snap.admitted) {
+			return then, err
+		}
+	}
+	return nil, fmt.Errorf("a change to undo %w in the history", ErrNotFound)
+}
+
+// revive is recall without the reservations that have expired.
+func (s *Store) revive(ctx context.Context, snap *snapshot, history []Record, number int64, wanted func(document.ID) bool) (set, error) {
 	then, err := s.recall(ctx, snap.admitted, history, number, wanted)
 	if err != nil {
 		return nil, err

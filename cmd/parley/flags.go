@@ -27,7 +27,7 @@ func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
 	_ = cmd.MarkFlagRequired("file")
 	cmd.Args = func(_ *cobra.Command, args []string) error {
 		if len(args) > 0 {
-			return fmt.Errorf("unexpected argument %q; each file needs its own -f", args[0])
+			return fmt.Errorf("unexpected argument %q; name each file with -f, as in -f %[1]s", args[0])
 		}
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"regexp"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -37,6 +38,9 @@ func newRoot() *cobra.Command {
 	return root
 }
 
+// exclusiveFlags matches a message of cobra's that is hard to read.
+var exclusiveFlags = regexp.MustCompile(`^if any flags in the group .* \[(\S+) (\S+)\] were all set$`)
+
 func run() int {
 	root, stderr := newRoot(), show.Plain{Writer: os.Stderr}
 	cmd, err := root.ExecuteC()
@@ -44,7 +48,7 @@ func run() int {
 	case err == nil:
 		return 0
 	case !errors.As(err, new(failure)):
-		fmt.Fprintf(stderr, "parley: %v\nSee \"%s --help\".\n", err, cmd.CommandPath())
+		fmt.Fprintf(stderr, "parley: %s\nSee \"%s --help\".\n", exclusiveFlags.ReplaceAllString(err.Error(), "--$1 and --$2 do not go together"), cmd.CommandPath())
 		return 2
 	case errors.As(err, new(document.Problems)):
 		fmt.Fprintln(stderr, err)

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -88,6 +89,9 @@ func checkCommand() *cobra.Command {
 			result = checked{
 				Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services),
 				Network: discovery.Describe(p.Topology), Warnings: warning.Of(p),
+			}
+			for _, r := range p.Expired(time.Now()) {
+				result.Warnings = append(result.Warnings, warning.NoEffect.About(r.At.String(), "this time has passed, so a controller would refuse the document"))
 			}
 		}
 		for _, doc := range docs {

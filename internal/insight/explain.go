@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/endpoint"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
@@ -111,21 +113,28 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 // notes adds what the findings cannot show.
 func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 	add := func(format string, args ...any) { notes = append(notes, fmt.Sprintf(format, args...)) }
-	path := sel.Service.Path
+	path, blocks := sel.Service.Path, s.blocks(sel)
 	switch {
 	case sel.Host != nil && !s.Policy.OnHost(sel.Host).Runs(sel.Service):
 		add("%s does not run on %s; its \"hosts\" leave that out.", path, sel.Host.Name)
+	case len(blocks) > 0:
+		notes = blocks
 	case len(groups) == 0:
 		add("No traffic is charged to %s there now. If some should be, see where it goes with \"parley explain --packet\".", path)
+		for _, c := range s.Policy.Cautions() {
+			if strings.Contains(" "+c.Message, " "+path+" ") {
+				add("Mind %v.", c)
+			}
+		}
 	case !groups[0].limited:
 		// A flow is charged at both of its ends, and looks modest at the one that does not limit it.
 		for _, g := range s.groups(Selection{Service: sel.Service}) {
-			if g.limited && len(notes) < mostFindings {
+			if g.limited && len(notes) < mostFindings && g.host != sel.Host && (sel.Direction == nil || *sel.Direction != g.direction) {
 				add("The other end may be what holds it back: on %s, %v is limited by the %v.", g.host.Name, g.direction, g.limit)
 			}
 		}
 		if len(notes) == 0 {
-			add("Parley holds %s back nowhere. If it is slow, look at its senders, or at the service to which its peers charge it.", path)
+			add("Parley does not hold %s back here. If it is slow, look at its senders, or at the service to which its peers charge it.", path)
 		}
 	}
 	if s.Policy.Topology.ObserveOnly {
@@ -137,6 +146,22 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 				note := fmt.Sprintf("Mind %s: %s.", w.Subject, w.Cause)
 				if r.Of == g.host.Rack && (w.Subject == "host "+g.host.Name || w.Subject == "rack "+r.Of.Name) && !slices.Contains(notes, note) {
 					notes = append(notes, note)
+				}
+			}
+		}
+	}
+	return notes
+}
+
+// blocks names each max of 0 on the service's way. What that drops shows as no traffic at all.
+func (s *Site) blocks(sel Selection) (notes []string) {
+	seen := map[document.Place]bool{}
+	for _, room := range s.places(sel) {
+		view, _ := room.in(s.Policy)
+		for up := sel.Service; up != nil && view.Runs(sel.Service); up = up.Parent {
+			for _, dir := range directions {
+				if at := view.MaxAt(up, dir); view.Share(up, dir).Max == 0 && !seen[at] && (sel.Direction == nil || *sel.Direction == dir) {
+					seen[at], notes = true, append(notes, fmt.Sprintf("The %v max of %s is 0 on %v, which drops its traffic there. Raise it, at %v.", room.scope, up.Path, room, at))
 				}
 			}
 		}

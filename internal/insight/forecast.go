@@ -2,11 +2,13 @@ package insight
 
 import (
 	"cmp"
+	"maps"
 	"path"
 	"slices"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -17,10 +19,11 @@ const mostShifts = 200
 // Forecast tells what another policy would do to the traffic that flows now.
 func (s *Site) Forecast(next *policy.Policy) *api.Forecast {
 	m := model{}
-	index := map[allocator.Demand]int{}
+	index, leaving := map[allocator.Demand]int{}, map[string]bool{}
 	for f := range s.flows(Selection{}) {
 		d, exists := f.under(next)
 		if !exists {
+			leaving[f.Host.Name] = true
 			continue
 		}
 		if _, seen := index[d]; !seen {
@@ -36,14 +39,17 @@ func (s *Site) Forecast(next *policy.Policy) *api.Forecast {
 	shifts := m.shifts(s.Policy.Topology.ObserveOnly, next.Topology.ObserveOnly)
 	forecast := &api.Forecast{Omitted: max(len(shifts)-mostShifts, 0)}
 	forecast.Endpoints = shifts[:len(shifts)-forecast.Omitted]
-	if len(m.lanes) == 0 {
-		forecast.Notes = append(forecast.Notes, "No traffic flows now.")
-	} else if !sameRules(s.Policy, next) {
-		forecast.Notes = append(forecast.Notes, "Matches change. The forecast leaves all traffic with the service that has it now, as far as that still exists.")
+	note := func(applies bool, text string) {
+		if applies {
+			forecast.Notes = append(forecast.Notes, text)
+		}
 	}
-	if next.Topology.ObserveOnly {
-		forecast.Notes = append(forecast.Notes, "The site would only observe, so no limit would be enforced.")
-	}
+	flowing, observing := len(m.lanes) > 0, s.Policy.Topology.ObserveOnly
+	note(len(leaving) > 0, "Hosts that have traffic would leave the topology, and get no more grants: "+strict.Abridge(slices.Sorted(maps.Keys(leaving)))+".")
+	note(!flowing && len(leaving) == 0, "No traffic flows now.")
+	note(flowing && !sameRules(s.Policy, next), "Matches change. The forecast leaves all traffic with the service that has it now, as far as that still exists.")
+	note(flowing && observing, "The site only observes, and cannot see what a squeezed service wants. On a full link, such a service would get more than this, and the others less.")
+	note(next.Topology.ObserveOnly, "The site would only observe. No limit would be enforced, so each service would get what it can grab.")
 	return forecast
 }
 

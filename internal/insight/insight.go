@@ -72,6 +72,8 @@ func (s *Site) Select(host, rack, service string) (sel Selection, err error) {
 			valid = append(valid, r.Name)
 		}
 		return sel, &UnknownError{"rack", rack, strict.Suggest(rack, valid)}
+	case sel.Host != nil && sel.Rack != nil && sel.Host.Rack != sel.Rack:
+		return sel, &UnknownError{"host", host, fmt.Sprintf(" in rack %s; it is in %s", rack, sel.Host.Rack.Name)}
 	case service != "" && sel.Service == nil:
 		for _, other := range s.Policy.Services {
 			valid = append(valid, other.Path)

@@ -57,7 +57,7 @@ func (s *Site) explain(host, service string) api.Explanation {
 }
 
 func TestExplainLooksUpTheTree(t *testing.T) {
-	s := simulate(t, "{name: dfs, rack: {max: 60Mbit, min: 30Mbit}, services: [{name: a, rack: {min: 10Mbit}}, {name: b}]}, {name: c}",
+	s := simulate(t, "{name: dfs, rack: {max: 60Mbit, min: 30Mbit}, services: [{name: a, rack: {min: 10Mbit}}, {name: b}]}, {name: c, match: {port: 1}}, {name: d, rack: {max: 0}, services: {name: e}}",
 		"h1 dfs/a tx 17 +", "h2 dfs/a tx 17 +", "h2 dfs/b tx 25 +", "h2 c tx 5", "h3 dfs/a rx 34")
 	f := s.explain("h1", "dfs/a").Findings[0]
 	want := []string{
@@ -76,7 +76,8 @@ func TestExplainLooksUpTheTree(t *testing.T) {
 		t.Errorf("for all hosts: %+v", e)
 	}
 	for note, e := range map[string]api.Explanation{
-		"tx is limited by the rack max of dfs": s.explain("h3", "dfs/a"), "nowhere": s.explain("", "c"), "No traffic": s.explain("h1", "c"),
+		"tx is limited by the rack max of dfs": s.explain("h3", "dfs/a"), "does not hold c back": s.explain("", "c"), "No traffic": s.explain("h1", "c"),
+		"The rack max of d is 0 on rack r1": s.explain("h1", "d/e"),
 	} {
 		if len(e.Notes) != 1 || !strings.Contains(e.Notes[0], note) {
 			t.Errorf("the notes are %q, want %q", e.Notes, note)
@@ -107,6 +108,13 @@ func TestForecastMovesBothEndsOfAFlow(t *testing.T) {
 		if slices.Sort(got); strings.Join(got, ", ") != want {
 			t.Errorf("%s: got %v", services, got)
 		}
+	}
+}
+
+func TestForecastTellsOfHostsThatLeave(t *testing.T) {
+	empty, _ := policy.Load(nil)
+	if notes := simulate(t, "", "h1 default tx 20").Forecast(empty).Notes; len(notes) != 1 || !strings.HasSuffix(notes[0], "no more grants: h1.") {
+		t.Errorf("got %q", notes)
 	}
 }
 

@@ -151,27 +151,36 @@ func (s *Site) Services(sel Selection) api.Services {
 	return result
 }
 
-// Headroom returns what is not yet guaranteed on the fabric, and then in each rack and on its hosts.
+// places returns the fabric, and then each selected rack with its hosts.
+func (s *Site) places(sel Selection) []place {
+	places := []place{{scope: policy.Fabric}}
+	for _, r := range s.Policy.Topology.Racks {
+		if !sel.hasRack(r) {
+			continue
+		}
+		places = append(places, place{scope: policy.Rack, rack: r})
+		for _, h := range r.Hosts {
+			if sel.Host == nil || sel.Host == h {
+				places = append(places, placeOf(policy.Machine, h))
+			}
+		}
+	}
+	return places
+}
+
+// Headroom returns what is not yet guaranteed in the selected places.
 func (s *Site) Headroom(sel Selection) (rooms []api.Room) {
-	add := func(at place, rack string) {
+	var rack string
+	for _, at := range s.places(sel) {
+		if at.rack != nil {
+			rack = at.rack.Name
+		}
 		view, capacity := at.in(s.Policy)
 		room := api.Room{Place: at.describe(capacity), Rack: rack}
 		if capacity != units.Unlimited {
 			room.TX, room.RX = new(capacity-view.Guaranteed(policy.TX)), new(capacity-view.Guaranteed(policy.RX))
 		}
 		rooms = append(rooms, room)
-	}
-	add(place{scope: policy.Fabric}, "")
-	for _, r := range s.Policy.Topology.Racks {
-		if !sel.hasRack(r) {
-			continue
-		}
-		add(place{scope: policy.Rack, rack: r}, r.Name)
-		for _, h := range r.Hosts {
-			if sel.Host == nil || sel.Host == h {
-				add(placeOf(policy.Machine, h), r.Name)
-			}
-		}
 	}
 	return rooms
 }

@@ -36,3 +36,12 @@ func Suggest(word string, valid []string) string {
 func sameLetters(a, b string) bool {
 	return len(a) == len(b) && slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b))))
 }
+
+// Abridge lists the first few items, and counts the rest.
+func Abridge(items []string) string {
+	const shown = 4
+	if len(items) > shown {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:shown-1], ", "), len(items)-shown+1)
+	}
+	return strings.Join(items, ", ")
+}

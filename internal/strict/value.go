@@ -3,6 +3,7 @@ package strict
 import (
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -80,6 +81,8 @@ type Fields struct {
 	hinted []string
 }
 
+var wayPort = regexp.MustCompile(`^(s|d|src|dst|source|destination)[_-]?port$`)
+
 // Fields reads a mapping that may have the given keys and no others.
 func (v Value) Fields(keys ...string) Fields {
 	f := v.collectFields("; its keys are " + strings.Join(keys, ", "))
@@ -88,6 +91,9 @@ func (v Value) Fields(keys ...string) Fields {
 			hint := Suggest(key, keys)
 			if name, value, glued := strings.Cut(key, ":"); glued && slices.Contains(keys, name) {
 				hint = fmt.Sprintf("; YAML needs a space after the colon, as in \"%s: %s\"", name, value)
+			}
+			if wayPort.MatchString(key) && slices.Contains(keys, "local_port") { // "port" is nearest, and means something else
+				hint = "; a rule holds for both directions, so write local_port for this host's side, or peer_port for the other"
 			}
 			f.byKey[key].Refuse("unknown key %q in %s%s", key, v.label, hint)
 			f.hinted = append(f.hinted, hint)

@@ -54,10 +54,10 @@ func forecast(w io.Writer, f api.Forecast) {
 	for _, s := range f.Endpoints[:min(len(f.Endpoints), most)] {
 		rows = append(rows, []string{s.Host, s.Service, s.Direction, rough(&s.Before.Usage), rough(&s.After.Usage), s.After.LimitedBy})
 	}
-	if fmt.Fprintln(w); len(f.Endpoints) == 0 {
-		fmt.Fprintln(w, "No endpoint would get more or less than now.")
-	} else {
+	if fmt.Fprintln(w); len(f.Endpoints) > 0 {
 		table(w, rows)
+	} else if len(f.Notes) == 0 {
+		fmt.Fprintln(w, "No endpoint would get more or less than now.")
 	}
 	if more := f.Omitted + len(f.Endpoints) - most; more > 0 {
 		fmt.Fprintf(w, "And %s.\n", Count(more, "smaller change", "smaller changes"))

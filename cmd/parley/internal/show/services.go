@@ -1,6 +1,7 @@
 package show
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"path"
@@ -28,14 +29,14 @@ func Explanation(w io.Writer, e api.Explanation) {
 
 func finding(w io.Writer, f api.Finding) {
 	if fmt.Fprint(w, f.Summary); f.Hosts > 1 {
-		fmt.Fprintf(w, " So it is on %s.", Count(f.Hosts-1, "more host", "more hosts"))
+		fmt.Fprintf(w, " The same holds on %s.", Count(f.Hosts-1, "more host", "more hosts"))
 	}
 	fmt.Fprintln(w)
 	rows := [][]string{{"SCOPE", "CAPACITY", "GUARANTEE", "MAX", "DEMAND", "ALLOCATION", "USAGE", ""}}
 	for _, s := range f.Scopes {
-		row := []string{s.Scope + " " + s.Name, rate(s.Capacity), s.Guarantee.String(), rate(s.Max), rough(s.Demand), rough(&s.Allocation), rough(&s.Usage), ""}
+		row := []string{s.Scope + " " + cmp.Or(s.Name, "(all racks)"), rate(s.Capacity), s.Guarantee.String(), rate(s.Max), rough(s.Demand), rough(&s.Allocation), rough(&s.Usage), ""}
 		if f.Constraint != nil && f.Constraint.Scope == s.Scope {
-			row[len(row)-1] = "<- binds"
+			row[len(row)-1] = "<- " + cmp.Or(f.Constraint.Service, "the") + " " + f.Constraint.Kind + " binds"
 		}
 		rows = append(rows, row)
 	}

@@ -38,7 +38,7 @@ func Status(w io.Writer, s api.Status) {
 			connected++
 		}
 	}
-	fmt.Fprintf(w, "Documents of revision %d; %d of %s connected.\n\n", s.Revision, connected, Count(len(s.Switches), "switch", "switches"))
+	fmt.Fprintf(w, "%d of %s connected.\n\n", connected, Count(len(s.Switches), "switch", "switches"))
 	rows := [][]string{{"CONTROLLER", "RACKS", "FABRIC", "VERSION"}}
 	for _, c := range s.Controllers {
 		rows = append(rows, []string{c.Name, fmt.Sprint(c.Racks), map[bool]string{true: "yes"}[c.Fabric], c.Version})

@@ -61,7 +61,7 @@ export function showServices(tree, view) {
 function describe(finding) {
   const list = (title, items) => items?.length > 0 && [node("h4", {}, title), node("ul", {}, items.map((item) => node("li", {}, item)))];
   return node("article", {},
-    node("p", {class: "verdict"}, finding.summary, finding.hosts > 1 && ` So it is on ${count(finding.hosts - 1, "more host")}.`),
+    node("p", {class: "verdict"}, finding.summary, finding.hosts > 1 && ` The same holds on ${count(finding.hosts - 1, "more host")}.`),
     table(["Scope", "Capacity", "Guarantee", "Cap", "Demand", "Allocation", "Usage"], finding.scopes.map((s) =>
       node("tr", {class: s.scope === finding.constraint?.scope && "binding"}, cells(`${s.scope} ${s.name ?? ""}`,
         ...[s.capacity_bps, s.guarantee_bps, s.max_bps, s.demand_bps, s.allocation_bps, s.usage_bps].map(rate))))),
