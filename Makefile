@@ -24,6 +24,7 @@ mininet: build
 test: mininet
 	@scripts/install-packages $(TEST_PACKAGES)
 	@scripts/unpack-program $(TOOLS) prometheus promtool
+	@scripts/unpack-program $(TOOLS) etcd-server etcd
 	$(GO_TEST) ./...
 
 bench: lab-packages build

@@ -53,7 +53,9 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 		if !d.InRack {
 			inRack = rack.node(nodeKey{r, d.Service, d.Direction}, p.OnRack(r), a.capacity(r))
 		}
-		if !d.InRack && fabricBinds {
+		if !d.InRack && fabricBinds && a.FabricShare != nil {
+			inFabric = fabric.given(d, a.FabricShare(r, d.Service, d.Direction))
+		} else if !d.InRack && fabricBinds {
 			inFabric = fabric.rackOfService(p, d)
 		}
 		rack.addFlow(inRack, endpoint)
@@ -104,6 +106,20 @@ func (s *scope) rackOfService(p *policy.Policy, d Demand) forest.Node {
 	if !ok {
 		n = s.add(s.node(nodeKey{nil, d.Service, d.Direction}, p.OnFabric(), p.Topology.FabricRate), nil, plain)
 		s.nodes[key] = n
+	}
+	return n
+}
+
+// given returns a root for a rack's share of the fabric, or None if that does not limit it.
+func (s *scope) given(d Demand, share Allocation) forest.Node {
+	if !share.Limited {
+		return forest.None
+	}
+	key := nodeKey{d.Host.Rack, d.Service, d.Direction}
+	n, ok := s.nodes[key]
+	if !ok {
+		n = s.add(forest.None, nil, policy.Share{Max: share.Rate, Weight: 1})
+		s.nodes[key], s.limits[n] = n, share.Limit
 	}
 	return n
 }

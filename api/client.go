@@ -21,6 +21,7 @@ import (
 // Client calls a controller. A refusal is an *Error.
 type Client struct {
 	Server string       // like http://127.0.0.1:7680
+	Token  string       // sent with each request, unless it is empty
 	HTTP   *http.Client // http.DefaultClient if nil
 }
 

@@ -57,6 +57,9 @@ func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
 	}
 	sent.URL.RawQuery = r.query.Encode()
 	maps.Copy(sent.Header, r.header)
+	if c.Token != "" {
+		sent.Header.Set("Authorization", "Bearer "+c.Token)
+	}
 	response, err := cmp.Or(c.HTTP, http.DefaultClient).Do(sent)
 	if failure, ok := errors.AsType[*url.Error](err); ok {
 		return nil, fmt.Errorf("no answer from a controller at %s: %w", c.Server, failure.Err)
@@ -70,6 +73,9 @@ func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
 	refusal := &Error{Status: response.StatusCode}
 	if json.NewDecoder(response.Body).Decode(refusal) != nil || refusal.Message == "" {
 		refusal.Message = fmt.Sprintf("%s answered %s", c.Server, response.Status)
+		if response.StatusCode == http.StatusBadRequest && sent.URL.Scheme == "http" {
+			refusal.Message += "; if it has TLS, write https://"
+		}
 	}
 	return nil, refusal
 }

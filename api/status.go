@@ -16,6 +16,7 @@ type Status struct {
 // Controller is the state of a controller.
 type Controller struct {
 	Name    string `json:"name"`
+	Address string `json:"address"`
 	Version string `json:"version"`
 	Racks   int    `json:"racks"`  // how many it owns
 	Fabric  bool   `json:"fabric"` // it computes the fabric's shares
@@ -23,8 +24,9 @@ type Controller struct {
 
 // Switch is the state of an OpenFlow switch.
 type Switch struct {
-	Name      string `json:"name"` // empty if the topology does not have it
-	DPID      string `json:"dpid"` // in hex, like 0x65
+	Name      string `json:"name"`            // empty if the topology does not have it
+	DPID      string `json:"dpid"`            // in hex, like 0x65
+	Owner     string `json:"owner,omitempty"` // the controller that programs it
 	Connected bool   `json:"connected"`
 	// Programmed means that it has Parley's flows, and its counters are read.
 	Programmed bool `json:"programmed"`
@@ -33,6 +35,9 @@ type Switch struct {
 // Rack is the state of a rack.
 type Rack struct {
 	Name string `json:"name"`
+	// Owner is the controller that answers for it, if one does. While it is Learning, the limits in force stay.
+	Owner    string `json:"owner,omitempty"`
+	Learning bool   `json:"learning"`
 	// Capacity is what rack shares divide now; nil if nothing limits it.
 	Capacity *units.Rate `json:"capacity_bps"`
 	// Degraded means that the guarantees no longer fit, and have shrunk in proportion.

@@ -2,25 +2,27 @@ package controller
 
 import (
 	"context"
+	"errors"
 	"log/slog"
-	"net"
 	"strings"
 	"sync"
 	"time"
 
-	"google.golang.org/grpc"
+	"golang.org/x/time/rate"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/identity"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/wire"
-	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
+
+// reportsPerSecond is twice what an agent sends at most. One that sends more is read no faster.
+const reportsPerSecond = 20
 
 // agents serves the streams of all host agents.
 type agents struct {
@@ -28,48 +30,63 @@ type agents struct {
 	log   *slog.Logger
 	inbox *inbox
 
-	mu     sync.Mutex // also held while posting a report, so that a replaced link cannot
-	policy *policy.Policy
-	links  map[string]*link
+	mu    sync.Mutex // also held while posting a report, so that a replaced link cannot
+	duty  *duty
+	links map[string]*link
 }
 
-func (a *agents) serve(ctx context.Context, listener net.Listener) error {
-	server := grpc.NewServer(grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.Patience, Timeout: wire.Patience}))
-	agentpb.RegisterControllerServer(server, a)
-	defer server.Stop()
-	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Serve(listener); ctx.Err() == nil {
-		return err
-	}
-	return nil
-}
+// A redirect ends a stream by naming the owner of its host's rack.
+type redirect struct{ *agentpb.Update }
+
+func (r redirect) Error() string { return "its rack belongs to " + r.GetOwner() }
 
 // Attach implements agentpb.ControllerServer.
 func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
+	ctx, end := context.WithCancelCause(stream.Context())
+	defer end(nil)
+	l, added := &link{since: time.Now(), end: end, posted: newSignal()}, make(chan struct{})
+	go func() { end(a.receive(ctx, stream, l, added)) }() // ends with the stream, when Attach returns
+
+	var err error
+	select {
+	case <-added:
+		a.log.Info("agent attached", "host", l.host)
+		err = l.send(ctx, stream)
+		a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
+	case <-ctx.Done():
+		err = context.Cause(ctx)
+	case <-time.After(wire.Patience):
+		err = status.Error(codes.DeadlineExceeded, "the first report is late")
+	}
+	if to, moved := errors.AsType[redirect](err); moved {
+		return stream.Send(to.Update)
+	}
+	return err
+}
+
+func (a *agents) receive(ctx context.Context, stream agentpb.Controller_AttachServer, l *link, added chan<- struct{}) error {
 	report, err := stream.Recv()
 	if err != nil {
 		return err
 	}
-	ctx, end := context.WithCancelCause(stream.Context())
-	defer end(nil)
-	l := &link{host: report.GetHost(), version: clip(report.GetVersion(), 64), since: time.Now(), end: end, posted: newSignal()}
+	l.host, l.version, l.found = report.GetHost(), clip(report.GetVersion(), 64), map[lane.ID]units.Rate{}
+	for _, g := range report.GetGrants() {
+		l.found[wire.ToLane(l.host, g.GetLane())] = units.Rate(max(g.GetRateBps(), 0))
+	}
+	if err := authorize(ctx, identity.Host, l.host); err != nil {
+		return err
+	}
 	if err := a.add(l); err != nil {
 		return err
 	}
-	a.log.Info("agent attached", "host", l.host)
-	go func() { // ends with the stream, when Attach returns
-		for first := true; ; first = false {
-			a.post(l, report, first)
-			var err error
-			if report, err = stream.Recv(); err != nil {
-				end(err)
-				return
-			}
+	defer a.remove(l)
+	close(added)
+	for pace, first := rate.NewLimiter(reportsPerSecond, reportsPerSecond), true; err == nil; first = false {
+		if a.post(l, report, first); !pace.Allow() {
+			time.Sleep(time.Second / reportsPerSecond)
 		}
-	}()
-	err = l.send(ctx, stream)
-	a.remove(l)
-	a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
+		report, err = stream.Recv()
+	}
 	return err
 }
 
@@ -80,21 +97,30 @@ func (a *agents) add(l *link) error {
 		return err
 	}
 	if old := a.links[l.host]; old != nil {
-		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.Patience
+		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.Patience/2
 		old.end(status.Errorf(codes.Aborted, "another agent has attached as %s", l.host))
 	}
 	a.links[l.host] = l
 	return nil
 }
 
-func (a *agents) check(host string) error {
-	switch {
-	case a.policy == nil:
+func (a *agents) check(name string) error {
+	if a.duty == nil {
 		return status.Error(codes.Unavailable, "the controller has not read its documents yet")
-	case a.policy.Topology.Host(host) != nil:
-		return nil
 	}
-	return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", host, strict.Suggest(host, a.policy.Topology.HostNames()))
+	t := a.duty.policy.Topology
+	h := t.Host(name)
+	if h == nil {
+		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", name, strict.Suggest(name, a.duty.hostNames()))
+	}
+	switch owner := a.duty.Rack(h.Rack); owner {
+	case a.duty.Self:
+		return nil
+	case "":
+		return status.Errorf(codes.Unavailable, "this controller does not know who owns rack %s", h.Rack.Name)
+	default:
+		return redirect{&agentpb.Update{Epoch: a.duty.Epoch, Owner: a.duty.addressOf[owner], Controllers: a.duty.addresses}}
+	}
 }
 
 func (a *agents) remove(l *link) {
@@ -111,7 +137,7 @@ func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	report := site.Report{
 		At: time.Now(), Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
 		Version: l.version, Contested: l.contested && time.Since(l.since) < wire.Patience,
-		Usage: make(map[lane.ID]lane.Usage, len(r.GetUsage())),
+		Usage: make(map[lane.ID]lane.Usage, len(r.GetUsage())), Found: l.found,
 	}
 	for _, u := range r.GetUsage() {
 		if direction := u.GetLane().GetDirection(); direction == agentpb.Direction_DIRECTION_TX || direction == agentpb.Direction_DIRECTION_RX {
@@ -126,11 +152,11 @@ func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	}
 }
 
-// setPolicy sends away the agents of hosts that have left the topology.
-func (a *agents) setPolicy(p *policy.Policy) {
+// assign sends away the agents of hosts that have left the topology, or gone to another controller.
+func (a *agents) assign(d *duty) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.policy = p
+	a.duty = d
 	for host, l := range a.links {
 		if err := a.check(host); err != nil {
 			l.end(err)
@@ -139,7 +165,7 @@ func (a *agents) setPolicy(p *policy.Policy) {
 }
 
 // grant passes an outcome to the rack's agents: to all, or to those for whom it changes something.
-func (a *agents) grant(configs *site.Configs, o *site.Outcome, all bool) {
+func (a *agents) grant(o *site.Outcome, all bool) {
 	byHost := map[string]map[lane.ID]units.Rate{}
 	for id, rate := range o.Grants {
 		if byHost[id.Host] == nil {
@@ -151,7 +177,7 @@ func (a *agents) grant(configs *site.Configs, o *site.Outcome, all bool) {
 	defer a.mu.Unlock()
 	for _, h := range o.Of.Hosts {
 		if l := a.links[h.Name]; l != nil {
-			l.post(&order{configs, byHost[h.Name]}, all)
+			l.post(&order{a.duty, o.Hold, byHost[h.Name]}, all)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/store"
 )
 
@@ -20,6 +21,7 @@ type mail struct {
 	state    *store.State
 	reports  map[string]letter[site.Report]
 	readings map[uint64]letter[*site.Reading]
+	digests  map[string]*peerpb.Digest
 }
 
 type letter[T any] struct {
@@ -49,7 +51,7 @@ func (in *inbox) take() mail {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	taken := in.mail
-	in.mail = mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}}
+	in.mail = mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}, digests: map[string]*peerpb.Digest{}}
 	return taken
 }
 
@@ -71,4 +73,8 @@ func (in *inbox) report(host string, r site.Report, urgent bool) {
 
 func (in *inbox) read(dpid uint64, r *site.Reading, urgent bool) {
 	in.post(urgent, func(m *mail) { m.readings[dpid] = letter[*site.Reading]{r, urgent || m.readings[dpid].urgent} })
+}
+
+func (in *inbox) hear(sender string, d *peerpb.Digest) {
+	in.post(true, func(m *mail) { m.digests[sender] = d })
 }

@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 	"maps"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +23,7 @@ type link struct {
 	// replaced means that it ended another link, and contested that this had only just done the same.
 	replaced, contested bool
 
+	found  map[lane.ID]units.Rate // the grants that it came with
 	end    context.CancelCauseFunc
 	report site.Report // the last; guarded by agents.mu
 	order  atomic.Pointer[order]
@@ -29,14 +31,15 @@ type link struct {
 }
 
 type order struct {
-	configs *site.Configs
-	grants  map[lane.ID]units.Rate
+	*duty
+	hold   bool
+	grants map[lane.ID]units.Rate
 }
 
 // post leaves a change of a few percent to the next periodic round. In a fabric, each sender's start moves everyone's.
 func (l *link) post(o *order, periodic bool) {
 	near := func(a, b units.Rate) bool { return max(a, b)-min(a, b) <= b/25 }
-	if last := l.order.Load(); periodic || last == nil || last.configs != o.configs || !maps.EqualFunc(last.grants, o.grants, near) {
+	if last := l.order.Load(); periodic || last == nil || last.duty != o.duty || last.hold != o.hold || !maps.EqualFunc(last.grants, o.grants, near) {
 		l.order.Store(o)
 		l.posted.raise()
 	}
@@ -46,13 +49,18 @@ func (l *link) post(o *order, periodic bool) {
 func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer) error {
 	var sent *agentpb.Config
 	var sentFor *site.Configs
+	var controllers []string
 	for {
 		select {
 		case <-l.posted:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		o, update := l.order.Load(), &agentpb.Update{UnixNs: time.Now().UnixNano()}
+		o := l.order.Load()
+		update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: o.Epoch, Hold: o.hold}
+		if !slices.Equal(o.addresses, controllers) {
+			update.Controllers, controllers = o.addresses, o.addresses
+		}
 		if o.configs != sentFor {
 			if config := o.configs.Of(l.host); !proto.Equal(config, sent) {
 				update.Config, sent = config, config

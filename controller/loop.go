@@ -3,11 +3,13 @@ package controller
 import (
 	"context"
 	"net/netip"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/store"
 )
 
@@ -22,24 +24,35 @@ const (
 type loop struct {
 	*Controller
 	state   store.State
+	duty    *duty
 	site    *site.Site
 	configs *site.Configs
-	ledger  insight.Ledger
-	booked  time.Time // up to when the ledger counts
+	// outranked holds the switches that have had a later master, with its generation, and deposed
+	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
+	outranked  map[uint64]uint64
+	deposed    bool
+	outranking atomic.Bool
+
+	ledger insight.Ledger
+	booked time.Time // up to when the ledger counts
 }
 
 func (l *loop) run(ctx context.Context) {
 	ticker := time.NewTicker(roundEvery)
 	defer ticker.Stop()
 	for {
+		periodic := false
 		select {
 		case <-ticker.C:
-			l.round(time.Now(), true)
+			periodic = true
 		case <-l.inbox.urgent:
-			l.round(time.Now(), false)
 		case <-ctx.Done():
 			return
 		}
+		start := time.Now()
+		l.round(ctx, start, periodic)
+		l.rounds.Add(1)
+		l.busy.Add(int64(time.Since(start)))
 		pause := breather
 		if p := l.state.Policy; p != nil && p.BoundsFabric() {
 			pause = min(max(pause, breatherPerRack*time.Duration(len(p.Topology.Racks))), roundEvery/2)
@@ -48,88 +61,61 @@ func (l *loop) run(ctx context.Context) {
 	}
 }
 
-func (l *loop) round(now time.Time, periodic bool) {
-	defer func() {
-		l.rounds.Add(1)
-		l.busy.Add(int64(time.Since(now)))
-	}()
-	mail, before, secret := l.inbox.take(), l.state.Policy, l.state.Secret
-	if mail.state != nil {
-		l.logChanges(*mail.state)
-		l.state = *mail.state
-	}
-	p := l.state.Policy
-	if p != before {
-		l.site.SetPolicy(now, p)
-		l.agents.setPolicy(p)
-	}
-	if p != nil && (p != before || secret != l.state.Secret) {
-		l.configs = site.NewConfigs(p, []byte(l.state.Secret))
-	}
-	for host, letter := range mail.reports {
-		l.site.Report(host, letter.body, letter.urgent)
+func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
+	mail := l.inbox.take()
+	if l.review(mail) {
+		l.assign(ctx, now)
 	}
 	for dpid, letter := range mail.readings {
 		l.site.Read(dpid, letter.body, letter.urgent)
 	}
-	if p == nil {
-		l.view.Store(&view{state: l.state})
+	v := &view{self: l.self.Name, state: l.state, duty: l.duty}
+	defer l.view.Store(v)
+	if l.duty == nil {
 		return
 	}
-
+	for host, letter := range mail.reports {
+		l.site.Report(host, letter.body, letter.urgent)
+	}
+	for sender, digest := range mail.digests {
+		if slices.Equal(digest.GetAddresses(), l.duty.addresses) { // or else one of the two is about to catch up
+			l.site.Hear(now, sender, digest)
+		}
+	}
 	if periodic {
 		l.site.Tick()
+		l.outrank(ctx)
 	}
-	for _, o := range l.site.Round(now) {
-		l.agents.grant(l.configs, o, periodic)
-	}
-	for _, plan := range l.site.Plans(now) {
-		plan.ControlPort = l.controlPort()
-		l.fleet.Set(plan.Switch.DPID, &plan)
-	}
-	if p != before && before != nil {
-		l.release(before, p)
-	}
-	v := &view{state: l.state, site: l.site.Insight()}
-	if periodic {
+	l.enforce(now, periodic)
+
+	if v.site = l.site.Insight(); periodic {
 		l.ledger, l.booked = l.ledger.Advance(v.site, min(now.Sub(l.booked), 2*roundEvery)), now
 	}
 	v.ledger = l.ledger
 	v.switches, v.switchWarnings = l.site.Switches()
-	l.view.Store(v)
+}
+
+func (l *loop) enforce(now time.Time, periodic bool) {
+	for _, o := range l.site.Round(now) {
+		l.agents.grant(o, periodic)
+	}
+	for _, plan := range l.site.Plans(now) {
+		// A lone controller needs no role, and would take it from the owner of the next table.
+		if l.config.Store.IsEmbedded() && len(l.state.Members) == 1 && plan.Policy.Topology.Forwarding.Table != 0 {
+			plan.Epoch = 0
+		}
+		plan.ControlPort = l.controlPort()
+		l.fleet.Set(plan.Switch.DPID, &plan)
+	}
+	l.peers.post(l.site.News(), func(reader string) *peerpb.Digest {
+		digest := l.site.Digest(reader)
+		digest.Addresses = l.duty.addresses
+		return digest
+	})
 }
 
 // controlPort returns the TCP port to which agents connect, or 0.
 func (l *loop) controlPort() uint16 {
 	address, _ := netip.ParseAddrPort(l.config.Agents.Addr().String())
 	return address.Port()
-}
-
-// release lets go of the switches that have left the topology.
-func (l *loop) release(before, p *policy.Policy) {
-	kept := map[uint64]bool{}
-	for _, s := range p.Topology.Switches {
-		kept[s.DPID] = true
-	}
-	for _, s := range before.Topology.Switches {
-		if !kept[s.DPID] {
-			l.fleet.Set(s.DPID, nil)
-		}
-	}
-}
-
-func (l *loop) logChanges(next store.State) {
-	log := l.config.Log
-	isNew := func(before, now error) bool { return now != nil && (before == nil || before.Error() != now.Error()) }
-	if isNew(l.state.Outage, next.Outage) {
-		log.Warn("cannot read the documents; the last good set stays in force", "error", next.Outage)
-	} else if l.state.Outage != nil && next.Outage == nil {
-		log.Info("etcd is back")
-	}
-	if isNew(l.state.Rejected, next.Rejected) {
-		log.Error("bad documents in etcd; the last good set stays in force", "error", next.Rejected)
-	}
-	if next.Policy != l.state.Policy {
-		log.Info("documents in force", "revision", next.Revision, "racks", len(next.Policy.Topology.Racks), "services", len(next.Policy.Services))
-	}
 }

@@ -142,7 +142,7 @@ func (r rig) expectWithin(tolerance float64, w want) {
 	lap, good, history := traffic.Watch(probes...), 0, ""
 	for seconds := 0; good < 2; seconds++ {
 		if seconds == 20 {
-			allocations, _ := r.Client().Allocations(r.Context(), api.Filter{})
+			allocations, _ := r.Client().Allocations(r.Context(), api.Filter{}) // a cluster has no such client
 			r.Fatalf("rates, with the wanted ones in brackets:\n%s\nallocations: %s", history, describe(allocations))
 		}
 		time.Sleep(time.Second)

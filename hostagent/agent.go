@@ -6,6 +6,7 @@ package hostagent
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -29,7 +30,11 @@ import (
 type Config struct {
 	Host        string   // its name in the topology
 	Interface   string   // the one to shape
-	Controllers []string // each host:port or unix:PATH; tried in turn
+	Controllers []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
+	// TLS holds the host's certificate, and the authority of the controllers'. Unix sockets do without.
+	TLS *tls.Config
+	// Insecure lets controllers send an agent with no TLS on to an address beyond loopback.
+	Insecure bool
 	// ReplaceQdisc lets the agent replace a root qdisc that someone configured.
 	ReplaceQdisc bool
 	Metrics      net.Listener // serves /metrics, unless it is nil
@@ -144,6 +149,10 @@ func (a *agent) update(now time.Time, u *agentpb.Update) {
 		if a.refusal = a.shaper.Configure(u.GetConfig()); a.refusal == nil {
 			a.teller.configure(u.GetConfig())
 		}
+	}
+	if u.GetHold() {
+		a.shaper.Hold(now)
+		return
 	}
 	grants := make(map[lane.ID]units.Rate, len(u.GetGrants()))
 	for _, g := range u.GetGrants() {

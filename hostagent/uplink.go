@@ -1,17 +1,19 @@
 package hostagent
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/address"
@@ -20,55 +22,70 @@ import (
 	"github.com/parley-sdn/parley/internal/wire"
 )
 
-// uplink keeps a stream open to one of the controllers.
+// uplink keeps a stream open to the controller that owns the host's rack.
 type uplink struct {
 	Config
 	log     *slog.Logger
 	updates chan *agentpb.Update
-	reports chan *agentpb.Report // holds the newest that is not yet sent
+	report  atomic.Pointer[agentpb.Report] // the newest
+	fresh   chan struct{}                  // it is not yet sent
+
+	directory directory
+	// These are of the last update that was taken.
+	epoch  uint64
+	grants []*agentpb.Grant
+	heard  time.Time
 }
 
 func newUplink(c Config, log *slog.Logger) *uplink {
-	return &uplink{Config: c, log: log, updates: make(chan *agentpb.Update), reports: make(chan *agentpb.Report, 1)}
+	u := &uplink{Config: c, log: log, updates: make(chan *agentpb.Update), fresh: make(chan struct{}, 1)}
+	u.directory = directory{given: c.Controllers, turn: rand.N(len(c.Controllers)), lost: time.Now()}
+	u.report.Store(new(agentpb.Report))
+	return u
 }
 
-// send never blocks. Only one goroutine may call it.
+// send never blocks.
 func (u *uplink) send(r *agentpb.Report) {
+	u.report.Store(r)
 	select {
-	case <-u.reports:
+	case u.fresh <- struct{}{}:
 	default:
 	}
-	u.reports <- r
 }
+
+var (
+	errSilent   = errors.New("the controller is silent")
+	errStale    = errors.New("another controller has taken over from this one")
+	errRedirect = errors.New("another controller owns the rack")
+)
 
 func (u *uplink) run(ctx context.Context) {
 	complaints := map[string]string{} // the last for each address, so that none is logged twice
-	for attempt := 0; ctx.Err() == nil; attempt++ {
-		controller := u.Controllers[attempt%len(u.Controllers)]
-		err := u.attach(ctx, controller, sync.OnceFunc(func() {
-			u.log.Info("attached", "controller", controller)
+	for {
+		controller, pause := u.directory.next(time.Now())
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return
+		}
+		heard := u.heard
+		err := u.attach(ctx, controller)
+		if u.heard != heard {
+			u.directory.lost = time.Now()
 			clear(complaints)
-		}))
-		if text := status.Convert(err).Message(); ctx.Err() == nil && text != complaints[controller] {
+		}
+		if errors.Is(err, errSilent) {
+			u.directory.silent, u.directory.silentUntil = controller, time.Now().Add(wire.Patience/2)
+		}
+		if text := status.Convert(err).Message(); ctx.Err() == nil && text != complaints[controller] && !errors.Is(err, errRedirect) {
 			u.log.Warn("not attached; retrying", "controller", controller, "error", text)
 			complaints[controller] = text
-		}
-		select { // the jitter spreads a site's agents after a controller's restart
-		case <-time.After(250*time.Millisecond + rand.N(500*time.Millisecond)):
-		case <-ctx.Done():
 		}
 	}
 }
 
-var errSilent = errors.New("the controller is silent")
-
-func (u *uplink) attach(ctx context.Context, controller string, onUpdate func()) error {
-	conn, err := grpc.NewClient("passthrough:///controller", grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(wire.MaxMessage)),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			network, addr := address.Split(controller)
-			return (&net.Dialer{Control: control.Mark}).DialContext(ctx, network, addr)
-		}))
+func (u *uplink) attach(ctx context.Context, controller string) error {
+	conn, err := control.Dial(controller, u.TLS)
 	if err != nil {
 		return err
 	}
@@ -78,35 +95,70 @@ func (u *uplink) attach(ctx context.Context, controller string, onUpdate func())
 	defer sending.Wait()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(wire.Patience, func() { cancel(errSilent) })
+	watchdog := time.AfterFunc(u.directory.patience(), func() { cancel(errSilent) })
 	defer watchdog.Stop()
 
 	stream, err := agentpb.NewControllerClient(conn).Attach(ctx)
 	if err != nil {
-		return err
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	first := proto.CloneOf(u.report.Load())
+	if first.Host, first.Version = u.Host, version.Get(); u.isGranted() {
+		first.Grants = u.grants
 	}
 	sending.Go(func() {
 		// When a send fails, Recv tells why.
-		for report := (&agentpb.Report{Host: u.Host, Version: version.Get()}); stream.Send(report) == nil; {
+		for report := first; stream.Send(report) == nil; report = u.report.Load() {
 			select {
-			case report = <-u.reports:
+			case <-u.fresh:
 			case <-ctx.Done():
 				return
 			}
 		}
 	})
-	for {
+	for attached := false; ; attached = true {
 		update, err := stream.Recv()
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		} else if err != nil {
-			return err
+		if err == nil {
+			err = u.take(update)
 		}
-		watchdog.Reset(wire.Patience)
-		onUpdate()
+		if err != nil {
+			return cmp.Or(context.Cause(ctx), err)
+		}
+		if watchdog.Reset(u.directory.patience()); !attached {
+			u.log.Info("attached", "controller", controller)
+		}
 		select {
 		case u.updates <- update:
 		case <-ctx.Done():
 		}
 	}
+}
+
+func (u *uplink) isGranted() bool { return time.Since(u.heard) < wire.Patience }
+
+// take returns an error unless an update is one to obey. Once no controller has spoken
+// for a while, any epoch will do: etcd may have been restored.
+func (u *uplink) take(update *agentpb.Update) error {
+	if int64(update.GetEpoch()-u.epoch) < 0 && u.isGranted() {
+		return errStale
+	}
+	if all := update.GetControllers(); len(all) > 0 {
+		u.directory.learned = slices.DeleteFunc(all, func(a string) bool { return !u.mayDial(a) })
+	}
+	if owner := update.GetOwner(); owner != "" && !u.mayDial(owner) {
+		return fmt.Errorf("the rack's owner is at %s, beyond loopback; that needs --tls or --insecure", owner)
+	} else if owner != "" {
+		u.directory.owner = owner
+		return errRedirect
+	}
+	if !update.GetHold() || !u.isGranted() {
+		u.grants = update.GetGrants()
+	}
+	u.epoch, u.heard = update.GetEpoch(), time.Now()
+	return nil
+}
+
+func (u *uplink) mayDial(controller string) bool {
+	local, err := address.IsLocal(controller)
+	return err == nil && (local || u.TLS != nil || u.Insecure)
 }

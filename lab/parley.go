@@ -66,6 +66,9 @@ func (l *Lab) checkStatus(status api.Status) error {
 		}
 	}
 	for _, r := range status.Racks {
+		if r.Learning || r.Owner == "" {
+			return fmt.Errorf("rack %s is not taken over yet", r.Name)
+		}
 		for _, h := range r.Hosts {
 			if !h.Shaping && !slices.Contains(l.config.Agentless, h.Name) {
 				return fmt.Errorf("the agent of %s is not shaping: %v", h.Name, status.Warnings)
@@ -91,7 +94,7 @@ func (l *Lab) StartController(ctx context.Context) error {
 		return err
 	}
 	return l.await(ctx, func() error {
-		_, err := l.Client().Status(ctx)
+		_, err := l.Client().Services(ctx, api.Filter{})
 		return err
 	})
 }

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -39,6 +42,25 @@ func (l *Lab) startSwitches(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, l.daemons().Check())
 	}
+	return l.tuneSwitches(ctx)
+}
+
+// RestartSwitches kills Open vSwitch and starts it again. Its flows and meters are then gone.
+func (l *Lab) RestartSwitches(ctx context.Context) error {
+	if err := l.daemons().Stop("ovs-vswitchd", syscall.SIGKILL); err != nil {
+		return err
+	}
+	if err := l.start("ovs-vswitchd", Switches, "ovs-vswitchd", "--pidfile"); err != nil {
+		return err
+	}
+	// A change to the database returns once the switches are up.
+	if err := run(l.command(ctx, Switches, "ovs-vsctl", "--timeout=120", "set", "open_vswitch", ".", fmt.Sprint("external_ids:started=", time.Now().UnixNano()))); err != nil {
+		return err
+	}
+	return cmp.Or(l.tuneSwitches(ctx), l.markECN(ctx))
+}
+
+func (l *Lab) tuneSwitches(ctx context.Context) error {
 	// Switches should not wait for the hosts' programs. Without the right to say so, they only lag more.
 	_ = unix.Setpriority(unix.PRIO_PROCESS, l.daemons().Find("ovs-vswitchd").PID, -15)
 	// A lab has no other controller, so it stands in for the owner of the next table.

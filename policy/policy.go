@@ -51,7 +51,8 @@ type Service struct {
 	terms     scopedTerms
 	overrides []override
 	objective *objective
-	expires   time.Time // with its document; zero if never
+	doc       document.ID // zero for an implicit default
+	expires   time.Time   // with its document; zero if never
 }
 
 // IsLeaf reports whether traffic is charged to s itself.

@@ -31,6 +31,7 @@ type override struct {
 
 // An origin is what a service takes from its document.
 type origin struct {
+	doc     document.ID
 	order   int // the rank of its name
 	expires time.Time
 }
@@ -60,7 +61,7 @@ func (p *Policy) readServices(docs []document.Document, problems *strict.Problem
 		if expiring {
 			p.Reservations = append(p.Reservations, Reservation{doc.ID, expires, f.Get("expires").Place()})
 		}
-		grafts = append(grafts, graft{f, strings.Trim(parent, "/"), origin{i, expires}})
+		grafts = append(grafts, graft{f, strings.Trim(parent, "/"), origin{doc.ID, i, expires}})
 	}
 	slices.SortStableFunc(p.Reservations, func(a, b Reservation) int { return a.Expires.Compare(b.Expires) })
 	// Only a document with a shorter parent can define another's parent.
@@ -96,7 +97,7 @@ func (r *treeReader) addService(v strict.Value, parent *Service, from origin) {
 	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "latency", "overrides", "services")
 	name, named := strict.Scalar(f.Require("name"), strict.Name)
 	s := r.newService(parent, name, v.Place())
-	r.order[s], s.expires = from.order, from.expires
+	r.order[s], s.doc, s.expires = from.order, from.doc, from.expires
 	switch other := r.byPath[s.Path]; {
 	case !named:
 	case other != nil:

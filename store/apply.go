@@ -30,6 +30,8 @@ type Terms struct {
 	Author string // for the history
 	// Check may refuse the write. It sees the stored texts as they are when the write takes effect, and must not change them.
 	Check func(stored map[document.ID]string, edits []Edit) error
+	// Approve may refuse the policy that the write would put in force.
+	Approve func(*policy.Policy) error
 }
 
 // Edit is what a write does to one document. The text of an absent one is empty.
@@ -56,6 +58,8 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 	select {
 	case s.turn <- struct{}{}:
 		defer func() { <-s.turn }()
+	case <-time.After(2 * timeout):
+		return Result{}, fmt.Errorf("%w: earlier writes are still waiting for it", ErrUnavailable)
 	case <-ctx.Done():
 		return Result{}, ctx.Err()
 	}
@@ -86,6 +90,11 @@ func (snap *snapshot) decide(now time.Time, c Change) (admitted set, result Resu
 	}
 	if admitted, err = snap.admit(c, &result); err != nil {
 		return nil, result, err
+	}
+	if c.Approve != nil {
+		if err := c.Approve(result.Policy); err != nil {
+			return nil, result, err
+		}
 	}
 	var late document.Problems
 	for _, r := range result.Policy.Expired(now) {

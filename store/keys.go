@@ -24,6 +24,10 @@ const (
 	textPrefix = root + "texts/"
 	// historyPrefix holds the Records, and pastPrefix the texts that each replaced.
 	historyPrefix, pastPrefix = root + "history/", root + "past/"
+	// memberPrefix holds the running controllers, each under a lease.
+	memberPrefix = root + "controllers/"
+	// epochKey holds what is added to a revision to make State.Epoch.
+	epochKey = root + "epoch"
 	// secretKey holds State.Secret. If it is deleted, a new one is made.
 	secretKey = root + "secret"
 

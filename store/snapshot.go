@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"strconv"
 	"strings"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -17,12 +18,16 @@ type snapshot struct {
 	secret   string
 	newest   storedRecord   // zero if there is none
 	oldest   []storedRecord // a few
+
+	members   []Member
+	epochBase uint64
 }
 
 func (s *Store) read(ctx context.Context) (*snapshot, error) {
 	ops := []clientv3.Op{
 		clientv3.OpGet(admittedKey), clientv3.OpGet(textPrefix, clientv3.WithPrefix()), clientv3.OpGet(secretKey),
 		clientv3.OpGet(historyPrefix, clientv3.WithLastKey()...), clientv3.OpGet(historyPrefix, clientv3.WithPrefix(), clientv3.WithLimit(32)),
+		clientv3.OpGet(memberPrefix, clientv3.WithPrefix()), clientv3.OpGet(epochKey),
 	}
 	for _, kind := range kinds {
 		ops = append(ops, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
@@ -44,8 +49,12 @@ func (s *Store) read(ctx context.Context) (*snapshot, error) {
 	for _, snap.newest = range records(reply.Responses[3]) {
 		snap.oldest = records(reply.Responses[4])
 	}
+	snap.members = members(reply.Responses[5])
+	for _, kv := range reply.Responses[6].GetResponseRange().GetKvs() {
+		snap.epochBase, _ = strconv.ParseUint(string(kv.Value), 10, 64) // Outrank repairs a damaged one
+	}
 	for i, kind := range kinds {
-		for _, entry := range entries(kind, reply.Responses[5+i]) {
+		for _, entry := range entries(kind, reply.Responses[7+i]) {
 			snap.stored[entry.ID] = entry.Text
 		}
 	}

@@ -6,12 +6,15 @@ package store
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
 
 	"github.com/parley-sdn/parley/document"
 )
@@ -37,23 +40,32 @@ func newStore(client *clientv3.Client, stop func()) *Store {
 	return &Store{client: client, stop: stop, turn: make(chan struct{}, 1)}
 }
 
-// Connect uses an external etcd. It does not wait until that answers.
-func Connect(endpoints []string) (*Store, error) {
+// Connect uses an external etcd. It does not wait until that answers. secure may be nil.
+func Connect(endpoints []string, secure *tls.Config) (*Store, error) {
 	client, err := clientv3.New(clientv3.Config{
 		Endpoints: endpoints, Logger: zap.NewNop(), MaxCallSendMsgSize: maxRequest,
-		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: timeout,
+		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: timeout, TLS: secure,
+		// A lease would not outlast the usual pauses between attempts.
+		DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff: backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: leaseFor / 4}, MinConnectTimeout: leaseFor,
+		})},
 	})
 	if err != nil {
 		return nil, fmt.Errorf("connect to etcd: %w", err)
 	}
-	return newStore(client, func() {}), nil
+	return newStore(client, nil), nil
 }
 
 // Close ends the connection, and the embedded etcd if there is one.
 func (s *Store) Close() {
 	_ = s.client.Close()
-	s.stop()
+	if s.IsEmbedded() {
+		s.stop()
+	}
 }
+
+// IsEmbedded reports whether etcd runs in this process.
+func (s *Store) IsEmbedded() bool { return s.stop != nil }
 
 // Entry is a stored document. It need not be a good one.
 type Entry struct {

@@ -57,7 +57,7 @@ func (e *etcd) open(t *testing.T) {
 }
 
 func (e *etcd) connect(t *testing.T) *Store {
-	s, err := Connect([]string{e.socket()})
+	s, err := Connect([]string{e.socket()}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

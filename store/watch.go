@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/parley-sdn/parley/document"
@@ -25,6 +26,10 @@ type State struct {
 	// the same pointer as long as the set is the same.
 	Policy   *policy.Policy
 	Revision int64
+	// Members lists the running controllers, the eldest first.
+	Members []Member
+	// Epoch is later for each later State, on whichever controller. Compare two by their difference: it may wrap.
+	Epoch uint64
 	// Secret is random, and the same for all who use this etcd.
 	Secret string
 	// Rejected tells why the stored documents are not in force, if they are not.
@@ -73,7 +78,7 @@ func (w *watcher) refresh(ctx context.Context) error {
 		}
 		return w.refresh(ctx)
 	}
-	w.state.Secret = snap.secret
+	w.state.Secret, w.state.Members, w.state.Epoch = snap.secret, snap.members, snap.epoch()
 	w.state.Revision, w.state.Rejected = snap.revision, w.enforce(snap.stored)
 	switch {
 	case w.state.Rejected != nil:
@@ -129,7 +134,7 @@ func (w *watcher) await(ctx context.Context) {
 	go func() { // opening a watch blocks while etcd is away
 		defer close(changed)
 		for reply := range w.client.Watch(ctx, root, clientv3.WithPrefix(), clientv3.WithRev(w.state.Revision+1)) {
-			if reply.Err() != nil || slices.ContainsFunc(reply.Events, changesDocuments) {
+			if reply.Err() != nil || slices.ContainsFunc(reply.Events, changesState) {
 				return
 			}
 		}
@@ -146,15 +151,18 @@ func (w *watcher) await(ctx context.Context) {
 			return
 		case <-time.After(probeEvery):
 			// A revision that went back means that etcd was restored from a backup.
-			reply, err := w.commit(ctx, nil, clientv3.OpGet(admittedKey, clientv3.WithCountOnly()))
-			if err != nil || reply.Header.Revision < w.state.Revision {
+			// One that went on in silence may mean that the watch hangs on a member that is cut off.
+			reply, err := w.commit(ctx, nil, clientv3.OpGet(admittedKey, clientv3.WithKeysOnly()), clientv3.OpGet(memberPrefix, clientv3.WithPrefix()))
+			if err != nil || reply.Header.Revision < w.state.Revision || !slices.Equal(members(reply.Responses[1]), w.state.Members) ||
+				slices.ContainsFunc(reply.Responses[0].GetResponseRange().GetKvs(), func(kv *mvccpb.KeyValue) bool { return kv.ModRevision > w.state.Revision }) {
 				return
 			}
 		}
 	}
 }
 
-func changesDocuments(e *clientv3.Event) bool {
+func changesState(e *clientv3.Event) bool {
 	key := string(e.Kv.Key)
-	return key == admittedKey || key == secretKey || slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
+	return key == admittedKey || key == secretKey || key == epochKey || strings.HasPrefix(key, memberPrefix) ||
+		slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
 }

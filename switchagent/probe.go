@@ -1,15 +1,12 @@
 package switchagent
 
 import (
-	"context"
-	"crypto/rand"
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/parley-sdn/parley/internal/discovery"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
@@ -17,60 +14,85 @@ import (
 )
 
 const (
-	probeCookie = 0x70726f6265 // spells "probe"
-	// listenFor is how long answers may take.
-	listenFor     = time.Second
-	mostSightings = 1 << 20
+	probeCookie   = 0x70726f6265 // spells "probe"
+	mostSightings = 1 << 16      // at one switch
 )
 
-// Probe sends LLDP and ARP probes from every connected switch, whether it has a
-// plan or not. It returns the speeds of their ports, and what answered. Its flows
-// catch only its own packets, and are gone afterwards.
-func (f *Fleet) Probe(ctx context.Context, scan []netip.Prefix) (speeds map[uint64]map[uint32]units.Rate, sightings []discovery.Sighting, err error) {
-	f.probing.Lock()
-	defer f.probing.Unlock()
+// A listener gathers the answers to one discovery at one switch.
+type listener struct {
+	prober discovery.Prober
+	mu     sync.Mutex
+	seen   []discovery.Sighting
+}
+
+// Probe takes a step of a discovery on the switches that have a plan, and on the others that stray picks.
+// Its flows catch only its own packets, and are gone after the last step, which returns the findings.
+func (f *Fleet) Probe(step discovery.Step, prober discovery.Prober, scan []netip.Prefix, stray func(dpid uint64) bool) (discovery.Findings, error) {
+	var sessions []*session
 	f.mu.Lock()
-	sessions := slices.Collect(maps.Values(f.sessions))
+	for dpid, s := range f.sessions {
+		if f.plans[dpid] != nil || stray(dpid) {
+			sessions = append(sessions, s)
+		}
+	}
 	f.mu.Unlock()
 
-	var prober discovery.Prober
-	rand.Read(prober[:])
-	prober[0] = 2 // local, and not multicast
-	var catch, release []openflow.Message
-	for _, m := range []openflow.Match{{EthSource: prober}, {EthDestination: prober}} {
-		key := openflow.FlowKey{Priority: 0xffff, Match: m}
-		catch = append(catch, openflow.AddFlow(openflow.Flow{FlowKey: key, Cookie: probeCookie, HardTimeout: 120, Instructions: openflow.Instructions{Output: openflow.PortController}}))
-		release = append(release, openflow.DeleteFlow(key, probeCookie))
-	}
-
-	var mu sync.Mutex // guards the results
-	var seen []discovery.Sighting
-	speeds = map[uint64]map[uint32]units.Rate{}
-	err = everywhere(sessions, func(s *session) error {
-		s.packets.Store(new(func(m openflow.Message) {
-			port, frame, _ := openflow.ParsePacketIn(m.Body)
-			mu.Lock()
-			defer mu.Unlock()
-			if sighting, ok := prober.Read(discovery.Port{DPID: s.DPID, Number: port}, frame); ok && port <= openflow.PortMax && len(seen) < mostSightings {
-				seen = append(seen, sighting)
-			}
-		}))
+	var mu sync.Mutex
+	found := discovery.Findings{Speeds: map[uint64]map[uint32]units.Rate{}}
+	err := everywhere(sessions, func(s *session) error {
+		switch step {
+		case discovery.Listen:
+			return s.listen(prober)
+		case discovery.Send:
+			return s.probe(prober, scan)
+		}
+		seen, err := s.stopListening(prober)
 		mu.Lock()
-		speeds[s.DPID] = s.reading.Ports
-		mu.Unlock()
-		return s.Commit(slices.Clone(catch))
+		defer mu.Unlock()
+		found.Speeds[s.DPID], found.Sightings = s.reading.Ports, append(found.Sightings, seen...)
+		return err
 	})
-	for round := 0; round < 2 && err == nil && ctx.Err() == nil; round++ { // a probe may be lost
-		err = everywhere(sessions, func(s *session) error { return s.probe(prober, scan) })
-		time.Sleep(listenFor / 2)
+	return found, err
+}
+
+func catchers(prober discovery.Prober) [2]openflow.FlowKey {
+	return [2]openflow.FlowKey{{Priority: 0xffff, Match: openflow.Match{EthSource: prober}}, {Priority: 0xffff, Match: openflow.Match{EthDestination: prober}}}
+}
+
+func (s *session) listen(prober discovery.Prober) error {
+	if s.plan.Load() == nil { // it may have been made a slave while it was in the topology
+		if _, err := s.Request(openflow.RequestRole(openflow.Equal, 0)); err != nil && !isRefusal(err) {
+			return err
+		}
 	}
-	err = errors.Join(err, ctx.Err(), everywhere(sessions, func(s *session) error {
-		s.packets.Store(nil)
-		return s.Commit(slices.Clone(release))
-	}))
-	mu.Lock()
-	defer mu.Unlock()
-	return speeds, slices.Clone(seen), err
+	s.listener.Store(&listener{prober: prober})
+	var flows []openflow.Message
+	for _, key := range catchers(prober) {
+		flows = append(flows, openflow.AddFlow(openflow.Flow{FlowKey: key, Cookie: probeCookie, HardTimeout: 120, Instructions: openflow.Instructions{Output: openflow.PortController}}))
+	}
+	return s.Commit(flows)
+}
+
+func (l *listener) take(dpid uint64, m openflow.Message) {
+	port, frame, _ := openflow.ParsePacketIn(m.Body)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if sighting, ok := l.prober.Read(discovery.Port{DPID: dpid, Number: port}, frame); ok && port <= openflow.PortMax && len(l.seen) < mostSightings {
+		l.seen = append(l.seen, sighting)
+	}
+}
+
+func (s *session) stopListening(prober discovery.Prober) ([]discovery.Sighting, error) {
+	keys := catchers(prober)
+	err := s.Commit([]openflow.Message{openflow.DeleteFlow(keys[0], probeCookie), openflow.DeleteFlow(keys[1], probeCookie)})
+	l := s.listener.Load()
+	if l == nil || l.prober != prober {
+		return nil, cmp.Or(err, errors.New("it has reconnected, or another discovery is running; try again"))
+	}
+	s.listener.Store(nil)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.seen), err
 }
 
 func (s *session) probe(prober discovery.Prober, scan []netip.Prefix) error {

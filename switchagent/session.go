@@ -2,10 +2,12 @@ package switchagent
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,37 +28,43 @@ const (
 // A session's goroutine does one thing at a time with its switch.
 type session struct {
 	*channel.Channel
-	log    *slog.Logger
-	report func(r *Reading, urgent bool)
+	log     *slog.Logger
+	report  func(r *Reading, urgent bool)
+	name    string // in its certificate, if that binds it to one
+	noRoles sync.Once
 
 	plan       atomic.Pointer[Plan]
 	portsStale atomic.Bool
 	woken      chan struct{}
-	// errands are run between steps. packets takes packet-ins while it is set.
-	errands chan func()
-	packets atomic.Pointer[func(openflow.Message)]
+	errands    chan func() // run between steps
+	listener   atomic.Pointer[listener]
 
-	table     *pipeline.Table
-	hasMeters bool
+	maxMeters uint32
+	polled    time.Time
+	reading   Reading
+	tenure
+}
+
+// A tenure is what is known of a switch only as long as no other controller has had it.
+type tenure struct {
+	table     *pipeline.Table // nil until the first audit
+	claimed   uint64          // the epoch
 	applied   *Plan
 	again     time.Time // when applied needs another look; zero if never
-	audited   time.Time
 	nextAudit time.Time
-	polled    time.Time
 	counters  counters
 	loads     portLoads
-	reading   Reading
 }
 
 func open(conn net.Conn) (s *session, err error) {
-	s = &session{woken: make(chan struct{}, 1), errands: make(chan func()), counters: newCounters(time.Now())}
+	s = &session{woken: make(chan struct{}, 1), errands: make(chan func())}
 	s.portsStale.Store(true)
 	s.Channel, err = channel.Open(conn, func(m openflow.Message) {
 		if m.Type == openflow.TypePortStatus { // ports are read anew: an announcement could overtake a reply
 			s.portsStale.Store(true)
 			s.wake()
-		} else if take := s.packets.Load(); take != nil {
-			(*take)(m)
+		} else if l := s.listener.Load(); l != nil {
+			l.take(s.DPID, m)
 		}
 	})
 	return s, err
@@ -69,15 +77,13 @@ func (s *session) wake() {
 	}
 }
 
-func (s *session) run() error {
-	maxMeters, err := channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures)
-	if err != nil && !isRefusal(err) {
+func (s *session) run() (err error) {
+	if s.maxMeters, err = channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures); err != nil && !isRefusal(err) {
 		return err
 	}
-	s.table, s.hasMeters = pipeline.NewTable(maxMeters), maxMeters > 0
 	for {
 		plan, period := s.plan.Load(), pollEvery
-		if plan != nil && len(plan.Unshaped)+len(plan.Strangers) > 0 && !s.table.Short {
+		if plan != nil && (plan.Learning || len(plan.Unshaped)+len(plan.Strangers) > 0) && (s.table == nil || !s.table.Short) {
 			period = pollAloneEvery
 		}
 		if err := s.step(plan, period); err != nil {
@@ -95,52 +101,86 @@ func (s *session) run() error {
 }
 
 func (s *session) step(plan *Plan, period time.Duration) (err error) {
-	urgent := s.portsStale.Swap(false)
-	if urgent {
+	if plan != nil && !s.mayBe(plan.Switch.Name) {
+		return fmt.Errorf("its certificate is that of %s, and its dpid that of %s", s.name, plan.Switch.Name)
+	}
+	if s.portsStale.Swap(false) {
 		if err := s.readPorts(); err != nil {
 			return err
 		}
-		early := s.reading // traffic is waiting for new routes
-		s.report(&early, true)
+		s.report(new(s.reading), true) // traffic is waiting for new routes
 	}
-	due := time.Since(s.polled) >= period || plan != nil && s.applied == nil
+	due := time.Since(s.polled) >= period || plan != nil && s.table == nil
 	if due {
 		s.polled = time.Now()
 	}
 	if plan == nil {
+		s.tenure, s.reading = tenure{}, Reading{Ports: s.reading.Ports}
+		s.report(new(s.reading), false)
 		_, err = s.Request(openflow.Message{Type: openflow.TypeEchoRequest})
-		s.applied = nil
-		s.report(&Reading{Ports: s.reading.Ports}, urgent)
 		return err
 	}
-
-	urgent = urgent || s.applied == nil
 	audit := time.Now().After(s.nextAudit) || due && s.table.Short
+	if master, err := s.claim(plan, audit); !master {
+		s.tenure, s.reading = tenure{}, Reading{Ports: s.reading.Ports, Outranked: s.reading.Outranked}
+		s.report(new(s.reading), true)
+		return err
+	}
+	urgent, err := s.work(plan, due, audit)
+	if errors.Is(err, openflow.ErrSlave) { // the next claim tells who is right
+		s.tenure = tenure{}
+		s.wake()
+		return nil
+	}
+	s.report(new(s.reading), urgent)
+	return err
+}
+
+func (s *session) mayBe(name string) bool { return s.name == "" || s.name == name }
+
+// work reads what is due, and brings the switch to the plan.
+func (s *session) work(plan *Plan, due, audit bool) (urgent bool, err error) {
+	first := s.table == nil
 	if audit {
-		err = s.audit(plan)
+		if err := s.audit(plan); err != nil {
+			return false, err
+		}
 	}
-	if err == nil && due {
-		err = s.readMeters(true)
-		var jumped bool
-		s.reading.At = time.Now()
-		s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
-		urgent, s.table.Offered = urgent || jumped, s.counters.offered
+	learning := plan.Learning && s.applied == nil
+	if learning && audit {
+		s.reading.Limits, learning = s.table.Learn(*plan)
 	}
-	if err == nil && due && plan.Switch.Rack != nil {
-		err = s.readLoads(plan)
+	if due {
+		if urgent, err = s.poll(plan); err != nil {
+			return false, err
+		}
+		urgent, s.reading.Counted = urgent || !s.reading.Counted, !first || !learning
 	}
-	if err == nil && (audit || plan != s.applied || !s.again.IsZero() && time.Now().After(s.again)) {
+	if !learning && (audit || plan != s.applied || !s.again.IsZero() && time.Now().After(s.again)) {
+		urgent = urgent || s.applied == nil
 		err = s.reconcile(plan)
 	}
-	reading := s.reading
-	s.report(&reading, urgent)
-	return err
+	return urgent, err
+}
+
+func (s *session) poll(plan *Plan) (jumped bool, err error) {
+	if err := s.readMeters(true); err != nil {
+		return false, err
+	}
+	s.reading.At = time.Now()
+	s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
+	if s.table.Offered = s.counters.offered; plan.Switch.Rack != nil {
+		err = s.readLoads(plan)
+	}
+	return jumped, err
 }
 
 func (s *session) audit(plan *Plan) (err error) {
 	tables := []uint8{openflow.AllTables}
-	if !s.audited.IsZero() {
+	if s.table != nil {
 		tables = s.table.InUse()
+	} else {
+		s.table, s.counters = pipeline.NewTable(s.maxMeters), newCounters(time.Now())
 	}
 	var flows []openflow.FlowStats
 	for _, table := range tables {
@@ -151,7 +191,7 @@ func (s *session) audit(plan *Plan) (err error) {
 		flows = append(flows, some...)
 	}
 	var meters []openflow.Meter
-	if s.hasMeters {
+	if s.maxMeters > 0 {
 		if meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters); err != nil {
 			return err
 		}
@@ -161,16 +201,15 @@ func (s *session) audit(plan *Plan) (err error) {
 		return err
 	}
 	period := max(auditEvery, time.Duration(len(plan.Policy.Topology.Switches))*time.Second/auditsPerSecond)
-	s.audited = time.Now()
-	s.nextAudit = s.audited.Add(period - rand.N(period/2))
-	s.table.Load(s.audited, flows, meters, groups)
+	s.nextAudit = time.Now().Add(period - rand.N(period/2))
+	s.table.Load(time.Now(), flows, meters, groups)
 	s.counters.addFlows(flows, s.table)
 	return nil
 }
 
 // readMeters reads the meters' counters, and counts their growth or just notes where they stand.
 func (s *session) readMeters(count bool) error {
-	if !s.hasMeters {
+	if s.maxMeters == 0 {
 		return nil
 	}
 	stats, err := channel.Ask(s.Channel, openflow.RequestMeterStats(), openflow.ParseMeterStats)
@@ -179,6 +218,9 @@ func (s *session) readMeters(count bool) error {
 }
 
 func (s *session) reconcile(plan *Plan) error {
+	if s.applied == nil {
+		s.table.Forget()
+	}
 	changes := s.table.Reconcile(time.Now(), *plan)
 	// A change may zero a meter's counters, so they are read just before and after.
 	commitMeters := func() error {
@@ -191,7 +233,7 @@ func (s *session) reconcile(plan *Plan) error {
 		if err == nil {
 			continue
 		}
-		if !isRefusal(err) {
+		if !isRefusal(err) || errors.Is(err, openflow.ErrSlave) {
 			return err
 		}
 		// The mirror is wrong now, until the next audit.
@@ -203,6 +245,7 @@ func (s *session) reconcile(plan *Plan) error {
 		}
 	}
 	s.applied, s.again, s.reading.Warnings = plan, changes.Again, changes.Warnings
+	s.reading.Programmed, s.reading.Limits = true, nil
 	return nil
 }
 

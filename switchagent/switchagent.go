@@ -4,14 +4,17 @@ package switchagent
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net"
 	"sync"
 	"time"
 
+	"github.com/parley-sdn/parley/internal/identity"
 	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+	"github.com/parley-sdn/parley/topology"
 )
 
 // Plan is what the controller wants of a switch. It must not change once given.
@@ -25,11 +28,10 @@ type Fleet struct {
 	log    *slog.Logger
 	report func(dpid uint64, r *Reading, urgent bool)
 
-	probing sync.Mutex
-
 	mu       sync.Mutex // also held during report, so that a replaced session cannot report
 	plans    map[uint64]*Plan
 	sessions map[uint64]*session
+	names    map[uint64]string
 }
 
 // NewFleet returns a Fleet that calls report with each new reading, and with
@@ -49,6 +51,16 @@ func (f *Fleet) Set(dpid uint64, plan *Plan) {
 	if s := f.sessions[dpid]; s != nil {
 		s.plan.Store(plan)
 		s.wake()
+	}
+}
+
+// SetTopology says which switch has which dpid, so that one whose certificate names another is turned away.
+func (f *Fleet) SetTopology(t *topology.Topology) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.names = map[uint64]string{}
+	for _, sw := range t.Switches {
+		f.names[sw.DPID] = sw.Name
 	}
 }
 
@@ -75,6 +87,7 @@ func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	s, err := open(conn)
 	if err != nil {
+		_ = conn.Close()
 		f.log.Warn("OpenFlow handshake failed", "peer", conn.RemoteAddr(), "error", err)
 		return
 	}
@@ -91,7 +104,17 @@ func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
 		}
 	}
 
+	if secured, ok := conn.(*tls.Conn); ok {
+		if _, s.name = identity.Of(secured.ConnectionState()); s.name == identity.AnySwitch {
+			s.name = ""
+		}
+	}
 	f.mu.Lock()
+	if name := f.names[s.DPID]; name != "" && !s.mayBe(name) {
+		f.mu.Unlock()
+		s.log.Warn("a switch has the dpid of another, and is turned away", "certificate", s.name, "topology", name)
+		return
+	}
 	replaced := f.sessions[s.DPID]
 	f.sessions[s.DPID] = s
 	s.plan.Store(f.plans[s.DPID])

@@ -25,12 +25,17 @@ type Tuning struct {
 	MarkECT bool
 	// Convergence is how long senders take to slow down, as latency objectives assume.
 	Convergence time.Duration
+	// FabricPeriod is the time between the fabric's rounds, and FabricTimeout how long their demands and shares last.
+	FabricPeriod, FabricTimeout time.Duration
+	// Triggered lets a jump in demand start a round at once.
+	Triggered bool
 }
 
 func readTuning(roots []strict.Fields) Tuning {
 	var all []strict.Fields
 	for _, root := range roots {
-		all = append(all, root.Get("tuning").Fields("alpha", "meter_interval", "sample", "feedback_timeout", "grant_timeout", "mark_ect", "convergence"))
+		all = append(all, root.Get("tuning").Fields("alpha", "meter_interval", "sample", "feedback_timeout", "grant_timeout", "mark_ect", "convergence",
+			"fabric_period", "fabric_timeout", "triggered_rounds"))
 	}
 	return Tuning{
 		Alpha:           setting(all, "alpha", parseAlpha, 0.5),
@@ -40,6 +45,9 @@ func readTuning(roots []strict.Fields) Tuning {
 		GrantTimeout:    setting(all, "grant_timeout", strict.Duration(2*time.Second, time.Hour), 5*time.Second),
 		MarkECT:         setting(all, "mark_ect", strict.Bool, true),
 		Convergence:     setting(all, "convergence", strict.Duration(0, time.Minute), 7500*time.Microsecond),
+		FabricPeriod:    setting(all, "fabric_period", strict.Duration(time.Second, time.Minute), time.Second),
+		FabricTimeout:   setting(all, "fabric_timeout", strict.Duration(5*time.Second, time.Hour), 50*time.Second),
+		Triggered:       setting(all, "triggered_rounds", strict.Bool, true),
 	}
 }
 

@@ -81,7 +81,9 @@ type Report struct {
 	// Whether a usage jumped, so that shares should be computed at once.
 	Urgent bool `protobuf:"varint,5,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	// The release of the agent. Only the first report needs it.
-	Version       string `protobuf:"bytes,6,opt,name=version,proto3" json:"version,omitempty"`
+	Version string `protobuf:"bytes,6,opt,name=version,proto3" json:"version,omitempty"`
+	// The grants in force, so that a new owner can learn them. Only the first report has them.
+	Grants        []*Grant `protobuf:"bytes,7,rep,name=grants,proto3" json:"grants,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -156,6 +158,13 @@ func (x *Report) GetVersion() string {
 		return x.Version
 	}
 	return ""
+}
+
+func (x *Report) GetGrants() []*Grant {
+	if x != nil {
+		return x.Grants
+	}
+	return nil
 }
 
 // Lane is one leaf service's traffic in one direction, within the rack or across racks.
@@ -288,7 +297,15 @@ type Update struct {
 	// The lanes that the rack or the fabric limits. The agent shares the machine itself.
 	Grants []*Grant `protobuf:"bytes,2,rep,name=grants,proto3" json:"grants,omitempty"`
 	// The controller's time. Agents stamp their feedback by it, so their own clocks need not agree.
-	UnixNs        int64 `protobuf:"varint,3,opt,name=unix_ns,json=unixNs,proto3" json:"unix_ns,omitempty"`
+	UnixNs int64 `protobuf:"varint,3,opt,name=unix_ns,json=unixNs,proto3" json:"unix_ns,omitempty"`
+	// While its grants last, an agent refuses an update from an earlier epoch. Compare by the difference: it may wrap.
+	Epoch uint64 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// The grants in force go on. The controller has just taken over, and is still learning.
+	Hold bool `protobuf:"varint,5,opt,name=hold,proto3" json:"hold,omitempty"`
+	// The address of the controller to attach to instead. Only the list of controllers comes with it, and the stream ends.
+	Owner string `protobuf:"bytes,6,opt,name=owner,proto3" json:"owner,omitempty"`
+	// The addresses of all controllers. Set in the first update, and when they change.
+	Controllers   []string `protobuf:"bytes,7,rep,name=controllers,proto3" json:"controllers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -342,6 +359,34 @@ func (x *Update) GetUnixNs() int64 {
 		return x.UnixNs
 	}
 	return 0
+}
+
+func (x *Update) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Update) GetHold() bool {
+	if x != nil {
+		return x.Hold
+	}
+	return false
+}
+
+func (x *Update) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *Update) GetControllers() []string {
+	if x != nil {
+		return x.Controllers
+	}
+	return nil
 }
 
 type Grant struct {
@@ -941,14 +986,15 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\xb0\x01\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xe0\x01\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
 	"\aproblem\x18\x03 \x01(\tR\aproblem\x12,\n" +
 	"\x05usage\x18\x04 \x03(\v2\x16.parley.agent.v1.UsageR\x05usage\x12\x16\n" +
 	"\x06urgent\x18\x05 \x01(\bR\x06urgent\x12\x18\n" +
-	"\aversion\x18\x06 \x01(\tR\aversion\"s\n" +
+	"\aversion\x18\x06 \x01(\tR\aversion\x12.\n" +
+	"\x06grants\x18\a \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\"s\n" +
 	"\x04Lane\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x128\n" +
 	"\tdirection\x18\x02 \x01(\x0e2\x1a.parley.agent.v1.DirectionR\tdirection\x12\x17\n" +
@@ -956,11 +1002,15 @@ const file_agent_proto_rawDesc = "" +
 	"\x05Usage\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x16\n" +
-	"\x06hungry\x18\x03 \x01(\bR\x06hungry\"\x82\x01\n" +
+	"\x06hungry\x18\x03 \x01(\bR\x06hungry\"\xe4\x01\n" +
 	"\x06Update\x12/\n" +
 	"\x06config\x18\x01 \x01(\v2\x17.parley.agent.v1.ConfigR\x06config\x12.\n" +
 	"\x06grants\x18\x02 \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x17\n" +
-	"\aunix_ns\x18\x03 \x01(\x03R\x06unixNs\"M\n" +
+	"\aunix_ns\x18\x03 \x01(\x03R\x06unixNs\x12\x14\n" +
+	"\x05epoch\x18\x04 \x01(\x04R\x05epoch\x12\x12\n" +
+	"\x04hold\x18\x05 \x01(\bR\x04hold\x12\x14\n" +
+	"\x05owner\x18\x06 \x01(\tR\x05owner\x12 \n" +
+	"\vcontrollers\x18\a \x03(\tR\vcontrollers\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xea\x03\n" +
@@ -1052,26 +1102,27 @@ var file_agent_proto_goTypes = []any{
 }
 var file_agent_proto_depIdxs = []int32{
 	3,  // 0: parley.agent.v1.Report.usage:type_name -> parley.agent.v1.Usage
-	0,  // 1: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
-	2,  // 2: parley.agent.v1.Usage.lane:type_name -> parley.agent.v1.Lane
-	6,  // 3: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
-	5,  // 4: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
-	2,  // 5: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	8,  // 6: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	10, // 7: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	10, // 8: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
-	7,  // 9: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
-	9,  // 10: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	9,  // 11: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	11, // 12: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	11, // 13: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 14: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	4,  // 15: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	15, // [15:16] is the sub-list for method output_type
-	14, // [14:15] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	5,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
+	0,  // 2: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
+	2,  // 3: parley.agent.v1.Usage.lane:type_name -> parley.agent.v1.Lane
+	6,  // 4: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
+	5,  // 5: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
+	2,  // 6: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
+	8,  // 7: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	10, // 8: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	10, // 9: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	7,  // 10: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	9,  // 11: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	9,  // 12: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	11, // 13: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	11, // 14: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	1,  // 15: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	4,  // 16: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	16, // [16:17] is the sub-list for method output_type
+	15, // [15:16] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }

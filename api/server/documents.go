@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/gorilla/mux"
@@ -28,6 +29,7 @@ func (c collection) list(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
+	entries = slices.DeleteFunc(entries, func(e store.Entry) bool { return !r.sees(e.ID, e.Text) })
 	result := api.Documents{Documents: []api.Document{}}
 	if entries, result.Next = page(r, entries, func(e store.Entry) string { return e.Name }); r.err != nil {
 		return r.err
@@ -48,6 +50,9 @@ func (c collection) get(w http.ResponseWriter, r *request) error {
 	entry, err := c.store.Get(r.Context(), c.id(r))
 	if err != nil {
 		return err
+	}
+	if !r.sees(entry.ID, entry.Text) {
+		return r.notOwn(entry.ID)
 	}
 	if w.Header().Set("ETag", tagOf(entry.Text)); r.names("If-None-Match", tagOf(entry.Text)) {
 		w.WriteHeader(http.StatusNotModified)

@@ -72,6 +72,9 @@ func (s *server) stream(w http.ResponseWriter, r *request) error {
 		}
 		select {
 		case <-ticks:
+			if _, err := s.admit(w, r.Request, holders); err != nil {
+				return nil //nolint:nilerr // its token has been revoked
+			}
 		case <-r.Context().Done():
 			return nil
 		}

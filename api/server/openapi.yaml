@@ -5,6 +5,7 @@ info:
   description: |
     Rates are whole bit/s, and null where nothing limits them. A route under /v1 refuses a parameter that it does not list.
     Later releases may add fields.
+security: [{token: []}, {}]
 paths:
   /v1/topologies:
     get:
@@ -166,6 +167,8 @@ paths:
   /schema.json:
     get: {operationId: schema, summary: Read the JSON Schema of documents, responses: *file}
 components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: "Needed if the controller has tokens, but for the probes and the two descriptions."}
   parameters:
     limit: {name: limit, in: query, description: "The length of a page. By default, the list is whole.", schema: *number}
     after: {name: after, in: query, description: The "next" of the page before., schema: *text}
@@ -339,18 +342,20 @@ components:
         observe_only: *flag
         controllers:
           type: array
-          items: {type: object, required: [name, version, racks, fabric], properties: {name: *text, version: *text, racks: *count, fabric: *flag}}
+          items: {type: object, required: [name, address, version, racks, fabric], properties: {name: *text, address: *text, version: *text, racks: *count, fabric: *flag}}
         switches:
           type: array
-          items: {type: object, required: [name, dpid, connected, programmed], properties: {name: *text, dpid: *text, connected: *flag, programmed: *flag}}
+          items: {type: object, required: [name, dpid, connected, programmed], properties: {name: *text, dpid: *text, owner: *text, connected: *flag, programmed: *flag}}
         racks: {type: array, items: {$ref: "#/components/schemas/Rack"}}
         warnings: *warnings
     Rack:
       type: object
-      required: [name, capacity_bps, degraded, tx_bps, rx_bps, limited, agents, size, links]
+      required: [name, learning, capacity_bps, degraded, tx_bps, rx_bps, limited, agents, size, links]
       properties:
         name: *text
         capacity_bps: *bound
+        owner: *text
+        learning: *flag
         degraded: *flag
         tx_bps: *rate
         rx_bps: *rate

@@ -12,14 +12,16 @@ import (
 	"strings"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/access"
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
 // A request notes the first parameter that is wrong, so that err needs one check after all are read.
 type request struct {
 	*http.Request
-	query url.Values
-	err   error
+	holder access.Holder
+	query  url.Values
+	err    error
 }
 
 func newRequest(r *http.Request, parameters []string) (*request, error) {

@@ -47,13 +47,15 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func start(t *testing.T) *rig {
+func start(t *testing.T) *rig { return startWith(t, "") }
+
+func startWith(t *testing.T, tokens string) *rig {
 	documents := must(store.Embed(t.Context(), t.TempDir(), ""))
 	agents, switches := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
 	c := controller.New(controller.Config{Name: "test", Store: documents, Agents: agents, Switches: switches, Log: slog.New(slog.DiscardHandler)})
 	var running sync.WaitGroup
 	running.Go(func() { _ = c.Run(t.Context()) })
-	web := httptest.NewServer(New(documents, c))
+	web := httptest.NewServer(must(New(Config{Store: documents, Controller: c, Tokens: tokens, Log: slog.New(slog.DiscardHandler)})))
 	conn := must(grpc.NewClient(agents.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials())))
 	t.Cleanup(func() {
 		web.Close()
@@ -73,7 +75,7 @@ func (r *rig) RoundTrip(request *http.Request) (*http.Response, error) {
 	if err != nil || unknown != nil {
 		return response, err
 	}
-	in := &openapi3filter.RequestValidationInput{Request: request, PathParams: parameters, Route: route, Options: &openapi3filter.Options{ExcludeRequestBody: true}}
+	in := &openapi3filter.RequestValidationInput{Request: request, PathParams: parameters, Route: route, Options: &openapi3filter.Options{ExcludeRequestBody: true, AuthenticationFunc: openapi3filter.NoopAuthenticationFunc}}
 	if response.StatusCode < 300 {
 		r.served.Store(route.Operation.OperationID, true)
 		err = openapi3filter.ValidateRequest(request.Context(), in)
@@ -129,6 +131,7 @@ func (r *rig) call(status int, line, body string, header ...string) (http.Header
 	for i := 0; i < len(header); i += 2 {
 		request.Header.Set(header[i], header[i+1])
 	}
+	request.Host = request.Header.Get("Host")
 	response, err := r.HTTP.Do(request)
 	if err != nil {
 		r.Fatal(err)

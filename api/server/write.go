@@ -26,7 +26,7 @@ func (s *server) apply(w http.ResponseWriter, r *request) error {
 		c.Put, err = document.Read(files...)
 	}
 	if err != nil && len(c.Put) > 0 { // the others' problems are worth knowing too
-		c.DryRun = true
+		c.Terms = r.terms(true, func(map[document.ID]string) error { return nil })
 		_, more := s.store.Apply(r.Context(), c)
 		err = strict.Join(err, more)
 	}
@@ -56,12 +56,12 @@ func (s *server) write(w http.ResponseWriter, r *request, id *document.ID, do fu
 		return r.err
 	}
 	var stored map[document.ID]string
-	result, err := do(store.Terms{DryRun: applied.DryRun, Check: func(now map[document.ID]string, _ []store.Edit) error {
+	result, err := do(r.terms(applied.DryRun, func(now map[document.ID]string) error {
 		if stored = maps.Clone(now); id != nil {
 			return r.precondition(id.String(), tagOf(stored[*id]))
 		}
 		return r.precondition("the set of documents", tagOfAll(stored))
-	}})
+	}))
 	if err != nil {
 		return err
 	}

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -108,15 +112,47 @@ func getCommand() *cobra.Command {
 		if i < 0 {
 			return fmt.Errorf("document %s is not found%s", id, strict.Suggest(id.String(), namesOf(all)))
 		}
-		if read, _ := document.Read(document.File{Data: []byte(all.Documents[i].Text)}); len(read) == 1 && read[0].ID != id {
-			cmd.PrintErrf("parley: the text has no name; add \"name: %s\" before you apply it\n", id.Name)
-		}
 		return emit(out, all.Documents[i], nil, func(w io.Writer, d api.Document) {
 			if terminal(cmd) == nil { // a file gets the very bytes
 				w = cmd.OutOrStdout()
 			}
-			fmt.Fprint(w, d.Text)
+			fmt.Fprint(w, document.Named(d.ID, d.Text))
 		})
+	})
+	return cmd
+}
+
+func backupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "backup FOLDER", Short: "Save all stored documents into a new folder, which apply restores", Args: cobra.ExactArgs(1),
+		Example: "  parley backup saved\n  parley apply -f saved",
+	}
+	client := serverFlag(cmd)
+	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
+		all, err := list(cmd, client, kinds)
+		for again := all; err == nil; all = again { // the two kinds are read one after the other
+			if again, err = list(cmd, client, kinds); slices.Equal(all.Documents, again.Documents) {
+				break
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if err := os.Mkdir(args[0], 0o755); err != nil {
+			return err
+		}
+		for _, d := range all.Documents {
+			dir := args[0]
+			if !d.Expires.IsZero() { // one that has expired by then would keep the rest from being restored
+				dir = filepath.Join(dir, "reservations")
+			}
+			path := filepath.Join(dir, string(d.Kind)+"."+url.PathEscape(d.Name)+".yaml")
+			if err := cmp.Or(os.MkdirAll(dir, 0o755), os.WriteFile(path, []byte(document.Named(d.ID, d.Text)), 0o644)); err != nil {
+				return err
+			}
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Saved %s in %s.\n", show.Count(len(all.Documents), "document", "documents"), args[0])
+		return nil
 	})
 	return cmd
 }

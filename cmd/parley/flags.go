@@ -1,14 +1,10 @@
 package main
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net/url"
-	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,10 +12,7 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/address"
 )
-
-const defaultHTTP = "127.0.0.1:7680"
 
 // fileFlag adds -f, and returns what reads its files.
 func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
@@ -81,40 +74,4 @@ func emit[T any](o *output, result T, err error, text func(io.Writer, T)) error 
 	}
 	text(show.Plain{Writer: o.cmd.OutOrStdout()}, result)
 	return nil
-}
-
-func serverFlag(cmd *cobra.Command) *api.Client {
-	client := &api.Client{Server: withScheme(cmp.Or(os.Getenv("PARLEY_SERVER"), defaultHTTP))}
-	cmd.Flags().Func("server", "the controller's `URL` (default $PARLEY_SERVER, or http://"+defaultHTTP+")", func(text string) error {
-		client.Server = withScheme(text)
-		if u, err := url.Parse(client.Server); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
-			return errors.New("write it like http://" + defaultHTTP)
-		}
-		return nil
-	})
-	return client
-}
-
-func withScheme(server string) string {
-	if strings.Contains(server, "://") {
-		return server
-	}
-	return "http://" + server
-}
-
-// insecureFlag adds --insecure, and returns what checks the addresses of a flag against it.
-func insecureFlag(cmd *cobra.Command) func(flag string, addresses ...string) error {
-	insecure := cmd.Flags().Bool("insecure", false, "allow addresses beyond loopback, without TLS and credentials")
-	return func(flag string, addresses ...string) error {
-		for _, text := range addresses {
-			local, err := address.IsLocal(text)
-			if err != nil {
-				return fmt.Errorf("--%s: %w", flag, err)
-			}
-			if !local && !*insecure {
-				return failure{fmt.Errorf("--%s %s is beyond loopback, where nothing would protect the connection; add --insecure to allow it", flag, text)}
-			}
-		}
-		return nil
-	}
 }

@@ -32,9 +32,9 @@ func newRoot() *cobra.Command {
 		}
 	}
 	section("Offline:", initCommand(), checkCommand(), allocateCommand(), latencyCommand(), schemaCommand())
-	section("Documents:", applyCommand(), getCommand(), deleteCommand(), historyCommand(), rollbackCommand(), discoverCommand())
+	section("Documents:", applyCommand(), getCommand(), deleteCommand(), historyCommand(), rollbackCommand(), backupCommand(), discoverCommand())
 	section("Traffic:", statusCommand(), explainCommand(), topCommand(), allocationsCommand(), headroomCommand())
-	section("Running:", controllerCommand(), agentCommand(), labCommand(), demoCommand())
+	section("Running:", controllerCommand(), agentCommand(), certsCommand(), tokenCommand(), labCommand(), demoCommand())
 	return root
 }
 

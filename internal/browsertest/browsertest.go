@@ -39,7 +39,7 @@ func Open(t *testing.T, url string, width, height int64) Page {
 	go func() {
 		defer close(done)
 		for m, err := range messages {
-			if err == nil && m.Type == chromedp.ConsoleError {
+			if err == nil && m.Type == chromedp.ConsoleError && !strings.Contains(fmt.Sprint(m), "status of 401") {
 				t.Errorf("in the console: %v", m)
 			}
 		}

@@ -22,6 +22,22 @@ func emptyNetwork() api.Network {
 	return api.Network{Switches: []api.NetworkSwitch{}, Links: []api.NetworkLink{}, Hosts: []api.NetworkHost{}}
 }
 
+// Step is a part of a discovery. Each is done on all switches before the next begins.
+type Step uint32
+
+// The steps.
+const (
+	Listen Step = iota
+	Send
+	Finish
+)
+
+// Findings is the speeds of the ports of some switches, and what those have seen.
+type Findings struct {
+	Speeds    map[uint64]map[uint32]units.Rate
+	Sightings []Sighting
+}
+
 // Assemble returns the network of some switches, given with the speeds of their
 // ports. Switches and hosts that the known topology has keep their names.
 func Assemble(speeds map[uint64]map[uint32]units.Rate, sightings []Sighting, known *topology.Topology) api.Network {

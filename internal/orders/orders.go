@@ -28,6 +28,10 @@ type Plan struct {
 	Limits map[lane.ID]units.Rate
 	// ControlPort is the TCP port to which agents connect, or 0.
 	ControlPort uint16
+	// Epoch is the generation with which to become the switch's master, or 0 to ask for no role.
+	Epoch uint64
+	// Learning leaves what an earlier controller has programmed as it is, and only reads.
+	Learning bool
 }
 
 // Reading is the state of a connected switch. It is read-only.
@@ -39,4 +43,10 @@ type Reading struct {
 	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.
 	Loads    map[uint32][2]units.Rate
 	Warnings []string
+	// Counted means that Usage covers an interval, and Programmed that the switch has had a Plan.
+	Counted, Programmed bool
+	// Limits holds the tx limits that were found in force while Learning.
+	Limits map[lane.ID]units.Rate
+	// Outranked is the generation of a later master, if there is one.
+	Outranked *uint64
 }

@@ -14,24 +14,29 @@ type Kind struct {
 
 // The kinds. docs/api.md describes each.
 var (
-	BadDocument   = Kind{"bad_document", api.Critical}
-	NoEffect      = Kind{"no_effect", api.Notice}
-	NoEtcd        = Kind{"no_etcd", api.Critical}
-	NoSwitch      = Kind{"no_switch", api.Notice}
-	UnknownSwitch = Kind{"unknown_switch", api.Notice}
-	SwitchTrouble = Kind{"switch_trouble", api.Critical}
-	LinkDown      = Kind{"link_down", api.Notice}
-	Degraded      = Kind{"degraded", api.Critical}
-	NoAgent       = Kind{"no_agent", api.Notice}
-	Unenforced    = Kind{"unenforced", api.Critical}
-	UnderReports  = Kind{"under_reports", api.Notice}
-	TwoAgents     = Kind{"two_agents", api.Critical}
-	ObserveOnly   = Kind{"observe_only", api.Notice}
-	LoweredLoad   = Kind{"lowered_load", api.Notice}
+	BadDocument    = Kind{"bad_document", api.Critical}
+	NoEffect       = Kind{"no_effect", api.Notice}
+	NoEtcd         = Kind{"no_etcd", api.Critical}
+	NoSwitch       = Kind{"no_switch", api.Notice}
+	UnknownSwitch  = Kind{"unknown_switch", api.Notice}
+	SwitchTrouble  = Kind{"switch_trouble", api.Critical}
+	LinkDown       = Kind{"link_down", api.Notice}
+	Degraded       = Kind{"degraded", api.Critical}
+	NoAgent        = Kind{"no_agent", api.Notice}
+	Unenforced     = Kind{"unenforced", api.Critical}
+	UnderReports   = Kind{"under_reports", api.Notice}
+	TwoAgents      = Kind{"two_agents", api.Critical}
+	TwoControllers = Kind{"two_controllers", api.Critical}
+	NoController   = Kind{"no_controller", api.Critical}
+	NoFabric       = Kind{"no_fabric", api.Critical}
+	ObserveOnly    = Kind{"observe_only", api.Notice}
+	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
 
 // Standing lists the kinds that a status can have.
-var Standing = []Kind{BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, ObserveOnly}
+var Standing = []Kind{
+	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, ObserveOnly,
+}
 
 // About returns a warning of this kind.
 func (k Kind) About(subject, cause string) api.Warning {

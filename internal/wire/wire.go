@@ -19,8 +19,8 @@ const (
 	Heartbeat = time.Second
 	// Patience is how long either end trusts what the other last said.
 	Patience = 5 * time.Second
-	// MaxMessage has room for a Config with the most rules that a policy may have.
-	MaxMessage = 32 << 20
+	// MaxMessage has room for a Config with the most rules that a policy may have, and for what controllers tell each other.
+	MaxMessage = 64 << 20
 
 	// DSCP marks Parley's own traffic. It is CS6, the class of network control.
 	DSCP = 48

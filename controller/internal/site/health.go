@@ -16,13 +16,20 @@ import (
 )
 
 // assess fills in the status and the warnings of a rack and its hosts.
-func (s *Site) assess(now time.Time, o *Outcome) {
+func (s *Site) assess(now time.Time, r *rack) {
+	o := r.outcome
 	view, capacity := s.policy.OnRack(o.Of), s.capacity(o.Of)
 	guaranteed := max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
-	o.Status = api.Rack{Name: o.Of.Name, Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(o.Of.Hosts), Links: s.links(o.Of)}
+	o.Status = api.Rack{
+		Name: r.Name, Owner: s.roster.Self, Learning: r.learning,
+		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: s.links(r.Rack),
+	}
 	if o.Status.Degraded {
 		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
 		o.Warnings = append(o.Warnings, warning.Degraded.About("rack "+o.Of.Name, cause))
+	}
+	if s.policy.BoundsFabric() && r.shares.at.IsZero() && now.Sub(r.gained) >= patience && now.Sub(s.fabric.bound) >= patience {
+		o.Warnings = append(o.Warnings, warning.NoFabric.About("rack "+r.Name, "it has no word from the controller of the fabric, so each fabric max holds for this rack by itself"))
 	}
 	load := [2]*units.Rate{&o.Status.TX, &o.Status.RX}
 	for i, d := range o.Demands {
@@ -98,29 +105,29 @@ func (s *Site) links(r *topology.Rack) []api.Link {
 	return links
 }
 
-// Switches returns the state of the topology's switches, then of any others that are connected.
+// Switches returns the state of the switches that are owned, then of those that no topology has.
 func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
-	list = []api.Switch{}
-	others := maps.Clone(s.switches)
-	for _, sw := range s.policy.Topology.Switches {
-		state := cmp.Or(s.switches[sw.DPID], new(switchState))
-		delete(others, sw.DPID)
-		list = append(list, api.Switch{Name: sw.Name, DPID: fmt.Sprintf("%#x", sw.DPID), Connected: state.connected, Programmed: !state.At.IsZero()})
-		if !state.connected {
-			warnings = append(warnings, warning.NoSwitch.About("switch "+sw.Name, "it is not connected, so it counts and meters no host"))
+	for _, member := range s.policy.Topology.Switches {
+		sw := s.switches[member.DPID]
+		if !sw.isOwned() {
+			continue
 		}
-		for _, cause := range state.Warnings {
+		list = append(list, api.Switch{Name: sw.Name, DPID: fmt.Sprintf("%#x", sw.DPID), Owner: s.roster.Self, Connected: sw.connected, Programmed: sw.Programmed})
+		if !sw.connected {
+			warnings = append(warnings, warning.NoSwitch.About("switch "+sw.Name, "it is not connected to its owner, so it counts and meters no host"))
+		}
+		for _, cause := range sw.Warnings {
 			warnings = append(warnings, warning.SwitchTrouble.About("switch "+sw.Name, cause))
 		}
 	}
 	for _, l := range s.policy.Topology.Links {
 		if s.carries(l) == 0 {
-			subject := fmt.Sprintf("link %v to %v", l.From, l.To)
-			warnings = append(warnings, warning.LinkDown.About(subject, "one of its ports is down, blocked or missing"))
+			warnings = append(warnings, warning.LinkDown.About(fmt.Sprintf("link %v to %v", l.From, l.To), "one of its ports is down, blocked or missing"))
 		}
 	}
-	for _, dpid := range slices.Sorted(maps.Keys(others)) {
-		if name := fmt.Sprintf("%#x", dpid); others[dpid].connected {
+	for _, dpid := range slices.Sorted(maps.Keys(s.switches)) {
+		if s.switches[dpid].Switch == nil {
+			name := fmt.Sprintf("%#x", dpid)
 			list = append(list, api.Switch{DPID: name, Connected: true})
 			warnings = append(warnings, warning.UnknownSwitch.About("switch "+name, "no topology has this dpid; the switch is left as it is"))
 		}

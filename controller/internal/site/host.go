@@ -26,6 +26,7 @@ const (
 
 type host struct {
 	*topology.Host
+	rack     *rack
 	report   Report
 	measured Report    // the last from a working agent
 	shaped   time.Time // when it last had a working agent, or became known
@@ -52,7 +53,7 @@ func (h *host) isDistrusted(now time.Time) bool { return h.report.Attached && no
 
 // observe updates the host's lanes from its agent and from what its switch saw
 // of it. Either is enough. seen.At is zero if there is no switch to ask.
-func (h *host) observe(now time.Time, seen Reading) {
+func (h *host) observe(now time.Time, seen Reading, learning bool) {
 	at, usage := seen.At, seen.Usage
 	shaping := h.isShaping(now)
 	// An agent that is restarting has left its limits in force.
@@ -74,7 +75,14 @@ func (h *host) observe(now time.Time, seen Reading) {
 	for id, u := range usage {
 		// A receiver does not see what a switch has dropped on the way.
 		u.Hungry = u.Hungry || id.Direction == policy.RX && seen.Usage[id].Hungry
-		h.lane(id).Observe(at, u)
+		e := h.lane(id)
+		if learning { // it is not new, and so not growing
+			e.Usage, e.Limit = u, cmp.Or(h.report.Found[id], e.Limit)
+			if !shaping {
+				e.Limit = cmp.Or(seen.Limits[id], e.Limit)
+			}
+		}
+		e.Observe(at, u)
 	}
 }
 

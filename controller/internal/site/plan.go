@@ -6,68 +6,108 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/internal/route"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
-// mostStrangers bounds the flows that tell strangers apart. Beyond it, every sender counts as one.
-const mostStrangers = 16
+const (
+	// mostStrangers bounds the flows that tell strangers apart. Beyond it, every sender counts as one.
+	mostStrangers = 16
+	// noticeLasts is as long as a live meter outlasts its controller.
+	noticeLasts = time.Minute
+)
 
 var everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
-// A planner remembers what each switch was last told under this policy.
+// A planner works only on what has changed.
 type planner struct {
-	plans   map[*topology.Switch]orders.Plan
-	linksUp []bool
-	routes  map[*topology.Switch]*route.Table
+	touched   []*rack
+	linksUp   []bool
+	routes    map[*topology.Switch]*route.Table
+	strangers []netip.Prefix // the addresses of the site's hosts that heed no feedback
+
+	allStale, routesStale, strangersStale bool
 }
 
-// Plans returns the plans that have changed. It comes after Round.
+func (p *planner) touch(r *rack) { p.touched = append(p.touched, r) }
+
+// Plans returns the plans that have changed, of the switches that are owned. It comes after Round.
 func (s *Site) Plans(now time.Time) (changed []orders.Plan) {
+	p := &s.planner
 	s.reroute()
-	strangers, before := s.strangers(), s.plans
-	plans := make(map[*topology.Switch]*orders.Plan, len(before))
-	for _, sw := range s.policy.Topology.Switches {
-		plans[sw] = &orders.Plan{Policy: s.policy, Switch: sw, Routes: s.routes[sw], Unshaped: map[string]bool{}, Limits: map[lane.ID]units.Rate{}}
+	for _, r := range p.touched {
+		p.strangersStale = p.strangersStale || !r.learning && !slices.Equal(r.notice.GetUnshaped(), s.unshaped(r))
 	}
-	for _, r := range s.policy.Topology.Racks {
+	if p.strangersStale && s.findStrangers() {
+		p.touched, p.allStale = s.owned, true
+	}
+	for _, r := range p.touched {
 		if r.Switch != nil {
-			s.planRack(now, s.outcomes[r], strangers, plans)
+			s.switches[r.Switch.DPID].stale = true
+		}
+		if !r.learning {
+			s.note(now, r, &peerpb.Notice{Rack: r.Name, Unshaped: s.unshaped(r), Asks: s.asks(now, r)})
 		}
 	}
-	s.plans = make(map[*topology.Switch]orders.Plan, len(plans))
-	for sw, plan := range plans {
-		if len(plan.Receivers) > 0 {
-			plan.Strangers = strangers
-		}
-		if s.plans[sw] = *plan; !samePlan(before[sw], *plan) {
-			changed = append(changed, *plan)
+	for _, sw := range s.switches {
+		if sw.isOwned() && (sw.stale || p.allStale) {
+			plan := s.plan(now, sw)
+			if !samePlan(sw.plan, plan) {
+				changed = append(changed, plan)
+			}
+			sw.plan, sw.stale = plan, false
 		}
 	}
+	p.touched, p.allStale, p.strangersStale = nil, false, false
 	return changed
 }
 
-// backstop returns the meter's rate for a limit that agents keep. It need not
-// follow closely: an agent that makes use of the gap is found out.
-func (s *Site) backstop(sw *topology.Switch, id lane.ID, limit units.Rate) units.Rate {
-	if last := s.plans[sw].Limits[id]; limit <= last && limit >= last/2 {
-		return last
+// unshaped returns the hosts of a rack that heed no feedback.
+func (s *Site) unshaped(r *rack) []string {
+	if !r.isOwned || r.learning {
+		return r.notice.GetUnshaped()
 	}
-	return limit
+	return slices.Sorted(maps.Keys(r.outcome.Unshaped))
 }
 
-func samePlan(a, b orders.Plan) bool {
-	return a.Policy == b.Policy && a.Routes == b.Routes && maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) &&
-		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.Strangers, b.Strangers)
+func (s *Site) note(now time.Time, r *rack, notice *peerpb.Notice) {
+	changed := !proto.Equal(r.notice, notice)
+	s.planner.strangersStale = s.planner.strangersStale || !slices.Equal(r.notice.GetUnshaped(), notice.GetUnshaped())
+	for _, l := range r.Uplinks {
+		far := s.switches[l.FarEnd(r.Switch).Switch.DPID]
+		far.stale = far.stale || changed || far.plan.Learning
+	}
+	s.news = s.news || r.isOwned && (changed || r.noticed.Before(r.gained))
+	r.notice, r.noticed = notice, now
+}
+
+// findStrangers reports whether they have changed.
+func (s *Site) findStrangers() bool {
+	var hosts []*topology.Host
+	for _, r := range s.racks {
+		for _, name := range s.unshaped(r) {
+			if h := s.hosts[name]; h != nil {
+				hosts = append(hosts, h.Host)
+			}
+		}
+	}
+	before := s.planner.strangers
+	if s.planner.strangers = topology.Cover(hosts); len(s.planner.strangers) > mostStrangers {
+		s.planner.strangers = everyone
+	}
+	return !slices.Equal(before, s.planner.strangers)
 }
 
 func (s *Site) reroute() {
-	t := s.policy.Topology
-	if t.Forwarding != (topology.Forwarding{}) {
+	t, p := s.policy.Topology, &s.planner
+	if t.Forwarding != (topology.Forwarding{}) || p.routes != nil && !p.routesStale {
 		return
 	}
 	isUp := func(l *topology.Link) bool { return s.carries(l) > 0 }
@@ -75,50 +115,65 @@ func (s *Site) reroute() {
 	for i, l := range t.Links {
 		up[i] = isUp(l)
 	}
-	if s.routes == nil || !slices.Equal(up, s.linksUp) {
-		s.routes, s.linksUp = route.Compute(t, isUp), up
+	if p.routesStale = false; p.routes == nil || !slices.Equal(up, p.linksUp) {
+		p.routes, p.linksUp, p.allStale = route.Compute(t, isUp), up, true
 	}
 }
 
-// strangers returns the addresses of the hosts that heed no feedback.
-func (s *Site) strangers() []netip.Prefix {
-	var hosts []*topology.Host
-	for _, o := range s.outcomes {
-		for name := range o.Unshaped {
-			hosts = append(hosts, s.hosts[name].Host)
-		}
+// plan has a switch police what the hosts of its rack send, and what those of the racks next door receive.
+func (s *Site) plan(now time.Time, sw *switchState) orders.Plan {
+	plan := orders.Plan{
+		Policy: s.policy, Switch: sw.Switch, Routes: s.planner.routes[sw.Switch], Epoch: s.roster.Epoch,
+		Unshaped: map[string]bool{}, Limits: map[lane.ID]units.Rate{},
 	}
-	if prefixes := topology.Cover(hosts); len(prefixes) <= mostStrangers {
-		return prefixes
-	}
-	return everyone
-}
-
-// planRack has a rack's own switch police what its hosts send, and the switches next door what they receive.
-func (s *Site) planRack(now time.Time, o *Outcome, strangers []netip.Prefix, plans map[*topology.Switch]*orders.Plan) {
-	own, nextDoor, policed := plans[o.Of.Switch], s.nextDoor(o.Of), map[string]bool{}
-	maps.Copy(own.Unshaped, o.Unshaped)
-	// With no feedback to rely on, all that a host receives is metered exactly.
-	exact := func(host string) bool { return o.Unshaped[host] || now.Before(s.hosts[host].defied) }
-	for id, limit := range o.Limits {
-		switch {
-		case id.Direction == policy.TX && o.Unshaped[id.Host]:
-			own.Limits[id] = limit
-		case id.Direction == policy.TX:
-			own.Limits[id] = s.backstop(own.Switch, id, limit)
-		case !id.InRack:
-			policed[id.Host] = true
-			s.police(id, limit, exact(id.Host), len(strangers) > 0, nextDoor, plans)
-		}
-	}
-	for _, h := range o.Of.Hosts {
-		if !policed[h.Name] && len(strangers) == 0 {
+	for _, r := range sw.racks {
+		if r.Rack == sw.Rack {
+			plan.Learning = plan.Learning || r.learning
+			sw.planSenders(r.outcome, &plan)
 			continue
 		}
-		for _, far := range nextDoor {
-			if plans[far].Receivers = append(plans[far].Receivers, h); exact(h.Name) {
-				plans[far].Unshaped[h.Name] = true
+		plan.Learning = plan.Learning || r.noticed.Before(sw.gained) && now.Sub(sw.gained) < patience+time.Second
+		for _, ask := range r.notice.GetAsks() {
+			if ask.GetDpid() == sw.DPID && now.Sub(r.noticed) < noticeLasts {
+				s.planReceivers(ask, &plan)
 			}
 		}
 	}
+	if len(plan.Receivers) > 0 {
+		plan.Strangers = s.planner.strangers
+	}
+	return plan
+}
+
+func (sw *switchState) planSenders(o *Outcome, plan *orders.Plan) {
+	maps.Copy(plan.Unshaped, o.Unshaped)
+	for id, limit := range o.Limits {
+		if id.Direction != policy.TX {
+			continue
+		}
+		// The meter of a limit that an agent keeps need not follow closely: an agent that makes use of the gap is found out.
+		if last := sw.plan.Limits[id]; !o.Unshaped[id.Host] && sw.plan.Policy == plan.Policy && limit <= last && limit >= last/2 {
+			limit = last
+		}
+		plan.Limits[id] = limit
+	}
+}
+
+func (s *Site) planReceivers(ask *peerpb.Ask, plan *orders.Plan) {
+	for _, name := range ask.GetReceivers() {
+		if h := s.hosts[name]; h != nil {
+			plan.Receivers = append(plan.Receivers, h.Host)
+		}
+	}
+	for _, name := range ask.GetExact() {
+		plan.Unshaped[name] = true
+	}
+	for _, l := range ask.GetLimits() {
+		plan.Limits[toLane(l)] = units.Rate(l.GetRateBps())
+	}
+}
+
+func samePlan(a, b orders.Plan) bool {
+	return a.Policy == b.Policy && a.Routes == b.Routes && a.Epoch == b.Epoch && a.Learning == b.Learning &&
+		maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) && slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.Strangers, b.Strangers)
 }

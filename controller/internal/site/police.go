@@ -1,33 +1,73 @@
 package site
 
 import (
+	"cmp"
+	"slices"
+	"time"
+
 	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/internal/waterfill"
-	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
 // A feed is what one switch passes to an rx lane, from strangers or from the others.
 type feed struct {
-	at *topology.Switch
-	id lane.ID
+	at  *switchState
+	ask *peerpb.Ask
+	id  lane.ID
+}
+
+// asks returns what a rack needs of the switches next door, which police what it receives.
+func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
+	nextDoor, policed, hasStrangers := s.nextDoor(now, r), map[string]bool{}, len(s.planner.strangers) > 0
+	asks := make([]*peerpb.Ask, len(nextDoor))
+	for i, far := range nextDoor {
+		asks[i] = &peerpb.Ask{Dpid: far.DPID}
+	}
+	// With no feedback to rely on, all that a host receives is metered exactly.
+	exact := func(host string) bool { return r.outcome.Unshaped[host] || now.Before(s.hosts[host].defied) }
+	for id, limit := range r.outcome.Limits {
+		if id.Direction == policy.RX && !id.InRack {
+			policed[id.Host] = true
+			police(id, limit, exact(id.Host), hasStrangers, nextDoor, asks)
+		}
+	}
+	var receivers, exactly []string
+	for _, h := range r.Hosts {
+		if policed[h.Name] || hasStrangers {
+			if receivers = append(receivers, h.Name); exact(h.Name) {
+				exactly = append(exactly, h.Name)
+			}
+		}
+	}
+	for _, ask := range asks {
+		ask.Receivers, ask.Exact = receivers, exactly
+		slices.SortStableFunc(ask.Limits, func(a, b *peerpb.Lane) int {
+			return cmp.Or(cmp.Compare(a.GetHost(), b.GetHost()), cmp.Compare(a.GetService(), b.GetService()))
+		})
+	}
+	return slices.DeleteFunc(asks, func(*peerpb.Ask) bool { return len(receivers) == 0 })
 }
 
 // police sets the meters of an rx lane on the switches next door.
-func (s *Site) police(id lane.ID, limit units.Rate, exact, hasStrangers bool, nextDoor []*topology.Switch, plans map[*topology.Switch]*orders.Plan) {
+func police(id lane.ID, limit units.Rate, exact, hasStrangers bool, nextDoor []*switchState, asks []*peerpb.Ask) {
+	if !exact && !hasStrangers {
+		return
+	}
 	fromStrangers := id
 	fromStrangers.Strangers = true
 	var feeds []feed
 	var heeding units.Rate
-	for _, far := range nextDoor {
+	for i, far := range nextDoor {
 		if hasStrangers {
-			feeds = append(feeds, feed{far, fromStrangers})
+			feeds = append(feeds, feed{far, asks[i], fromStrangers})
 		}
 		if exact {
-			feeds = append(feeds, feed{far, id})
+			feeds = append(feeds, feed{far, asks[i], id})
 		} else { // they are only counted: a meter would outlast a controller, and undo their feedback
-			heeding = heeding.Add(s.switches[far.DPID].Usage[id].Rate)
+			heeding = heeding.Add(far.counts.usage[id].Rate)
 		}
 	}
 	// Senders that heed feedback get what strangers leave. So strangers leave them room to double, up to half.
@@ -36,17 +76,17 @@ func (s *Site) police(id lane.ID, limit units.Rate, exact, hasStrangers bool, ne
 	} else if !exact {
 		limit = limit.Scale(0.99)
 	}
-	for i, part := range s.divide(limit, feeds) {
-		plans[feeds[i].at].Limits[feeds[i].id] = part
+	for i, part := range divide(limit, feeds) {
+		feeds[i].ask.Limits = append(feeds[i].ask.Limits, fromLane(feeds[i].id, lane.Usage{Rate: part}))
 	}
 }
 
 // divide shares a limit by what each feed carries. An idle one gets a little on top, to be noticed by.
-func (s *Site) divide(limit units.Rate, feeds []feed) []units.Rate {
+func divide(limit units.Rate, feeds []feed) []units.Rate {
 	claims, parts := make([]waterfill.Claim, len(feeds)), make([]units.Rate, len(feeds))
 	var total, left units.Rate = 0, limit
 	for i, f := range feeds {
-		u := s.switches[f.at.DPID].Usage[f.id]
+		u := f.at.counts.usage[f.id]
 		if claims[i] = (waterfill.Claim{Demand: min(u.Rate.Scale(1.25), limit), Weight: 1}); u.Hungry {
 			claims[i].Demand = limit
 		}

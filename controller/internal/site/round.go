@@ -14,9 +14,14 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// patience bounds each wait for what a new owner, or a new controller of the fabric, has yet to hear.
+const patience = 5 * time.Second
+
 // Outcome is what a round decided for a rack. It is read-only.
 type Outcome struct {
 	insight.Rack
+	// Hold means that nothing is decided yet, and the limits in force stay.
+	Hold bool
 	// Limits holds the lanes that want more than they get. Others keep just their static ceilings.
 	Limits map[lane.ID]units.Rate
 	// Grants holds those of the Limits that come from the rack or the fabric. Agents find the others themselves.
@@ -27,54 +32,65 @@ type Outcome struct {
 	estimates []*demand.Estimate
 }
 
-// Round decides the shares of the racks that are due.
-func (s *Site) Round(now time.Time) []*Outcome {
-	if len(s.due) > 0 && s.policy.BoundsFabric() {
-		s.Tick()
-	}
-	var outcomes []*Outcome
-	var demands []allocator.Demand
-	for _, r := range s.policy.Topology.Racks {
-		if s.due[r] {
-			o := s.observe(now, r)
-			outcomes, demands = append(outcomes, o), append(demands, o.Demands...)
+// Round decides the shares of the racks that are due, and of those whose share of the fabric then moves.
+func (s *Site) Round(now time.Time) (outcomes []*Outcome) {
+	const passes = 4
+	var touched []*rack
+	for pass := 1; pass <= passes; pass++ {
+		for _, r := range s.owned {
+			if !r.due {
+				continue
+			}
+			if r.due = false; r.outcome == nil || r.outcome.Limits != nil { // not yet in this round
+				touched, r.outcome = append(touched, r), s.observe(now, r)
+			}
+			s.allocate(now, r)
+		}
+		if pass == passes || !s.shareFabric(now) {
+			break
 		}
 	}
-	clear(s.due)
-
-	s.allocator.RackCapacity = s.capacity
-	allocations, err := s.allocator.Allocate(s.policy, demands)
-	if err != nil {
-		panic(err) // observe lets through only the endpoints of this policy
-	}
-	for _, o := range outcomes {
-		o.Allocations, allocations = slices.Clone(allocations[:len(o.Demands)]), allocations[len(o.Demands):]
-		o.limit(s.policy.Topology.ObserveOnly)
-		s.assess(now, o)
-		s.outcomes[o.Of] = o
-	}
-	if !s.policy.Topology.ObserveOnly {
-		s.grantStarters(outcomes)
+	for _, r := range touched {
+		hasShares := !s.policy.BoundsFabric() || !r.shares.at.IsZero()
+		r.learning = r.learning && !(s.hasHeard(now, r) && hasShares) && now.Sub(r.gained) < patience
+		s.limit(r)
+		s.assess(now, r)
+		s.planner.touch(r)
+		outcomes = append(outcomes, r.outcome)
 	}
 	return outcomes
 }
 
-// Insight returns the last round of each rack, in the order of the topology.
+// hasHeard reports whether a rack's hosts and switches have spoken since it was gained, or have had their time.
+func (s *Site) hasHeard(now time.Time, r *rack) bool {
+	if !r.learning || now.Sub(r.gained) >= grace {
+		return true
+	}
+	return !slices.ContainsFunc(r.Hosts, func(h *topology.Host) bool { return !s.hosts[h.Name].isShaping(now) }) &&
+		!slices.ContainsFunc(s.nextDoor(now, r), func(far *switchState) bool { return far.counts.at.IsZero() })
+}
+
+// Insight returns the last round of each rack that is owned. It comes after Round.
 func (s *Site) Insight() *insight.Site {
-	racks := make([]*insight.Rack, len(s.policy.Topology.Racks))
-	for i, r := range s.policy.Topology.Racks {
-		racks[i] = &s.outcomes[r].Rack
+	racks := make([]*insight.Rack, len(s.owned))
+	for i, r := range s.owned {
+		racks[i] = &r.outcome.Rack
 	}
 	return &insight.Site{Policy: s.policy, Racks: racks}
 }
 
 // observe returns an Outcome with the rack's demands, in a stable order.
-func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
-	o := &Outcome{Rack: insight.Rack{Of: r}, Unshaped: map[string]bool{}}
-	at, seen := s.witness(r)
+func (s *Site) observe(now time.Time, r *rack) *Outcome {
+	o := &Outcome{Rack: insight.Rack{Of: r.Rack}, Unshaped: map[string]bool{}}
+	switches, at := s.witnesses(now, r)
+	seen := Reading{At: at}
+	if own := s.switchOf(r.Rack); own != nil {
+		seen.Limits = own.Limits
+	}
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
-		if h.observe(now, Reading{At: at, Usage: seen[h.Name]}); h.isUnshaped(now) {
+		seen.Usage = s.seen(switches, h.Name)
+		if h.observe(now, seen, r.learning); h.isUnshaped(now) {
 			o.Unshaped[h.Name] = true
 		}
 		first, view := len(o.Demands), s.policy.OnHost(member)
@@ -93,18 +109,44 @@ func (s *Site) observe(now time.Time, r *topology.Rack) *Outcome {
 	return o
 }
 
-func (o *Outcome) limit(observeOnly bool) {
-	o.Limits, o.Grants = map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}
+func (s *Site) allocate(now time.Time, r *rack) {
+	if now.Sub(r.shares.at) > s.fabricTimeout() {
+		r.shares = shares{}
+	}
+	s.allocator.RackCapacity = s.capacity
+	s.allocator.FabricShare = func(_ *topology.Rack, service *policy.Service, dir policy.Direction) allocator.Allocation {
+		return s.shareOf(r, branchOf(service, dir))
+	}
+	allocations, err := s.allocator.Allocate(s.policy, r.outcome.Demands)
+	if err != nil {
+		panic(err) // observe lets through only the endpoints of this policy
+	}
+	r.outcome.Allocations = append(r.outcome.Allocations[:0], allocations...)
+	if s.policy.BoundsFabric() && s.hasHeard(now, r) {
+		s.claim(now, r, claimsOf(r))
+	}
+}
+
+func (s *Site) limit(r *rack) {
+	o := r.outcome
+	estimates := o.estimates
+	o.Hold, o.Limits, o.Grants, o.estimates = r.learning, map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}, nil
+	if o.Hold {
+		return
+	}
+	observeOnly := s.policy.Topology.ObserveOnly
 	for i, a := range o.Allocations {
-		if o.estimates[i].Limit = 0; !a.Limited || observeOnly {
+		if estimates[i].Limit = 0; !a.Limited || observeOnly {
 			continue
 		}
 		id, limit := laneOf(o.Demands[i]), max(a.Rate, lane.Trickle)
-		if o.estimates[i].Limit, o.Limits[id] = limit, limit; a.Limit.Scope != policy.Machine {
+		if estimates[i].Limit, o.Limits[id] = limit, limit; a.Limit.Scope != policy.Machine {
 			o.Grants[id] = limit
 		}
 	}
-	o.estimates = nil
+	if !observeOnly && !r.shares.at.IsZero() {
+		s.grantStarters(o)
+	}
 }
 
 func laneOf(d allocator.Demand) lane.ID {

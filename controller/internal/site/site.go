@@ -1,5 +1,5 @@
-// Package site holds what a controller knows of its racks, and decides their
-// shares. It does no I/O and reads no clock.
+// Package site holds what a controller knows of the site, and decides the
+// shares of the racks that it owns. It does no I/O and reads no clock.
 package site
 
 import (
@@ -7,8 +7,10 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -24,6 +26,8 @@ type Report struct {
 	// Contested means that agents keep taking the host's name from each other.
 	Contested bool
 	Usage     map[lane.ID]lane.Usage
+	// Found holds the grants that were in force when it attached.
+	Found map[lane.ID]units.Rate
 }
 
 // Reading is the state of a connected switch.
@@ -32,102 +36,135 @@ type Reading = orders.Reading
 // Site is not safe for concurrent use.
 type Site struct {
 	policy   *policy.Policy
+	roster   *roster.Roster
 	hosts    map[string]*host
+	racks    map[string]*rack
+	owned    []*rack // in the order of the topology
 	switches map[uint64]*switchState
-	racksAt  map[uint64][]*topology.Rack // those whose shares depend on a switch
-	due      map[*topology.Rack]bool
 
-	allocator allocator.Allocator
-	outcomes  map[*topology.Rack]*Outcome // the last of each
-	planner
+	fingerprint uint64 // of the policy
+	allocator   allocator.Allocator
+	fabric      fabric
+	planner     planner
+	news        bool // for other controllers, since the last News
 }
 
-type switchState struct {
-	Reading
-	connected bool // if not, Ports is what it last was
+type rack struct {
+	*topology.Rack
+	// These are of a rack that is owned.
+	isOwned  bool
+	gained   time.Time
+	learning bool // the limits in force stay until more is known
+	due      bool
+	outcome  *Outcome
 
-	byRack    map[*topology.Rack]map[lane.ID]lane.Usage
-	sortedFor *policy.Policy
+	// These come from its owner, and stay for a while if that falls silent.
+	notice  *peerpb.Notice
+	noticed time.Time
+	claims  claims
+	shares  shares // from the fabric
 }
 
-// New returns a Site that takes reports and readings, and needs SetPolicy for all else.
+// New returns a Site that takes reports and readings, and needs Assign for all else.
 func New() *Site { return &Site{switches: map[uint64]*switchState{}} }
 
-// SetPolicy puts a policy in force. What is known of hosts and lanes that keep their names stays.
-func (s *Site) SetPolicy(now time.Time, p *policy.Policy) {
-	before := s.hosts
-	s.policy, s.hosts, s.outcomes, s.planner = p, map[string]*host{}, map[*topology.Rack]*Outcome{}, planner{}
-	s.racksAt, s.due = map[uint64][]*topology.Rack{}, map[*topology.Rack]bool{}
-	for _, r := range p.Topology.Racks {
-		for _, h := range r.Hosts {
-			if s.hosts[h.Name] = before[h.Name]; before[h.Name] == nil {
+// Assign puts a policy and a roster in force. What is known of racks, hosts and lanes that keep their names stays.
+func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
+	hosts, racks, before := s.hosts, s.racks, s.policy
+	if duty.Leader != duty.Self {
+		s.fabric.leading = time.Time{}
+	} else if s.fabric.leading.IsZero() {
+		s.fabric.leading = now
+	}
+	s.policy, s.roster, s.hosts, s.racks, s.owned = p, duty, map[string]*host{}, map[string]*rack{}, nil
+	for _, member := range p.Topology.Racks {
+		r, owned := racks[member.Name], duty.Rack(member) == duty.Self
+		if r == nil {
+			r = new(rack)
+		}
+		if owned && !r.isOwned {
+			r.gained, r.learning = now, true
+		}
+		for _, h := range member.Hosts {
+			if s.hosts[h.Name] = hosts[h.Name]; hosts[h.Name] == nil || !owned || !hosts[h.Name].rack.isOwned {
 				s.hosts[h.Name] = newHost(now)
 			}
-			s.hosts[h.Name].Host = h
+			s.hosts[h.Name].Host, s.hosts[h.Name].rack = h, r
 		}
-		if r.Switch != nil {
-			s.racksAt[r.Switch.DPID] = append(s.racksAt[r.Switch.DPID], r)
-		}
-		for _, l := range r.Uplinks {
-			if far := l.FarEnd(r.Switch).Switch.DPID; !slices.Contains(s.racksAt[far], r) {
-				s.racksAt[far] = append(s.racksAt[far], r)
-			}
+		if s.racks[member.Name] = r; owned {
+			s.owned = append(s.owned, r)
 		}
 	}
+	for _, member := range p.Topology.Racks { // not before, since a host may have changed its rack
+		r := s.racks[member.Name]
+		r.Rack, r.isOwned, r.outcome = member, duty.Rack(member) == duty.Self, nil
+	}
+	if before != p {
+		s.renumber(before)
+	}
+	s.assignSwitches(now)
+	s.fabric.urgent, s.news = true, true
 	s.Tick()
 }
 
-// Tick makes every rack due for a round.
-func (s *Site) Tick() {
-	for _, r := range s.policy.Topology.Racks {
-		s.due[r] = true
+func (s *Site) assignSwitches(now time.Time) {
+	for _, sw := range s.switches {
+		sw.Switch, sw.racks = nil, nil
 	}
+	for _, member := range s.policy.Topology.Switches {
+		sw := s.switchAt(member.DPID)
+		if sw.Switch = member; s.roster.Switch(member) != s.roster.Self {
+			sw.gained, sw.plan = time.Time{}, orders.Plan{}
+		} else if sw.gained.IsZero() {
+			sw.gained = now
+		}
+	}
+	for _, member := range s.policy.Topology.Racks {
+		r := s.racks[member.Name]
+		if r.Switch != nil {
+			s.switches[r.Switch.DPID].racks = append(s.switches[r.Switch.DPID].racks, r)
+		}
+		for _, l := range r.Uplinks {
+			if far := s.switches[l.FarEnd(r.Switch).Switch.DPID]; !slices.Contains(far.racks, r) {
+				far.racks = append(far.racks, r)
+			}
+		}
+	}
+	for dpid, sw := range s.switches {
+		if sw.Switch == nil && !sw.connected {
+			delete(s.switches, dpid)
+		} else if sw.Switch == nil {
+			*sw = switchState{Reading: Reading{Ports: sw.Ports}, connected: true}
+		}
+	}
+	s.planner = planner{strangersStale: true}
+}
+
+// Tick makes every rack that is owned due for a round.
+func (s *Site) Tick() {
+	for _, r := range s.owned {
+		r.due = true
+	}
+	s.planner.allStale, s.news = true, true
 }
 
 // Report takes an agent's report. If it is urgent, the host's rack is due.
-func (s *Site) Report(name string, r Report, urgent bool) {
+func (s *Site) Report(name string, report Report, urgent bool) {
 	h := s.hosts[name]
-	if h == nil {
+	if h == nil || !h.rack.isOwned {
 		return
 	}
-	if r.Shaping {
-		h.measured = r
+	if report.Shaping {
+		h.measured = report
 	}
-	if h.report = r; urgent {
-		s.due[h.Rack] = true
+	if urgent && (s.policy.Topology.Tuning.Triggered || report.Attached != h.report.Attached || report.Shaping != h.report.Shaping) {
+		h.rack.due = true
 	}
+	h.report = report
 }
 
-// Read takes a switch's reading, or nil if it is gone. If it is urgent, the racks at the switch are due.
-func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
-	switch known := s.switches[dpid]; {
-	case r != nil:
-		s.switches[dpid] = &switchState{Reading: *r, connected: true}
-	case known != nil && s.racksAt[dpid] != nil:
-		s.switches[dpid] = &switchState{Reading: Reading{Ports: known.Ports}}
-	default:
-		delete(s.switches, dpid)
-	}
-	for _, rack := range s.racksAt[dpid] {
-		if urgent {
-			s.due[rack] = true
-		}
-	}
-}
-
-// capacity returns what a rack's shares divide, as its links are now.
-func (s *Site) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(s.carries) }
-
-// carries takes a link to be up until one of its switches says otherwise.
-func (s *Site) carries(l *topology.Link) units.Rate {
-	speed := units.Unlimited
-	for _, end := range []topology.Port{l.From, l.To} {
-		if sw := s.switches[end.Switch.DPID]; sw != nil {
-			speed = min(speed, sw.Ports[end.Number])
-		}
-	}
-	if speed == 0 || l.Rate == units.Unlimited {
-		return speed
-	}
-	return l.Rate
+// News reports whether something has happened since the last call that other controllers should hear.
+func (s *Site) News() (news bool) {
+	news, s.news = s.news, false
+	return news
 }

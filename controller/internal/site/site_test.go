@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
@@ -43,7 +44,8 @@ func (s *simulation) apply(services string) {
 	if err != nil {
 		s.Fatal(err)
 	}
-	s.SetPolicy(s.now, p)
+	s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
+	s.racks["r"].learning = false
 }
 
 func (s *simulation) agent(id lane.ID, u lane.Usage) {
@@ -51,7 +53,7 @@ func (s *simulation) agent(id lane.ID, u lane.Usage) {
 }
 
 func (s *simulation) tor(usage map[lane.ID]lane.Usage, port52 units.Rate) {
-	s.Read(1, &Reading{At: s.now, Usage: usage, Ports: map[uint32]units.Rate{51: units.Gbit, 52: port52}}, false)
+	s.Read(1, &Reading{At: s.now, Counted: true, Usage: usage, Ports: map[uint32]units.Rate{51: units.Gbit, 52: port52}}, false)
 }
 
 func (s *simulation) second() {

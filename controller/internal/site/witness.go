@@ -1,59 +1,124 @@
 package site
 
 import (
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
 )
 
-// witness returns what the switches see of a rack's hosts: its own switch what
-// they send, and the switches next door, together, what they receive.
-func (s *Site) witness(r *topology.Rack) (at time.Time, seen map[string]map[lane.ID]lane.Usage) {
-	seen = map[string]map[lane.ID]lane.Usage{}
-	add := func(sw *switchState, usage map[lane.ID]lane.Usage) {
-		if sw.At.After(at) {
-			at = sw.At
-		}
-		for id, u := range usage {
-			if id.Strangers = false; seen[id.Host] == nil {
-				seen[id.Host] = map[lane.ID]lane.Usage{}
-			}
-			sum := seen[id.Host][id]
-			seen[id.Host][id] = lane.Usage{Rate: sum.Rate.Add(u.Rate), Hungry: sum.Hungry || u.Hungry}
-		}
-	}
-	if sw := s.switchOf(r); sw != nil {
-		add(sw, s.usageByRack(sw)[r])
-	}
-	for _, far := range s.nextDoor(r) {
-		add(s.switches[far.DPID], s.usageByRack(s.switches[far.DPID])[r])
-	}
-	return at, seen
+// Every controller is connected to every switch, and knows its ports. Only its owner reads its counters.
+type switchState struct {
+	*topology.Switch         // nil if no topology has it
+	racks            []*rack // those whose shares depend on it
+	Reading
+	connected bool // if not, Ports is what it last was
+	counts    counts
+
+	gained time.Time // zero unless it is owned
+	plan   orders.Plan
+	stale  bool // the plan is
 }
 
-// usageByRack sorts a reading once, since a spine's is about many racks.
-func (s *Site) usageByRack(sw *switchState) map[*topology.Rack]map[lane.ID]lane.Usage {
-	if sw.sortedFor != s.policy {
-		sw.byRack, sw.sortedFor = map[*topology.Rack]map[lane.ID]lane.Usage{}, s.policy
-		for id, u := range sw.Usage {
-			if h := s.hosts[id.Host]; h != nil {
-				if sw.byRack[h.Rack] == nil {
-					sw.byRack[h.Rack] = map[lane.ID]lane.Usage{}
-				}
-				sw.byRack[h.Rack][id] = u
-			}
-		}
-	}
-	return sw.byRack
+type counts struct {
+	at           time.Time // zero if there are none
+	usage        map[lane.ID]lane.Usage
+	stamp, jumps int64
+
+	byHost map[string]map[lane.ID]lane.Usage
 }
 
-// nextDoor returns the connected switches at the far ends of a rack's live links.
-func (s *Site) nextDoor(r *topology.Rack) (switches []*topology.Switch) {
+func (sw *switchState) isOwned() bool { return !sw.gained.IsZero() }
+
+func (s *Site) switchAt(dpid uint64) *switchState {
+	if s.switches[dpid] == nil {
+		s.switches[dpid] = new(switchState)
+	}
+	return s.switches[dpid]
+}
+
+// Read takes a switch's reading, or nil if it is gone. If it is urgent, the racks at the switch are due.
+func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
+	sw := s.switchAt(dpid)
+	ports, connected := sw.Ports, sw.connected
+	if sw.Reading, sw.connected = (Reading{Ports: ports}), r != nil; r != nil {
+		sw.Reading = *r
+	} else if sw.Switch == nil {
+		delete(s.switches, dpid)
+	}
+	if sw.isOwned() && (sw.Counted || r == nil) && !sw.At.Equal(sw.counts.at) {
+		sw.counts = counts{at: sw.At, usage: sw.Usage, stamp: sw.At.UnixNano(), jumps: sw.counts.jumps}
+	}
+	rewired := connected != sw.connected || !maps.Equal(ports, sw.Ports)
+	s.planner.routesStale = s.planner.routesStale || rewired
+	if sw.Switch != nil && (rewired || urgent && s.policy.Topology.Tuning.Triggered) {
+		if sw.isOwned() {
+			sw.counts.jumps++
+		}
+		sw.alert()
+		s.news = true
+	}
+}
+
+func (sw *switchState) alert() {
+	for _, r := range sw.racks {
+		r.due = r.isOwned
+	}
+}
+
+// witnesses returns the switches that see a rack's hosts: its own what they send, and
+// those next door, together, what they receive. It also returns when they last looked.
+func (s *Site) witnesses(now time.Time, r *rack) (switches []*switchState, at time.Time) {
+	if switches = s.nextDoor(now, r); s.switchOf(r.Rack) != nil {
+		switches = append(switches, s.switchOf(r.Rack))
+	}
+	switches = slices.DeleteFunc(switches, func(sw *switchState) bool { return now.Sub(sw.counts.at) > wire.Patience })
+	for _, sw := range switches {
+		if sw.counts.at.After(at) {
+			at = sw.counts.at
+		}
+	}
+	return switches, at
+}
+
+// seen adds up what some switches count of a host.
+func (s *Site) seen(switches []*switchState, host string) map[lane.ID]lane.Usage {
+	var seen map[lane.ID]lane.Usage
+	for _, sw := range switches {
+		for id, u := range sw.counts.of(host) {
+			if id.Strangers = false; seen == nil {
+				seen = map[lane.ID]lane.Usage{}
+			}
+			seen[id] = lane.Usage{Rate: seen[id].Rate.Add(u.Rate), Hungry: seen[id].Hungry || u.Hungry}
+		}
+	}
+	return seen
+}
+
+// of sorts the counts once, since a spine's are about many racks.
+func (c *counts) of(host string) map[lane.ID]lane.Usage {
+	if c.byHost == nil {
+		c.byHost = map[string]map[lane.ID]lane.Usage{}
+		for id, u := range c.usage {
+			if c.byHost[id.Host] == nil {
+				c.byHost[id.Host] = map[lane.ID]lane.Usage{}
+			}
+			c.byHost[id.Host][id] = u
+		}
+	}
+	return c.byHost[host]
+}
+
+// nextDoor returns the working switches at the far ends of a rack's live links.
+func (s *Site) nextDoor(now time.Time, r *rack) (switches []*switchState) {
 	for _, l := range r.Uplinks {
-		far := l.FarEnd(r.Switch).Switch
-		if state := s.switches[far.DPID]; state != nil && state.connected && s.carries(l) > 0 && !slices.Contains(switches, far) {
+		far := s.switches[l.FarEnd(r.Switch).Switch.DPID]
+		if (far.connected || now.Sub(far.counts.at) < wire.Patience) && s.carries(l) > 0 && !slices.Contains(switches, far) {
 			switches = append(switches, far)
 		}
 	}
@@ -62,8 +127,25 @@ func (s *Site) nextDoor(r *topology.Rack) (switches []*topology.Switch) {
 
 // switchOf returns the rack's switch if it is connected.
 func (s *Site) switchOf(r *topology.Rack) *switchState {
-	if r.Switch != nil && s.switches[r.Switch.DPID] != nil && s.switches[r.Switch.DPID].connected {
+	if r.Switch != nil && s.switches[r.Switch.DPID].connected {
 		return s.switches[r.Switch.DPID]
 	}
 	return nil
+}
+
+// capacity returns what a rack's shares divide, as its links are now.
+func (s *Site) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(s.carries) }
+
+// carries takes a link to be up until one of its switches says otherwise.
+func (s *Site) carries(l *topology.Link) units.Rate {
+	speed := units.Unlimited
+	for _, end := range [...]topology.Port{l.From, l.To} {
+		if ports := s.switches[end.Switch.DPID].Ports; ports != nil {
+			speed = min(speed, ports[end.Number])
+		}
+	}
+	if speed == 0 || l.Rate == units.Unlimited {
+		return speed
+	}
+	return l.Rate
 }

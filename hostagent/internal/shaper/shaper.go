@@ -126,6 +126,14 @@ func (s *Shaper) Grant(now time.Time, grants map[lane.ID]units.Rate) {
 	}
 }
 
+// Hold renews the grants that are in force, if any are.
+func (s *Shaper) Hold(now time.Time) {
+	if s.grants == nil {
+		s.grants = map[lane.ID]units.Rate{}
+	}
+	s.Grant(now, s.grants)
+}
+
 func (s *Shaper) grantTimeout() time.Duration {
 	return time.Duration(s.config.GetTuning().GetGrantTimeoutNs())
 }

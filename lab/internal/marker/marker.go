@@ -53,8 +53,8 @@ func attach(objects *bpfObjects, name string, q wiring.Queue) error {
 	if err := netlink.QdiscReplace(hook); err != nil {
 		return err
 	}
-	return netlink.FilterAdd(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_EGRESS, Protocol: unix.ETH_P_ALL, Priority: 1},
+	return netlink.FilterReplace(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_EGRESS, Protocol: unix.ETH_P_ALL, Priority: 1, Handle: 1},
 		Fd:          objects.ParleyMark.FD(), Name: "marker", DirectAction: true,
 	})
 }

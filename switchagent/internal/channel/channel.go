@@ -107,7 +107,7 @@ func (c *Channel) receive(onEvent func(openflow.Message)) error {
 			case c.echoes <- m:
 			default:
 			}
-		case openflow.TypeError, openflow.TypeEchoReply, openflow.TypeFeaturesReply, openflow.TypeMultipartReply, openflow.TypeBarrierReply:
+		case openflow.TypeError, openflow.TypeEchoReply, openflow.TypeFeaturesReply, openflow.TypeMultipartReply, openflow.TypeBarrierReply, openflow.TypeRoleReply:
 			select {
 			case c.replies <- m:
 			case <-c.done:

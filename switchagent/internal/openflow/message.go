@@ -32,6 +32,8 @@ const (
 	TypeMultipartReply   Type = 19
 	TypeBarrierRequest   Type = 20
 	TypeBarrierReply     Type = 21
+	TypeRoleRequest      Type = 24
+	TypeRoleReply        Type = 25
 	TypeMeterMod         Type = 29
 )
 

@@ -39,14 +39,14 @@ func Status(w io.Writer, s api.Status) {
 		}
 	}
 	fmt.Fprintf(w, "%d of %s connected.\n\n", connected, Count(len(s.Switches), "switch", "switches"))
-	rows := [][]string{{"CONTROLLER", "RACKS", "FABRIC", "VERSION"}}
+	rows := [][]string{{"CONTROLLER", "ADDRESS", "RACKS", "FABRIC", "VERSION"}}
 	for _, c := range s.Controllers {
-		rows = append(rows, []string{c.Name, fmt.Sprint(c.Racks), map[bool]string{true: "yes"}[c.Fabric], c.Version})
+		rows = append(rows, []string{c.Name, c.Address, fmt.Sprint(c.Racks), map[bool]string{true: "yes"}[c.Fabric], c.Version})
 	}
 	table(w, rows)
-	rows = [][]string{{"RACK", "CAPACITY", "AGENTS", "TX", "RX"}}
+	rows = [][]string{{"RACK", "CAPACITY", "AGENTS", "TX", "RX", "OWNER"}}
 	for _, r := range s.Racks {
-		rows = append(rows, []string{r.Name, rate(r.Capacity), fmt.Sprintf("%d of %d", r.Agents, r.Size), rough(&r.TX), rough(&r.RX)})
+		rows = append(rows, []string{r.Name, rate(r.Capacity), fmt.Sprintf("%d of %d", r.Agents, r.Size), rough(&r.TX), rough(&r.RX), r.Owner + map[bool]string{true: " (learning)"}[r.Learning]})
 	}
 	if len(s.Racks) > 0 {
 		fmt.Fprintln(w)

@@ -11,7 +11,9 @@ let timer = 0;
 /** @param {string} route @param {Record<string, string>} query @returns {Promise<object>} */
 async function get(route, query) {
   const set = Object.entries(query).filter(([, value]) => value);
-  const response = await fetch(`v1/${route}?${new URLSearchParams(set)}`, {signal: AbortSignal.timeout(10_000)});
+  const token = sessionStorage.getItem("token");
+  const headers = token ? {Authorization: `Bearer ${encodeURI(token)}`} : {};
+  const response = await fetch(`v1/${route}?${new URLSearchParams(set)}`, {headers, signal: AbortSignal.timeout(10_000)});
   const body = await response.json();
   if (!response.ok) throw Object.assign(new Error(body.error), body);
   return body;
@@ -60,6 +62,12 @@ async function poll() {
     await refresh(turn);
     document.body.classList.remove("stale");
   } catch (error) {
+    if (error.code === "unauthorized") {
+      showHealth("notice", sessionStorage.getItem("token") ? "That token is not valid" : "Locked");
+      document.body.classList.add("stale");
+      document.getElementById("login").hidden = false;
+      return;
+    }
     if (error.code === "not_found" && error.parameter) {
       choose(error.parameter, ""); // it has left the documents
     } else {
@@ -80,6 +88,13 @@ document.addEventListener("click", ({target}) => {
   else return;
   poll();
 });
-document.addEventListener("input", poll);
+document.querySelector("main").addEventListener("input", poll);
+document.getElementById("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", document.getElementById("token").value.trim());
+  event.target.reset();
+  event.target.hidden = true;
+  poll();
+});
 addEventListener("hashchange", poll);
 poll();

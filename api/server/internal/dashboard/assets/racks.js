@@ -18,7 +18,7 @@ function bar(fraction) {
 /** @param {object} status @param {{rack: string, direction: string, findRack: string}} view */
 export function showRacks(status, view) {
   const racks = status.racks.filter((rack) => rack.name.toLowerCase().includes(view.findRack));
-  const troubled = (rack) => rack.degraded || rack.agents < rack.size || rack.links.some((link) => link.rate_bps === 0);
+  const troubled = (rack) => !rack.owner || rack.degraded || rack.agents < rack.size || rack.links.some((link) => link.rate_bps === 0);
   const many = racks.length > mostRows;
   document.getElementById("map-key").hidden = !many;
   show("map", many && racks.map((rack) => node("button", {

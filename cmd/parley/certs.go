@@ -1,0 +1,172 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-sdn/parley/cmd/parley/internal/input"
+	"github.com/parley-sdn/parley/cmd/parley/internal/show"
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/access"
+	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/topology"
+)
+
+const tokensFile = "tokens.yaml"
+
+type certsFlags struct {
+	dir                      string
+	files, controllers, etcd []string
+	days                     int
+	renew                    bool
+}
+
+// A holder gets a folder with its certificate.
+type holder struct {
+	folder    string
+	role      identity.Role
+	name      string
+	addresses []string
+}
+
+func certsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "certs -f FILE --controller NAME,...", Short: "Make the certificates and the first token of a site", Args: cobra.NoArgs,
+		Long: "Make an authority, a folder with a certificate for the controllers, for etcd and for each host and switch\n" +
+			"of a topology, and an admin's token. Run again, it adds what is missing.",
+		Example: "  parley certs -f parley.yaml --controller ctl1.example.net,192.0.2.10",
+	}
+	var c certsFlags
+	flags := cmd.Flags()
+	flags.StringVar(&c.dir, "dir", "parley-certs", "the `folder` to write to")
+	flags.StringArrayVarP(&c.files, "file", "f", nil, "a `file` or folder with the topology; repeats")
+	flags.StringSliceVar(&c.controllers, "controller", nil, "the `names` and IP addresses by which REST clients reach controllers, beside localhost")
+	flags.StringSliceVar(&c.etcd, "etcd", nil, "the `names` and IP addresses of the members of an external etcd, beside localhost")
+	flags.BoolVar(&c.renew, "renew", false, "replace the certificates that exist; the authorities and tokens stay")
+	days := parsedFlag(cmd, "days", "825", "the `number` of days for which certificates are good", strict.Between(1, 7000))
+	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
+		c.days = *days
+		holders, err := c.holders(cmd)
+		if err != nil {
+			return err
+		}
+		made, err := c.issue(holders)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Made %s in %s, and kept %d.\n", show.Count(made, "certificate", "certificates"), c.dir, len(holders)-made)
+		return c.firstToken(cmd)
+	})
+	return cmd
+}
+
+func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
+	local := []string{"localhost", "127.0.0.1", "::1"}
+	holders := []holder{
+		{"controller", identity.Controller, "controller", slices.Concat(local, c.controllers)},
+		{"monitor", identity.Monitor, "monitor", nil},
+		{"any-switch", identity.Switch, identity.AnySwitch, nil},
+		{"etcd", identity.Etcd, "member", slices.Concat(local, c.etcd)},
+		{"etcd-client", identity.Etcd, "parley", nil},
+	}
+	if len(c.files) == 0 {
+		return holders, nil
+	}
+	files, err := input.Documents(c.files, cmd.InOrStdin())
+	if err != nil {
+		return nil, err
+	}
+	docs, readErr := document.Read(files...)
+	t, err := topology.Load(docs)
+	if err := strict.Join(readErr, err); err != nil {
+		return nil, err
+	}
+	for _, name := range t.HostNames() {
+		addresses := []string{name}
+		for _, prefix := range t.Host(name).Addresses {
+			if prefix.IsSingleIP() {
+				addresses = append(addresses, prefix.Addr().String())
+			}
+		}
+		holders = append(holders, holder{filepath.Join("hosts", name), identity.Host, name, addresses})
+	}
+	for _, sw := range t.Switches {
+		holders = append(holders, holder{filepath.Join("switches", sw.Name), identity.Switch, sw.Name, nil})
+	}
+	return holders, nil
+}
+
+// issue gives etcd an authority of its own, since it lets in whoever has a certificate from that.
+func (c certsFlags) issue(holders []holder) (made int, err error) {
+	site, siteErr := identity.OpenAuthority(filepath.Join(c.dir, "authority"), "Parley")
+	etcd, etcdErr := identity.OpenAuthority(filepath.Join(c.dir, "etcd-authority"), "Parley's etcd")
+	if err := errors.Join(siteErr, etcdErr); err != nil {
+		return 0, err
+	}
+	for _, h := range holders {
+		dir, authority := filepath.Join(c.dir, h.folder), site
+		if h.role == identity.Etcd {
+			authority = etcd
+		}
+		if have, err := identity.Load(dir); err == nil {
+			leaf := have.Certificates[0].Leaf
+			if !c.renew && !slices.ContainsFunc(h.addresses, func(a string) bool { return leaf.VerifyHostname(a) != nil }) {
+				continue
+			}
+			h.addresses = append(h.addresses, identity.Addresses(leaf)...)
+		}
+		if err := authority.Issue(dir, h.role, h.name, slices.Compact(slices.Sorted(slices.Values(h.addresses))), time.Duration(c.days)*24*time.Hour); err != nil {
+			return made, err
+		}
+		made++
+	}
+	return made, site.Export(filepath.Join(c.dir, identity.AuthorityFile))
+}
+
+func (c certsFlags) firstToken(cmd *cobra.Command) error {
+	list, path := filepath.Join(c.dir, "controller", tokensFile), filepath.Join(c.dir, "admin.token")
+	if _, err := os.Stat(list); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	token, err := access.Issue(list, access.Holder{Name: "admin", Role: access.Admin})
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "The admin's token is in %s. Give each machine just its own folder, and the authorities' to none.\n", path)
+	return os.WriteFile(path, []byte(token+"\n"), 0o600)
+}
+
+func tokenCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "token NAME", Short: "Make a token for the REST API, and print it", Args: cobra.ExactArgs(1),
+		Example: "  parley token prometheus --role read\n  parley token storage-team --parent storage",
+	}
+	path := cmd.Flags().String("tokens", filepath.Join("parley-certs", "controller", tokensFile), "the `file` that controllers read")
+	role := parsedFlag(cmd, "role", "", "the `role`: admin or read", access.ParseRole)
+	parent := parsedFlag(cmd, "parent", "", "make a team's token, for the policies under this `service`", access.ParseParent)
+	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
+		if *role == "" && *parent != "" {
+			*role = access.Team
+		}
+		if *role == "" || (*role == access.Team) != (*parent != "") {
+			return errors.New("give --role admin, --role read, or --parent SERVICE")
+		}
+		_, err := strict.Name(args[0])
+		return err
+	}
+	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
+		token, err := access.Issue(*path, access.Holder{Name: args[0], Role: *role, Parent: *parent})
+		if err == nil {
+			fmt.Fprintln(cmd.OutOrStdout(), token)
+		}
+		return err
+	})
+	return cmd
+}

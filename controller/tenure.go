@@ -1,0 +1,101 @@
+package controller
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/store"
+)
+
+// review takes the news of who owns what, and reports whether the duty must be worked out anew.
+func (l *loop) review(mail mail) (changed bool) {
+	if next := mail.state; next != nil {
+		l.logChanges(*next)
+		if changed = next.Policy != l.state.Policy || next.Epoch != l.state.Epoch; next.Epoch != l.state.Epoch {
+			l.deposed = false
+			clear(l.outranked)
+		}
+		if next.Policy != nil && (next.Policy != l.state.Policy || next.Secret != l.state.Secret) {
+			l.configs = site.NewConfigs(next.Policy, []byte(next.Secret))
+		}
+		l.state = *next
+	}
+	for dpid, letter := range mail.readings {
+		if r := letter.body; r != nil && r.Outranked != nil && int64(*r.Outranked-l.state.Epoch) > 0 && l.outranked[dpid] != *r.Outranked {
+			l.config.Log.Warn("a switch has had a later master, and is left to it", "dpid", fmt.Sprintf("%#x", dpid))
+			l.outranked[dpid], changed = *r.Outranked, true
+		}
+	}
+	for sender, digest := range mail.digests {
+		if int64(digest.GetEpoch()-l.state.Epoch) > 0 && !slices.Contains(digest.GetAddresses(), l.self.Address) && !l.deposed {
+			l.config.Log.Warn("this controller's lease has ended, and its racks have gone to others", "says", sender)
+			l.deposed, changed = true, true
+		}
+	}
+	// At the start, a controller waits for its own membership rather than turn agents away.
+	return changed && l.state.Policy != nil && (l.duty != nil || slices.Contains(l.state.Members, l.self))
+}
+
+func (l *loop) assign(ctx context.Context, now time.Time) {
+	before, state := l.duty, l.state
+	if l.deposed {
+		state.Members = slices.DeleteFunc(slices.Clone(state.Members), func(m store.Member) bool { return m == l.self })
+	}
+	l.duty = newDuty(l.self, state, l.configs)
+	owned := map[uint64]bool{}
+	for _, sw := range state.Policy.Topology.Switches {
+		if _, lost := l.outranked[sw.DPID]; lost {
+			l.duty.Disown(sw)
+		}
+		owned[sw.DPID] = l.duty.Switch(sw) == l.duty.Self
+	}
+	if before != nil {
+		for _, sw := range before.policy.Topology.Switches {
+			if !owned[sw.DPID] {
+				l.fleet.Set(sw.DPID, nil)
+			}
+		}
+	}
+	l.fleet.SetTopology(state.Policy.Topology)
+	l.site.Assign(now, state.Policy, l.duty.Roster)
+	l.agents.assign(l.duty)
+	l.peers.follow(ctx, state.Members)
+}
+
+// outrank asks etcd for an epoch that the switches will take. If this controller is merely behind, that tells it so.
+func (l *loop) outrank(ctx context.Context) {
+	for _, generation := range l.outranked {
+		if l.outranking.CompareAndSwap(false, true) {
+			l.peers.running.Go(func() {
+				defer l.outranking.Store(false)
+				_ = l.config.Store.Outrank(ctx, generation) // the next round tries again
+			})
+		}
+	}
+}
+
+func (l *loop) logChanges(next store.State) {
+	log := l.config.Log
+	isNew := func(before, now error) bool { return now != nil && (before == nil || before.Error() != now.Error()) }
+	if isNew(l.state.Outage, next.Outage) {
+		log.Warn("cannot read the documents; the last good set stays in force", "error", next.Outage)
+	} else if l.state.Outage != nil && next.Outage == nil {
+		log.Info("etcd is back")
+	}
+	if isNew(l.state.Rejected, next.Rejected) {
+		log.Error("bad documents in etcd; the last good set stays in force", "error", next.Rejected)
+	}
+	if next.Policy != l.state.Policy {
+		log.Info("documents in force", "revision", next.Revision, "racks", len(next.Policy.Topology.Racks), "services", len(next.Policy.Services))
+	}
+	if !slices.Equal(next.Members, l.state.Members) {
+		var names []string
+		for _, m := range next.Members {
+			names = append(names, m.Name)
+		}
+		log.Info("controllers", "names", names, "epoch", next.Epoch)
+	}
+}

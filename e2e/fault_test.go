@@ -1,0 +1,314 @@
+package e2e
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
+)
+
+var strict = flag.Bool("strict", false, "hold the fault tests to their targets, with no allowance for a noisy machine")
+
+// within logs a figure, and fails if it is further from 1 than the target allows, and some more.
+func within(t testing.TB, what string, figure, low, high float64) {
+	t.Helper()
+	t.Logf("%s: %.2f", what, figure)
+	if !*strict {
+		low, high = 0.8*low, 1.6*high
+	}
+	if figure < low || figure > high {
+		t.Errorf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high)
+	}
+}
+
+// during returns the least and the most that each probe gets in any second, as parts of what it should, while f runs and a little after.
+func during(w want, f func()) (least, most map[*traffic.Probe]float64) {
+	const step, window = 250 * time.Millisecond, 4
+	least, most = map[*traffic.Probe]float64{}, map[*traffic.Probe]float64{}
+	var probes []*traffic.Probe
+	for p := range w {
+		probes, least[p] = append(probes, p), 1
+	}
+	stop, stopped := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(stopped)
+		for laps := []func() []units.Rate{}; ; {
+			if laps = append(laps, traffic.Watch(probes...)); len(laps) > window {
+				for i, rate := range laps[len(laps)-1-window]() {
+					p := probes[i]
+					least[p], most[p] = min(least[p], ratio(rate, w[p])), max(most[p], ratio(rate, w[p]))
+				}
+			}
+			select {
+			case <-time.After(step):
+			case <-stop:
+				return
+			}
+		}
+	}()
+	defer func() {
+		close(stop)
+		<-stopped
+	}()
+	f()
+	time.Sleep(1500 * time.Millisecond)
+	return least, most
+}
+
+func timed(f func()) float64 {
+	start := time.Now()
+	f()
+	return time.Since(start).Seconds()
+}
+
+// A drill has a guaranteed flow beside a flood throughout.
+type drill struct {
+	*cluster
+	tcp, udp *traffic.Probe
+	shares   want
+}
+
+// unharmed checks that a fault causes no dip and no burst.
+func (d *drill) unharmed(what string, fault func()) {
+	d.Helper()
+	least, most := during(d.shares, fault)
+	within(d, what+", the guaranteed flow's worst second", least[d.tcp], 0.9, 1.1)
+	for p := range d.shares {
+		if p != d.tcp {
+			within(d, fmt.Sprintf("%s, the best second of the flood from %s", what, p.From), most[p], 0.9, 1.25)
+		}
+	}
+}
+
+func (d *drill) killAndRestart(name string) {
+	d.Helper()
+	d.unharmed("kill -9 of "+name, func() {
+		within(d, "seconds to take over", timed(func() {
+			d.kill(name, syscall.SIGKILL)
+			d.settle(other(name))
+		}), 0, 5)
+	})
+	d.unharmed(name+" joins", func() {
+		d.start(name)
+		d.settle(controllers...)
+	})
+}
+
+func TestFaults(t *testing.T) {
+	c := upCluster(t, uplink, floor60)
+	d := &drill{cluster: c, tcp: c.send(oneTCP), udp: c.send(flood)}
+	d.shares = want{d.tcp: 60 * mbit, d.udp: 30 * mbit}
+	for _, fault := range []struct {
+		name string
+		run  func()
+	}{
+		{"an owner is killed", func() { d.killAndRestart(d.owner()) }},
+		{"an owner is paused", d.pauseTheOwner},
+		{"all controllers die", d.killAllControllers},
+		{"an agent restarts", func() {
+			d.unharmed("an agent restarts", func() {
+				d.kill("h12", syscall.SIGKILL)
+				d.start("h12")
+				d.settle(controllers...)
+			})
+		}},
+		{"etcd fails", d.breakEtcd},
+		{"the management network is cut", d.cutManagement},
+		{"Open vSwitch restarts", func() {
+			must(d, d.RestartSwitches(t.Context()))
+			d.settle(controllers...)
+		}},
+		{"applies meet kills", d.applyAmidKills},
+	} {
+		t.Run(fault.name, func(t *testing.T) {
+			c.TB = t
+			d.expect(d.shares)
+			fault.run()
+		})
+		if c.TB = t; t.Failed() {
+			return
+		}
+	}
+	d.expect(d.shares)
+	must(t, d.tcp.Send(false)) // it was never reset
+}
+
+func (d *drill) owner() string { return d.status("c1").Racks[0].Owner }
+
+// pauseTheOwner also keeps it from learning that it has been replaced, and changes the policy behind its back.
+func (d *drill) pauseTheOwner() {
+	stale := d.owner()
+	routes := join(append([]string{other(stale)}, etcds...), "ip route VERB blackhole ADDRESS", ";")
+	d.unharmed("an owner is paused", func() {
+		must(d, d.running[stale].Process.Signal(syscall.SIGSTOP))
+		d.run(stale, strings.ReplaceAll(routes, "VERB", "add"))
+		d.settle(other(stale))
+	})
+	apply := func(floor units.Rate) {
+		_, err := d.at(other(stale)).Apply(d.Context(), api.Write{}, services(strings.Replace(floor60, "60Mbit", floor.String(), 1)))
+		must(d, err)
+		d.shares = want{d.tcp: floor, d.udp: 90*mbit - floor}
+		d.expect(d.shares)
+	}
+	apply(75 * mbit)
+	state := func() string {
+		return d.run(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-flows --no-stats $s; ovs-ofctl -O OpenFlow13 dump-meters $s; done | sort") +
+			d.run("h12", "tc class show dev eth0 | sort") + d.log("h11") + d.log("h12")
+	}
+	before := state()
+	d.unharmed("it is resumed", func() {
+		must(d, d.running[stale].Process.Signal(syscall.SIGCONT))
+		labtest.Eventually(d, func() error {
+			if !strings.Contains(d.log(stale), "has had a later master") {
+				return errors.New("it has not tried a switch")
+			}
+			return nil
+		})
+	})
+	if after := state(); after != before {
+		d.Errorf("the switches and agents went from\n%s\nto\n%s", before, after)
+	}
+	d.unharmed("it rejoins", func() {
+		d.run(stale, strings.ReplaceAll(routes, "VERB", "del"))
+		d.settle(controllers...)
+	})
+	apply(60 * mbit)
+}
+
+func (d *drill) awaitGranted(granted string) {
+	labtest.Eventually(d, func() error {
+		for _, host := range []string{"h11", "h12"} {
+			if !strings.Contains(d.run(host, "curl -sS --noproxy '*' 127.0.0.1:7681/metrics"), "\nparley_agent_granted "+granted) {
+				time.Sleep(100 * time.Millisecond)
+				return fmt.Errorf("granted is not %s on %s", granted, host)
+			}
+		}
+		return nil
+	})
+}
+
+func (d *drill) killAllControllers() {
+	least, _ := during(d.shares, func() {
+		within(d, "seconds until agents fall back", timed(func() {
+			d.kill("c1", syscall.SIGKILL)
+			d.kill("c2", syscall.SIGKILL)
+			d.awaitGranted("0")
+		}), 4, 5.5)
+	})
+	within(d, "with no controller, the guaranteed flow's worst second", least[d.tcp], 0.1, 1.1)
+	within(d, "seconds until shares return", timed(func() {
+		d.start(controllers...)
+		d.awaitGranted("1")
+		labtest.Eventually(d, func() error {
+			if a, err := d.at("c1").Allocations(d.Context(), api.Filter{Limited: true, Direction: "tx"}); err != nil || len(a.Endpoints) != 2 {
+				return fmt.Errorf("limited: %v, %w", a, err)
+			}
+			return nil
+		})
+		settle(d, d.udp, 30*mbit)
+		settle(d, d.tcp, 60*mbit)
+	}), 0, 5)
+	d.settle(controllers...)
+}
+
+func (d *drill) breakEtcd() {
+	write := func() error {
+		_, err := d.at("c2").Apply(d.Context(), api.Write{}, services(floor60+", {name: "+fmt.Sprint("s", time.Now().UnixMilli())+"}"))
+		return err
+	}
+	d.unharmed("a member of etcd restarts", func() {
+		d.kill("e1", syscall.SIGKILL)
+		labtest.Eventually(d, write)
+		d.start("e1")
+	})
+	d.unharmed("etcd loses its quorum", func() {
+		d.kill("e2", syscall.SIGKILL)
+		d.kill("e3", syscall.SIGKILL)
+		if refusal, ok := errors.AsType[*api.Error](write()); !ok || refusal.Status != http.StatusServiceUnavailable || !strings.Contains(refusal.Message, "etcd is unavailable") {
+			d.Errorf("a write gave %v", refusal)
+		}
+		labtest.Eventually(d, func() error {
+			if status := d.status("c1"); !slices.ContainsFunc(status.Warnings, func(w api.Warning) bool { return w.Code == "no_etcd" }) {
+				return fmt.Errorf("%+v", status)
+			}
+			return nil
+		})
+	})
+	d.stop(d.tcp) // the loop still works
+	d.expect(want{d.udp: 90 * mbit})
+	must(d, d.tcp.Send(true))
+	d.expect(d.shares)
+	d.unharmed("etcd regains it", func() {
+		d.start("e2", "e3")
+		labtest.Eventually(d, write)
+		d.settle(controllers...)
+	})
+}
+
+func (d *drill) cutManagement() {
+	owner := d.owner()
+	d.unharmed("an owner is cut off", func() {
+		d.link("down", owner)
+		d.settle(other(owner))
+	})
+	least, _ := during(d.shares, func() {
+		d.link("down", other(owner))
+		d.awaitGranted("0")
+	})
+	within(d, "with both cut off, the guaranteed flow's worst second", least[d.tcp], 0.1, 1.1)
+	d.link("up", controllers...)
+	d.settle(controllers...)
+}
+
+func (d *drill) applyAmidKills() {
+	least, _ := during(d.shares, func() {
+		applyRounds(d, 100, func(writer int) api.Client { return d.at(controllers[writer%2]) }, func(round int) {
+			victims := []string{controllers[round%2]}
+			if round%20 == 10 {
+				victims = append(victims, etcds[round/20%3])
+			}
+			for _, name := range victims {
+				d.kill(name, syscall.SIGKILL)
+				d.start(name)
+			}
+		})
+		d.settle(controllers...)
+	})
+	d.Logf("the guaranteed flow's worst second: %.2f", least[d.tcp])
+}
+
+// Here the racks' owners need each other: for a fabric cap, and for the meters of a spine that hold a host with no agent.
+func TestControllersShareAFabricAndASpine(t *testing.T) {
+	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(leafSpine(4, 2, 1, "100Mbit"))
+	c := upCluster(t, topology, "{"+serviceA+", rack: {floor: 60Mbit}}, {"+serviceB+"}, {name: c, match: {peer_port: 5300}, fabric: {tx: {max: 20Mbit}}}", "h2-1")
+	d := &drill{cluster: c, tcp: c.send(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1})}
+	d.shares = want{d.tcp: 60 * mbit, c.send(traffic.Flow{From: "h2-1", To: "h3-2", Port: 5100, UDP: 100 * mbit}): 30 * mbit}
+	for from, to := range map[string]string{"h1-2": "h4-1", "h2-2": "h4-2", "h3-2": "h1-2", "h4-2": "h2-2"} {
+		d.shares[c.send(traffic.Flow{From: from, To: to, Port: 5300, UDP: 15 * mbit})] = 5 * mbit
+	}
+	c.expect(d.shares)
+	for _, name := range controllers {
+		e, err := c.at(name).Explain(t.Context(), api.Filter{Service: "c", Direction: "tx"})
+		if must(t, err); len(e.Findings) != 1 || e.Findings[0].Hosts != 4 || e.Findings[0].Constraint.Service != "c" {
+			t.Errorf("%s explains %+v", name, e)
+		}
+	}
+	network, err := c.at("c2").Discover(t.Context())
+	if must(t, err); len(network.Switches) != 5 || len(network.Links) != 4 {
+		t.Errorf("discovered %+v", network)
+	}
+	for _, name := range controllers {
+		d.killAndRestart(name)
+	}
+}

@@ -1,0 +1,141 @@
+// Package access keeps the tokens of the REST API. A file holds their digests, and never the tokens.
+package access
+
+import (
+	"bytes"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/strict"
+)
+
+// Role is what a token allows.
+type Role string
+
+// The roles.
+const (
+	Admin Role = "admin"
+	Read  Role = "read"
+	Team  Role = "team" // reads the traffic, and has the documents under one parent service
+)
+
+// ParseRole reads a role.
+func ParseRole(text string) (Role, error) {
+	if role := Role(strings.ToLower(text)); role == Admin || role == Read || role == Team {
+		return role, nil
+	}
+	return "", fmt.Errorf("unknown role %q%s", text, strict.Suggest(text, []string{string(Admin), string(Read), string(Team)}))
+}
+
+// ParseParent reads the path of a service.
+func ParseParent(text string) (string, error) {
+	text = strings.Trim(text, "/")
+	for name := range strings.SplitSeq(text, "/") {
+		if _, err := strict.Name(name); err != nil {
+			return "", err
+		}
+	}
+	return text, nil
+}
+
+// Holder is whose a token is.
+type Holder struct {
+	Name   string
+	Role   Role
+	Parent string // of a Team
+}
+
+func digest(token string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(token))) }
+
+func parseDigest(text string) (string, error) {
+	if sum, err := hex.DecodeString(text); err != nil || len(sum) != sha256.Size {
+		return "", errors.New("it is 64 hexadecimal digits")
+	}
+	return strings.ToLower(text), nil
+}
+
+// parse returns the holders by their digests. Its error is a strict.Problems.
+func parse(path string, data []byte) (map[string]Holder, error) {
+	var problems strict.Problems
+	text, _ := strict.Decode(path, data, &problems)
+	holders := map[string]Holder{}
+	for _, item := range strict.Parse(text, strict.Place{Source: path, Line: 1}, &problems).List() {
+		f := item.Fields("name", "role", "parent", "sha256")
+		var h Holder
+		h.Name, _ = strict.Scalar(f.Require("name"), strict.Name)
+		h.Role, _ = strict.Scalar(f.Require("role"), ParseRole)
+		if h.Parent, _ = strict.Scalar(f.Get("parent"), ParseParent); f.Get("parent").Present() != (h.Role == Team) && h.Role != "" {
+			item.Refuse("the role team needs a parent, and no other role takes one")
+		}
+		sum, _ := strict.Scalar(f.Require("sha256"), parseDigest)
+		holders[sum] = h
+	}
+	return holders, problems.Err()
+}
+
+// Issue adds a holder to a file, which it makes if need be, and returns the token.
+func Issue(path string, h Holder) (token string, err error) {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, os.ErrNotExist) {
+		data = []byte("# The tokens of the REST API. To revoke one, delete its line; controllers notice at once.\n")
+	} else if err != nil {
+		return "", err
+	}
+	holders, err := parse(path, data)
+	if err != nil {
+		return "", err
+	}
+	for _, other := range holders {
+		if other.Name == h.Name {
+			return "", fmt.Errorf("%s has a token named %q already; delete its line to replace it", path, h.Name)
+		}
+	}
+	token, parent := "parley_"+rand.Text(), ""
+	if h.Role == Team {
+		parent = fmt.Sprintf(" parent: %q,", h.Parent)
+	}
+	data = fmt.Appendf(bytes.TrimRight(data, "\n"), "\n- {name: %q, role: %s,%s sha256: %q}\n", h.Name, h.Role, parent, digest(token))
+	if _, err := parse(path, data); err != nil {
+		return "", fmt.Errorf("%s is not a list with one token on each line: %w", path, err)
+	}
+	return token, os.WriteFile(path, data, 0o600)
+}
+
+// Tokens follows a file. It is safe for concurrent use.
+type Tokens struct {
+	path string
+
+	mu      sync.Mutex
+	read    time.Time
+	holders map[string]Holder
+	err     error
+}
+
+// Open reads a file of tokens.
+func Open(path string) (*Tokens, error) {
+	t := &Tokens{path: path}
+	_, _, err := t.Check("")
+	return t, err
+}
+
+// Check returns the holder of a token. While the file is missing or damaged nobody is let in, since a revocation may be what failed.
+func (t *Tokens) Check(token string) (h Holder, known bool, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if time.Since(t.read) > 100*time.Millisecond {
+		var data []byte
+		if data, t.err = os.ReadFile(t.path); t.err == nil {
+			t.holders, t.err = parse(t.path, data)
+		}
+		t.read = time.Now()
+	}
+	h, known = t.holders[digest(token)]
+	return h, known && t.err == nil, t.err
+}

@@ -1,0 +1,120 @@
+// Package identity issues and checks the certificates of a site. Each says what
+// its holder is, as its organizational unit, and which one, as its common name.
+package identity
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+)
+
+// Role is what the holder of a certificate is.
+type Role string
+
+// The roles.
+const (
+	Controller Role = "controller"
+	Host       Role = "host"
+	Switch     Role = "switch"
+	Monitor    Role = "monitor" // reads the metrics of agents
+	Etcd       Role = "etcd"
+)
+
+// AnySwitch is the name of a certificate that is good for every dpid.
+const AnySwitch = "*"
+
+// The files of a holder's folder.
+const (
+	AuthorityFile = "ca.pem"
+	CertFile      = "cert.pem"
+	KeyFile       = "key.pem"
+)
+
+// Load reads a holder's folder. The result has its certificate, and its authority as RootCAs.
+func Load(dir string) (*tls.Config, error) {
+	config, err := Trust(filepath.Join(dir, AuthorityFile))
+	if err != nil {
+		return nil, err
+	}
+	pair, err := tls.LoadX509KeyPair(filepath.Join(dir, CertFile), filepath.Join(dir, KeyFile))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", dir, err)
+	}
+	config.Certificates = []tls.Certificate{pair}
+	return config, nil
+}
+
+// Trust returns a Config that trusts just the authorities in a file.
+func Trust(path string) (*tls.Config, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(text) {
+		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
+	}
+	return &tls.Config{RootCAs: pool, MinVersion: tls.VersionTLS12}, nil
+}
+
+// Own returns whose a loaded Config is.
+func Own(config *tls.Config) (Role, string) { return holder(config.Certificates[0].Leaf) }
+
+// Of returns who is at the other end of a connection that Demand has let in.
+func Of(state tls.ConnectionState) (Role, string) {
+	if len(state.PeerCertificates) == 0 {
+		return "", ""
+	}
+	return holder(state.PeerCertificates[0])
+}
+
+func holder(cert *x509.Certificate) (role Role, name string) {
+	if units := cert.Subject.OrganizationalUnit; len(units) == 1 {
+		role = Role(units[0])
+	}
+	return role, cert.Subject.CommonName
+}
+
+// Demand returns the Config of a server that lets in just the holders of some roles.
+func Demand(own *tls.Config, roles ...Role) *tls.Config {
+	config := own.Clone()
+	config.ClientCAs, config.ClientAuth, config.SessionTicketsDisabled = own.RootCAs, tls.RequireAndVerifyClientCert, true
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if role, name := Of(state); !slices.Contains(roles, role) {
+			return fmt.Errorf("the certificate of %s %q is not let in here", role, name)
+		}
+		return nil
+	}
+	return config
+}
+
+// ToController returns the Config of a client that talks to any controller of its site, at whatever address.
+func ToController(own *tls.Config) *tls.Config {
+	config := own.Clone()
+	config.InsecureSkipVerify = true // the role is verified in place of the address
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if role, _ := Of(state); role != Controller {
+			return errors.New("the certificate at that address is not a controller's")
+		}
+		options := x509.VerifyOptions{Roots: own.RootCAs, Intermediates: x509.NewCertPool()}
+		for _, cert := range state.PeerCertificates[1:] {
+			options.Intermediates.AddCert(cert)
+		}
+		_, err := state.PeerCertificates[0].Verify(options)
+		return err
+	}
+	return config
+}
+
+// Addresses returns the names and IP addresses for which a certificate is good.
+func Addresses(cert *x509.Certificate) []string {
+	addresses := slices.Clone(cert.DNSNames)
+	for _, ip := range cert.IPAddresses {
+		addresses = append(addresses, ip.String())
+	}
+	return addresses
+}

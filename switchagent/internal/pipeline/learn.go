@@ -1,0 +1,67 @@
+package pipeline
+
+import (
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Learn finds what an earlier controller's meters are for, so that they can be read before anything
+// is changed. It returns the live limits on what hosts send, and whether the switch has Parley's flows at all.
+func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool) {
+	senders, receivers := map[uint32]*topology.Host{}, map[openflow.Match]*topology.Host{}
+	for _, r := range plan.Policy.Topology.Racks {
+		for _, h := range r.Hosts {
+			if r == plan.Switch.Rack {
+				senders[h.Port] = h
+			}
+			for _, address := range h.Addresses {
+				receivers[openflow.Match{Destination: address}] = h
+			}
+		}
+	}
+	limits = map[lane.ID]units.Rate{}
+	for key, f := range t.flows {
+		programmed = programmed || owns(f.Flow)
+		slot, own := t.meters.own[f.Meter]
+		h, id := senders[key.Match.InPort], lane.ID{}
+		if key.Match.InPort == 0 {
+			h, id.Direction = receivers[openflow.Match{Destination: key.Match.Destination}], policy.RX
+		}
+		if own && owns(f.Flow) && h != nil && slot == (Slot{}) {
+			slot = slotAt(int(key.Priority), plan.Policy.OnHost(h).Rules, h, id)
+			t.meters.own[f.Meter] = slot
+		}
+		if slot.Live && slot.Lane.Direction == policy.TX {
+			limits[slot.Lane] = units.Rate(t.meters.have[f.Meter].Rate) * units.Kbit
+		}
+	}
+	return limits, programmed
+}
+
+// slotAt undoes classify. It returns the zero Slot for a priority that classify does not give.
+func slotAt(priority int, rules []policy.Rule, h *topology.Host, id lane.ID) Slot {
+	if priority -= priorityCrossRack; priority >= priorityInRack-priorityCrossRack {
+		priority -= priorityInRack - priorityCrossRack
+		id.InRack, id.Strangers = id.Direction == policy.TX, id.Direction == policy.RX
+	}
+	for i := len(rules) - 1; i >= 0 && priority >= 0; i-- {
+		if i+1 < len(rules) && rules[i].Service != rules[i+1].Service {
+			priority -= 2
+		}
+		if priority == 0 || priority == 1 {
+			id.Host, id.Service = h.Name, rules[i].Service.Path
+			return Slot{id, priority == 1}
+		}
+	}
+	return Slot{}
+}
+
+// Forget drops what Learn found, so that Reconcile gives each meter the purpose of the flows that use it.
+func (t *Table) Forget() {
+	for id := range t.meters.own {
+		t.meters.own[id] = Slot{}
+	}
+}
