@@ -1,19 +1,22 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
-TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client
+TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
 TOOLS := $(CURDIR)/bin/tools
 export PATH := $(TOOLS):$(PATH):/usr/sbin:/sbin
+export CGO_ENABLED := 0
 
 # Labs measure real traffic, so packages are tested one at a time.
-GO_TEST := PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/bin/parley go test -p 1 -count 1 -timeout 15m $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
+BINARY := bin/parley
+GO_TEST = PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/$(BINARY) go test -p 1 -count 1 -timeout 1h $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
+FUZZ_TIME := 3m
 
-.PHONY: build demo mininet test bench lint generate lab-packages
+.PHONY: build demo mininet test faults soak race fuzz bench dist lint generate lab-packages test-tools
 
 build:
-	CGO_ENABLED=0 go build -o bin/parley ./cmd/parley
+	go build -o bin/parley ./cmd/parley
 
 demo: lab-packages build
 	$(SUDO) bin/parley demo
@@ -21,14 +24,38 @@ demo: lab-packages build
 mininet: build
 	@scripts/install-packages $(LAB_PACKAGES) mininet
 
-test: mininet
-	@scripts/install-packages $(TEST_PACKAGES)
-	@scripts/unpack-program $(TOOLS) prometheus promtool
-	@scripts/unpack-program $(TOOLS) etcd-server etcd
+test: test-tools
 	$(GO_TEST) ./...
 
+faults: test-tools
+	$(GO_TEST) ./e2e -v -run 'Faults|ControllersShare|EmbeddedEtcd' -strict
+
+soak: test-tools
+	$(GO_TEST) ./e2e -v -run ChurnLeaksNothing -soak 10m
+
+# The programs in labs are built with the detector too, and stop at the first race.
+race: CGO_ENABLED := 1
+race: BINARY := bin/race/parley
+race: test-tools
+	@scripts/install-packages gcc libc6-dev
+	go build -race -o $(BINARY) ./cmd/parley
+	GORACE=halt_on_error=1 $(GO_TEST) -race ./...
+
+fuzz:
+	@grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' . | while IFS=': ' read -r file _ name; do \
+		echo "$$name in $$(dirname "$$file")" && go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$$name$$" -fuzztime $(FUZZ_TIME) || exit 1; \
+	done
+
 bench: lab-packages build
-	$(GO_TEST) -run '^$$' -timeout 1h -bench . ./...
+	$(GO_TEST) -run '^$$' -bench . ./...
+
+dist:
+	rm -rf dist
+	for arch in amd64 arm64; do \
+		GOOS=linux GOARCH=$$arch go build -trimpath -ldflags '-s -w' -o dist/parley-linux-$$arch ./cmd/parley && \
+		scripts/make-deb dist/parley-linux-$$arch $$arch dist || exit 1; \
+	done
+	cd dist && sha256sum parley* >SHA256SUMS
 
 lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
@@ -47,3 +74,9 @@ generate:
 
 lab-packages:
 	@scripts/install-packages $(LAB_PACKAGES)
+
+test-tools: mininet
+	@scripts/install-packages $(TEST_PACKAGES)
+	@command -v docker >/dev/null || scripts/install-packages docker.io docker-compose
+	@scripts/unpack-program $(TOOLS) prometheus promtool
+	@scripts/unpack-program $(TOOLS) etcd-server etcd

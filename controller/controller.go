@@ -11,6 +11,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
@@ -92,9 +93,9 @@ func (c *Controller) Run(ctx context.Context) error {
 	group.Go(func() error { return c.serveGRPC(ctx) })
 	group.Go(func() error { return c.fleet.Serve(ctx, switches) })
 	var running sync.WaitGroup
-	running.Go(func() { c.config.Store.Join(ctx, c.self) })
+	join := func() { running.Go(func() { c.config.Store.Join(ctx, c.self) }) }
 	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.setState) })
-	(&loop{Controller: c, site: site.New(), outranked: map[uint64]uint64{}}).run(ctx)
+	(&loop{Controller: c, site: site.New(), started: time.Now(), join: join, outranked: map[uint64]uint64{}}).run(ctx)
 	c.peers.follow(ctx, nil)
 	c.peers.running.Wait()
 	running.Wait()

@@ -27,11 +27,14 @@ type loop struct {
 	duty    *duty
 	site    *site.Site
 	configs *site.Configs
+	started time.Time
+	join    func() // nil once it has been called
 	// outranked holds the switches that have had a later master, with its generation, and deposed
 	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
 	outranked  map[uint64]uint64
 	deposed    bool
 	outranking atomic.Bool
+	displaced  bool // a later process has taken its name
 
 	ledger insight.Ledger
 	booked time.Time // up to when the ledger counts
@@ -69,7 +72,11 @@ func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
 	for dpid, letter := range mail.readings {
 		l.site.Read(dpid, letter.body, letter.urgent)
 	}
-	v := &view{self: l.self.Name, state: l.state, duty: l.duty}
+	if l.join != nil && l.mayJoin(now) {
+		l.join()
+		l.join = nil
+	}
+	v := &view{self: l.self.Name, displaced: l.displaced, state: l.state, duty: l.duty}
 	defer l.view.Store(v)
 	if l.duty == nil {
 		return

@@ -21,6 +21,8 @@ func (l *loop) review(mail mail) (changed bool) {
 		if next.Policy != nil && (next.Policy != l.state.Policy || next.Secret != l.state.Secret) {
 			l.configs = site.NewConfigs(next.Policy, []byte(next.Secret))
 		}
+		named := slices.ContainsFunc(next.Members, func(m store.Member) bool { return m.Name == l.self.Name && m != l.self })
+		l.displaced = named && (l.displaced || slices.Contains(l.state.Members, l.self))
 		l.state = *next
 	}
 	for dpid, letter := range mail.readings {
@@ -30,13 +32,23 @@ func (l *loop) review(mail mail) (changed bool) {
 		}
 	}
 	for sender, digest := range mail.digests {
-		if int64(digest.GetEpoch()-l.state.Epoch) > 0 && !slices.Contains(digest.GetAddresses(), l.self.Address) && !l.deposed {
+		if int64(digest.GetEpoch()-l.state.Epoch) > 0 && !slices.Contains(digest.GetAddresses(), l.self.Address) && slices.Contains(l.state.Members, l.self) && !l.deposed {
 			l.config.Log.Warn("this controller's lease has ended, and its racks have gone to others", "says", sender)
 			l.deposed, changed = true, true
 		}
 	}
-	// At the start, a controller waits for its own membership rather than turn agents away.
-	return changed && l.state.Policy != nil && (l.duty != nil || slices.Contains(l.state.Members, l.self))
+	// The first controller waits for its own membership, rather than turn agents away.
+	return changed && l.state.Policy != nil && (l.duty != nil || slices.Contains(l.state.Members, l.self) || l.hasPeers())
+}
+
+func (l *loop) hasPeers() bool {
+	return slices.ContainsFunc(l.state.Members, func(m store.Member) bool { return m.Name != l.self.Name })
+}
+
+// mayJoin keeps a controller from taking racks from others before the switches have found it.
+func (l *loop) mayJoin(now time.Time) bool {
+	const longestBackoff = 10 * time.Second // Open vSwitch tries every 8 s
+	return l.state.Policy != nil && (!l.hasPeers() || l.duty != nil && l.site.HasAllSwitches() || now.Sub(l.started) > longestBackoff)
 }
 
 func (l *loop) assign(ctx context.Context, now time.Time) {

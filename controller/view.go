@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/api"
@@ -17,6 +16,7 @@ import (
 // A view is what the last round left for readers, of this controller's own racks and switches. It is read-only.
 type view struct {
 	self           string
+	displaced      bool
 	state          store.State
 	duty           *duty         // nil until there is a policy
 	site           *insight.Site // likewise
@@ -57,7 +57,7 @@ func (v *view) status() api.Status {
 	if v.site == nil {
 		return status
 	}
-	if v.duty.Self != v.self && slices.ContainsFunc(v.duty.members, func(m store.Member) bool { return m.Name == v.self }) {
+	if v.displaced {
 		warn(warning.TwoControllers.About("controller "+v.self, "a later process has taken this name; give each its own --name"))
 	}
 	status.ObserveOnly = v.site.Policy.Topology.ObserveOnly

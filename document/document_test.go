@@ -131,3 +131,13 @@ func TestLinesThatEndInALoneCR(t *testing.T) {
 		t.Errorf("%+v, %v", docs, err)
 	}
 }
+
+func TestATextGainsTheNameThatItWasStoredUnder(t *testing.T) {
+	id := document.ID{Kind: document.Policy, Name: "007"}
+	for _, text := range []string{"# mine\r\nkind: policy\r\nversion: 1", `{"kind": "policy", "version": 1}`, "\ufeff---\nkind: policy\nname:\nversion: 1\n"} {
+		named := document.Named(id, text)
+		if docs, err := document.Read(document.File{Data: []byte(named)}); err != nil || docs[0].ID != id || document.Named(id, named) != named || strings.Contains(text, "#") != strings.Contains(named, "# mine") {
+			t.Errorf("%q became %q: %v", text, named, err)
+		}
+	}
+}

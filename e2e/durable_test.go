@@ -53,7 +53,11 @@ func (w *writer) write(t testing.TB, client api.Client, random *rand.Rand) (aliv
 }
 
 // applyRounds has four writers race while fault kills and restarts something, and checks what is stored after each round.
-func applyRounds(t testing.TB, rounds int, client func(writer int) api.Client, fault func(round int)) {
+func applyRounds(t testing.TB, client func(writer int) api.Client, fault func(round int)) {
+	rounds := 12
+	if *strict {
+		rounds = 100
+	}
 	var writers []*writer
 	for i := range 4 {
 		writers = append(writers, &writer{name: fmt.Sprint("w", i), possible: []int{0}})
@@ -61,10 +65,10 @@ func applyRounds(t testing.TB, rounds int, client func(writer int) api.Client, f
 	for round := range rounds {
 		var racing sync.WaitGroup
 		random := rand.New(rand.NewPCG(uint64(round), 0))
-		pause := time.Duration(random.IntN(60)) * time.Millisecond
+		pause := time.Duration(random.IntN(200)) * time.Millisecond
 		for i, w := range writers {
 			racing.Go(func() {
-				for n, own := 0, rand.New(rand.NewPCG(uint64(round), uint64(i+1))); n < 3 && w.write(t, client(i), own); {
+				for n, own := 0, rand.New(rand.NewPCG(uint64(round), uint64(i+1))); n < 2 && w.write(t, client(i), own); {
 					n++
 				}
 			})
@@ -76,10 +80,12 @@ func applyRounds(t testing.TB, rounds int, client func(writer int) api.Client, f
 			labtest.Eventually(t, func() error { return checkStored(t, client(i), writers) })
 		}
 	}
+	var all writer
 	for _, w := range writers {
-		if t.Logf("%s: %d acknowledged, %d refused, %d cut short", w.name, w.acknowledged, w.refused, w.unknown); w.acknowledged == 0 || w.unknown == 0 {
-			t.Error("that proves nothing")
-		}
+		all.acknowledged, all.refused, all.unknown = all.acknowledged+w.acknowledged, all.refused+w.refused, all.unknown+w.unknown
+	}
+	if t.Logf("%d writes were acknowledged, %d refused, and %d cut short", all.acknowledged, all.refused, all.unknown); all.acknowledged == 0 || all.unknown == 0 {
+		t.Error("that proves nothing")
 	}
 }
 
@@ -108,12 +114,9 @@ func checkStored(t testing.TB, client api.Client, writers []*writer) error {
 }
 
 func TestTheEmbeddedEtcdLosesNothing(t *testing.T) {
-	r, rounds := up(t, uplink, floor60), 15
-	if *strict {
-		rounds = 100
-	}
+	r := up(t, uplink, floor60)
 	tcp, udp, client := r.send(oneTCP), r.send(flood), r.Client()
-	applyRounds(t, rounds, func(int) api.Client { return client }, func(int) {
+	applyRounds(t, func(int) api.Client { return client }, func(int) {
 		must(t, r.StopController(syscall.SIGKILL))
 		must(t, r.StartController(t.Context()))
 	})

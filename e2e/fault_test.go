@@ -162,9 +162,9 @@ func (d *drill) pauseTheOwner() {
 		d.expect(d.shares)
 	}
 	apply(75 * mbit)
-	state := func() string {
+	state := func() string { // without the leaves, which follow feedback
 		return d.run(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-flows --no-stats $s; ovs-ofctl -O OpenFlow13 dump-meters $s; done | sort") +
-			d.run("h12", "tc class show dev eth0 | sort") + d.log("h11") + d.log("h12")
+			d.run("h12", "tc class show dev eth0 | grep -v leaf | sort") + d.log("h11") + d.log("h12")
 	}
 	before := state()
 	d.unharmed("it is resumed", func() {
@@ -273,7 +273,7 @@ func (d *drill) cutManagement() {
 
 func (d *drill) applyAmidKills() {
 	least, _ := during(d.shares, func() {
-		applyRounds(d, 100, func(writer int) api.Client { return d.at(controllers[writer%2]) }, func(round int) {
+		applyRounds(d, func(writer int) api.Client { return d.at(controllers[writer%2]) }, func(round int) {
 			victims := []string{controllers[round%2]}
 			if round%20 == 10 {
 				victims = append(victims, etcds[round/20%3])

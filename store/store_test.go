@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -251,4 +252,19 @@ func TestAWatchOutlivesEtcd(t *testing.T) {
 	e.open(t)
 	mustPut(t, e.Store, guarantee("c", 1))
 	expect("a c default", "")
+}
+
+func TestAWatchOutlivesCompaction(t *testing.T) {
+	e := start(t)
+	first := mustPut(t, e.Store, site)
+	mustPut(t, e.Store, guarantee("a", 10))
+	if _, err := e.client.Compact(t.Context(), mustPut(t, e.Store, guarantee("b", 10)).Revision, clientv3.WithCompactPhysical()); err != nil {
+		t.Fatal(err)
+	}
+	behind := watcher{Store: e.connect(t), state: State{Revision: first.Revision}}
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	if behind.await(ctx); behind.refresh(ctx) != nil || behind.state.Policy.Service("b") == nil {
+		t.Errorf("it has come to %+v", behind.state)
+	}
 }

@@ -64,7 +64,13 @@ func Run(t testing.TB, program string, args ...string) string {
 // Eventually waits until check returns nil, and fails with its last error if that takes too long.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(30 * time.Second)
+	EventuallyWithin(t, 30*time.Second, check)
+}
+
+// EventuallyWithin is Eventually for what takes longer.
+func EventuallyWithin(t testing.TB, patience time.Duration, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(patience)
 	for err := check(); err != nil; err = check() {
 		if time.Now().After(deadline) {
 			t.Fatal(err)

@@ -149,3 +149,8 @@ func (s *Site) carries(l *topology.Link) units.Rate {
 	}
 	return l.Rate
 }
+
+// HasAllSwitches reports whether those of the topology are connected. It comes after Assign.
+func (s *Site) HasAllSwitches() bool {
+	return !slices.ContainsFunc(s.policy.Topology.Switches, func(sw *topology.Switch) bool { return !s.switches[sw.DPID].connected })
+}

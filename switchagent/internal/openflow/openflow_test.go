@@ -53,6 +53,12 @@ func TestReadsAnotherImplementation(t *testing.T) {
 	if got := parsed(t, "4-50-ofp_meter_stats_reply", ParseMeterStats); !slices.Equal(got, []MeterStats{{ID: 100}}) {
 		t.Errorf("meters: %+v", got)
 	}
+	if got := parsed(t, "4-30-ofp_port_stats_reply", ParsePortStats); !slices.Equal(got, []PortStats{{7, 0, 336}, {6, 336, 336}}) {
+		t.Errorf("port counters: %+v", got)
+	}
+	if got := RequestRole(Master, 17294086455919964160); !bytes.Equal(got.Body, ryu(t, "4-19-ofp_role_request").Body) {
+		t.Errorf("role request: %x", got.Body)
+	}
 	if got := parsed(t, "4-52-ofp_meter_features_reply", ParseMeterFeatures); got != 1<<24 {
 		t.Errorf("%d meters", got)
 	}
@@ -138,6 +144,8 @@ func FuzzParsers(f *testing.F) {
 		_, _ = ParseMeterFeatures(data)
 		_, _ = ParsePorts(data)
 		_, _ = ParseGroups(data)
+		_, _ = ParsePortStats(data)
+		_, _ = ParseRole(data)
 		_, _, _ = ParsePacketIn(data)
 		_, _, _ = ParsePart(data)
 		_, _, _ = ParseFeatures(data)

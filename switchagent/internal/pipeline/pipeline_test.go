@@ -188,3 +188,35 @@ func TestOnlyAFloodedMeterHasASmallBucket(t *testing.T) {
 		}
 	}
 }
+
+func TestLearningFindsEachMetersPurpose(t *testing.T) {
+	seeded.Check(t, 100, func(t *rapid.T) {
+		p := packettest.Load(t, packettest.Services(t, 2))
+		rack := p.Topology.Racks[0]
+		plan := Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}, Limits: map[lane.ID]units.Rate{}, Receivers: rack.Hosts, Strangers: rack.Prefixes()}
+		for _, s := range p.Services {
+			for _, id := range lane.Of(s.Path) {
+				if id.Host = "b"; rapid.Bool().Draw(t, "limited") {
+					plan.Limits[id] = units.Mbit
+				}
+			}
+		}
+		first, second := NewTable(1<<20), NewTable(1<<20)
+		first.Load(start, nil, nil, nil)
+		first.Reconcile(start, plan)
+		var flows []openflow.FlowStats
+		for _, f := range first.flows {
+			flows = append(flows, openflow.FlowStats{Flow: f.Flow})
+		}
+		second.Load(start, flows, slices.Collect(maps.Values(first.meters.have)), nil)
+		limits, _ := second.Learn(Plan{Policy: p, Switch: rack.Switch})
+		for id, slot := range second.meters.own {
+			if was := first.meters.own[id]; was != slot && was.Lane.Service != "" && slices.ContainsFunc(flows, func(f openflow.FlowStats) bool { return f.Meter == id }) {
+				t.Fatalf("the meter of %+v is taken for %+v", was, slot)
+			}
+			if slot.Live && slot.Lane.Direction == policy.TX && limits[slot.Lane] != units.Mbit {
+				t.Fatalf("%+v has the limit %v", slot, limits[slot.Lane])
+			}
+		}
+	})
+}
