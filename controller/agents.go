@@ -82,8 +82,8 @@ func (a *agents) receive(ctx context.Context, stream agentpb.Controller_AttachSe
 	defer a.remove(l)
 	close(added)
 	for pace, first := rate.NewLimiter(reportsPerSecond, reportsPerSecond), true; err == nil; first = false {
-		if a.post(l, report, first); !pace.Allow() {
-			time.Sleep(time.Second / reportsPerSecond)
+		if a.post(l, report, first); pace.Wait(ctx) != nil {
+			return context.Cause(ctx)
 		}
 		report, err = stream.Recv()
 	}

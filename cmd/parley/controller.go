@@ -39,7 +39,7 @@ func controllerCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "controller", Short: "Run a controller", Args: cobra.NoArgs,
 		Example: "  parley controller --data-dir /var/lib/parley\n" +
-			"  parley controller --tls /etc/parley/controller --http :7680 --grpc :7654 --openflow :6653 --etcd https://etcd1:2379 --etcd-tls /etc/parley/etcd-client",
+			"  parley controller --tls /etc/parley/controller --grpc :7654 --etcd https://etcd1:2379 --etcd-tls /etc/parley/etcd-client",
 	}
 	c, flags := controllerFlags{security: securityFlags(cmd)}, cmd.Flags()
 	flags.StringVar(&c.name, "name", "", "its own `name` among the controllers (default: the machine's)")

@@ -117,6 +117,9 @@ func (s *Site) allocate(now time.Time, r *rack) {
 	s.allocator.FabricShare = func(_ *topology.Rack, service *policy.Service, dir policy.Direction) allocator.Allocation {
 		return s.shareOf(r, branchOf(service, dir))
 	}
+	if r.shares.at.IsZero() { // the rack is then shared as if it were the whole fabric
+		s.allocator.FabricShare = nil
+	}
 	allocations, err := s.allocator.Allocate(s.policy, r.outcome.Demands)
 	if err != nil {
 		panic(err) // observe lets through only the endpoints of this policy
