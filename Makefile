@@ -13,7 +13,7 @@ BINARY := bin/parley
 GO_TEST = PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/$(BINARY) go test -p 1 -count 1 -timeout 1h $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
 FUZZ_TIME := 3m
 
-.PHONY: build demo mininet test faults soak race fuzz bench dist lint generate lab-packages test-tools
+.PHONY: build demo mininet test faults soak race fuzz bench dist compose lint generate lab-packages test-tools
 
 build:
 	go build -o bin/parley ./cmd/parley
@@ -56,6 +56,10 @@ dist:
 		scripts/make-deb dist/parley-linux-$$arch $$arch dist || exit 1; \
 	done
 	cd dist && sha256sum parley* >SHA256SUMS
+
+compose: build
+	$(SUDO) scripts/base-image parley-base
+	BASE_IMAGE=parley-base GO_IMAGE=parley-base PREBUILT=yes $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose) up --build
 
 lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0

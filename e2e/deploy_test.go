@@ -73,7 +73,7 @@ func TestTheDebianPackage(t *testing.T) {
 		shaping 1; kill $!; shaping 0
 		as agent --name h11 --interface eth0 &
 		shaping 1
-		echo listening: $(ss -Hltn | awk '{print $5}' | sort)
+		echo listening: $(ss -Hltn | awk '{print $4}' | sort)
 		kill $!; wait $!
 		echo INTERFACE=eth0 >/etc/default/parley-agent
 		dpkg --purge parley
@@ -88,7 +88,7 @@ func TestTheDebianPackage(t *testing.T) {
 func TestGoInstallFromAClone(t *testing.T) {
 	binary(t)
 	clone, bin := t.TempDir(), t.TempDir()
-	runIn(t, "..", nil, "git", "-c", "safe.directory=*", "clone", "--quiet", ".", clone)
+	runIn(t, "..", nil, "git", "clone", "--quiet", ".", clone)
 	runIn(t, clone, []string{"GOBIN=" + bin, "CGO_ENABLED=0"}, "go", "install", "./cmd/parley")
 	must(t, os.RemoveAll(clone))
 	expectDemo(t, filepath.Join(bin, "parley"))

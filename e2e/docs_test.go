@@ -22,13 +22,14 @@ const reader = `
 	sudo() { "$@"; }
 	make() { command make -C $repository --dry-run "$@" >/dev/null; }
 	patiently() { for i in $(seq 300); do "$@" >/dev/null 2>&1 && return; sleep 0.1; done; "$@"; }
+	ready() { curl -f 127.0.0.1:7680/readyz || curl -f --cacert parley-certs/ca.pem https://localhost:7680/readyz; }
 	shaping() { parley status -o json | grep '"shaping": true'; }
 	active() { parley allocations --limited | grep batch; }
 	listening() { parley lab exec h21 -- ss -ltn | grep :$1; }
 `
 
 var pauses = map[*regexp.Regexp]string{
-	regexp.MustCompile(`(?m)^parley controller.*&$`):    "$0\npatiently curl -f 127.0.0.1:7680/readyz",
+	regexp.MustCompile(`(?m)^parley controller.*&$`):    "$0\npatiently ready",
 	regexp.MustCompile(`(?m)^sudo parley agent.*&$`):    "$0\npatiently shaping",
 	regexp.MustCompile(`(?m)^.*iperf3 -s -D -p (\d+)$`): "$0\npatiently listening $1",
 	regexp.MustCompile(`(?m)^.*iperf3 -c .*&$`):         "$0\npatiently active",
@@ -41,6 +42,7 @@ func TestTheCommandsInTheManual(t *testing.T) {
 		"README.md":  {"\n+      max: 10Mbit", "10Mbit     rack max of batch (10Mbit)", "batch has reached its rack max of 10Mbit on rack r1", "policy/shares updated"},
 		"latency.md": {"38.30 ms\na load of 61.7% or less\n18.42 ms\nWith a guarantee of"},
 		"on-call.md": {"h21   batch    rx", "SUCCESS"},
+		"security.md": {"policy/storage-team"},
 		"policy.md":  {"policy/job-42 created"},
 	}
 	pages, _ := filepath.Glob("../docs/*.md")
