@@ -45,10 +45,15 @@ func (l *loop) run(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		periodic := false
+		var deadline <-chan time.Time
+		if at := l.site.Deadline(time.Now()); !at.IsZero() {
+			deadline = time.After(time.Until(at))
+		}
 		select {
 		case <-ticker.C:
 			periodic = true
 		case <-l.inbox.urgent:
+		case <-deadline:
 		case <-ctx.Done():
 			return
 		}

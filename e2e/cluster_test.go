@@ -54,7 +54,7 @@ func upCluster(t testing.TB, topology, list string, agentless ...string) *cluste
 			c.kill(name, syscall.SIGKILL)
 		}
 		if t.Failed() {
-			t.Log(labtest.Run(t, "tail", "-n", "25", filepath.Join(c.Dir(), "c1.log"), filepath.Join(c.Dir(), "c2.log")))
+			t.Log(labtest.Run(t, "sh", "-c", "grep -H . "+c.Dir()+"/c?.log | sort -t: -k2 | tail -n 40"))
 		}
 	})
 

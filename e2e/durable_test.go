@@ -174,9 +174,7 @@ func TestChurnLeaksNothing(t *testing.T) {
 			"agent":      r.run("h11", "curl -sS --noproxy '*' 127.0.0.1:7681/metrics"),
 		} {
 			for name, slack := range map[string]float64{"go_goroutines": 8, "process_open_fds": 4, "go_memstats_next_gc_bytes": 12e6} {
-				value, err := strconv.ParseFloat(regexp.MustCompile(`\n` + name + ` (\S+)`).FindStringSubmatch(text)[1], 64)
-				must(t, err)
-				found[who+" "+name] = [2]float64{value, slack}
+				found[who+" "+name] = [2]float64{scrape(t, text)[name], slack}
 			}
 		}
 		return found

@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
@@ -72,6 +73,12 @@ func timed(f func()) float64 {
 	return time.Since(start).Seconds()
 }
 
+// steady keeps a flow from pausing by itself, as BBR does for 200 ms in every 10 s.
+func steady(f traffic.Flow) traffic.Flow {
+	f.Congestion = "cubic"
+	return f
+}
+
 // A drill has a guaranteed flow beside a flood throughout.
 type drill struct {
 	*cluster
@@ -107,7 +114,7 @@ func (d *drill) killAndRestart(name string) {
 
 func TestFaults(t *testing.T) {
 	c := upCluster(t, uplink, floor60)
-	d := &drill{cluster: c, tcp: c.send(oneTCP), udp: c.send(flood)}
+	d := &drill{cluster: c, tcp: c.send(steady(oneTCP)), udp: c.send(flood)}
 	d.shares = want{d.tcp: 60 * mbit, d.udp: 30 * mbit}
 	for _, fault := range []struct {
 		name string
@@ -290,9 +297,9 @@ func (d *drill) applyAmidKills() {
 
 // Here the racks' owners need each other: for a fabric cap, and for the meters of a spine that hold a host with no agent.
 func TestControllersShareAFabricAndASpine(t *testing.T) {
-	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(leafSpine(4, 2, 1, "100Mbit"))
+	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(layout.LeafSpine(4, 2, 1, "100Mbit"))
 	c := upCluster(t, topology, "{"+serviceA+", rack: {floor: 60Mbit}}, {"+serviceB+"}, {name: c, match: {peer_port: 5300}, fabric: {tx: {max: 20Mbit}}}", "h2-1")
-	d := &drill{cluster: c, tcp: c.send(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1})}
+	d := &drill{cluster: c, tcp: c.send(steady(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1}))}
 	d.shares = want{d.tcp: 60 * mbit, c.send(traffic.Flow{From: "h2-1", To: "h3-2", Port: 5100, UDP: 100 * mbit}): 30 * mbit}
 	for from, to := range map[string]string{"h1-2": "h4-1", "h2-2": "h4-2", "h3-2": "h1-2", "h4-2": "h2-2"} {
 		d.shares[c.send(traffic.Flow{From: from, To: to, Port: 5300, UDP: 15 * mbit})] = 5 * mbit

@@ -38,7 +38,7 @@ func (s *Site) Round(now time.Time) (outcomes []*Outcome) {
 	var touched []*rack
 	for pass := 1; pass <= passes; pass++ {
 		for _, r := range s.owned {
-			if !r.due {
+			if !r.due && (!r.learning || pass > 1 || now.Sub(r.gained) < grace) {
 				continue
 			}
 			if r.due = false; r.outcome == nil || r.outcome.Limits != nil { // not yet in this round
@@ -68,6 +68,16 @@ func (s *Site) hasHeard(now time.Time, r *rack) bool {
 	}
 	return !slices.ContainsFunc(r.Hosts, func(h *topology.Host) bool { return !s.hosts[h.Name].isShaping(now) }) &&
 		!slices.ContainsFunc(s.nextDoor(now, r), func(far *switchState) bool { return far.counts.at.IsZero() })
+}
+
+// Deadline returns when a Round should come even if nothing is due, or zero.
+func (s *Site) Deadline(now time.Time) (next time.Time) {
+	for _, r := range s.owned {
+		if end := r.gained.Add(grace); r.learning && end.After(now) && (next.IsZero() || end.Before(next)) {
+			next = end
+		}
+	}
+	return next
 }
 
 // Insight returns the last round of each rack that is owned. It comes after Round.
