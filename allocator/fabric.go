@@ -1,7 +1,10 @@
 package allocator
 
 import (
+	"slices"
+
 	"github.com/parley-sdn/parley/internal/forest"
+	"github.com/parley-sdn/parley/internal/waterfill"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
@@ -16,17 +19,60 @@ type Claim struct {
 // Fabric computes the fabric scope by itself, for racks whose own scopes are computed elsewhere.
 // The zero value is ready. It is not safe for concurrent use.
 type Fabric struct {
-	forest      forest.Forest
-	nodes       [][2]forest.Node // by service and direction
-	limits      []Limit          // by node, for those of services and roots
-	rates       []units.Rate
-	allocations []Allocation
+	forest forest.Forest
+	nodes  [][2]forest.Node // by service and direction
+	limits []Limit          // by node
+
+	// These are by service and direction, which is the forest's flow.
+	totals []units.Rate
+	asked  [][]units.Rate // by the racks, and then what they get
+	next   []int
+
+	solver waterfill.Solver
+	equals []waterfill.Claim
+	shares []units.Rate
 }
 
+func flowOf(s *policy.Service, dir policy.Direction) int { return 2*s.Index + int(dir) }
+
 // Share answers each claim, in order. The result is valid until the next call.
-func (f *Fabric) Share(p *policy.Policy, claims []Claim) []Allocation {
+func (f *Fabric) Share(p *policy.Policy, claims []Claim) []units.Rate {
+	f.build(p)
+	for _, c := range claims {
+		flow := flowOf(c.Service, c.Direction)
+		f.asked[flow], f.totals[flow] = append(f.asked[flow], c.Rate), f.totals[flow].Add(c.Rate)
+	}
+	f.forest.Share(f.totals)
+	f.forest.Book(f.totals)
+	for flow, rates := range f.asked {
+		f.equals = f.equals[:0]
+		var total units.Rate
+		for _, rate := range rates {
+			f.equals, total = append(f.equals, waterfill.Claim{Demand: rate, Weight: 1}), total.Add(rate)
+		}
+		if total > f.totals[flow] {
+			f.solver.Fill(f.totals[flow], f.equals, rates)
+		}
+	}
+	f.shares = f.shares[:0]
+	for _, c := range claims {
+		flow := flowOf(c.Service, c.Direction)
+		f.shares = append(f.shares, f.asked[flow][f.next[flow]])
+		f.next[flow]++
+	}
+	return f.shares
+}
+
+// Limit returns what held a service back in the last Share, which must have cut one of its claims.
+func (f *Fabric) Limit(s *policy.Service, dir policy.Direction) Limit {
+	node, _ := f.forest.Tightest(flowOf(s, dir))
+	return f.limits[node]
+}
+
+func (f *Fabric) build(p *policy.Policy) {
 	f.forest.Reset()
-	f.nodes, f.limits, f.rates, f.allocations = f.nodes[:0], f.limits[:0], f.rates[:0], f.allocations[:0]
+	f.nodes, f.limits, f.totals, f.next = f.nodes[:0], f.limits[:0], f.totals[:0], f.next[:0]
+	f.asked = slices.Grow(f.asked[:0], 2*len(p.Services))[:2*len(p.Services)]
 	add := func(parent forest.Node, s *policy.Service, share policy.Share) forest.Node {
 		f.limits = append(f.limits, Limit{policy.Fabric, s, share.Max})
 		return f.forest.Add(parent, share)
@@ -40,23 +86,15 @@ func (f *Fabric) Share(p *policy.Policy, claims []Claim) []Allocation {
 		}
 		for dir := range nodes {
 			nodes[dir] = add(nodes[dir], s, p.OnFabric().Share(s, policy.Direction(dir)))
+			if s.IsLeaf() {
+				f.forest.AddFlow(nodes[dir])
+			} else {
+				f.forest.AddFlow(forest.None)
+			}
+			f.asked[len(f.totals)] = f.asked[len(f.totals)][:0]
+			f.totals, f.next = append(f.totals, 0), append(f.next, 0)
 		}
 		f.nodes = append(f.nodes, nodes)
 	}
-	for _, c := range claims {
-		f.forest.AddFlow(f.forest.Add(f.nodes[c.Service.Index][c.Direction], plain))
-		f.rates = append(f.rates, c.Rate)
-	}
 	f.forest.Seal()
-	f.forest.Share(f.rates)
-	f.forest.Book(f.rates)
-	for i, rate := range f.rates {
-		a := Allocation{Rate: rate, Limited: rate < claims[i].Rate}
-		if a.Limited {
-			node, _ := f.forest.Tightest(i)
-			a.Limit = f.limits[node]
-		}
-		f.allocations = append(f.allocations, a)
-	}
-	return f.allocations
 }

@@ -35,6 +35,7 @@ const (
 	mostAgents, mostSwitches, mostPerAddress = 1 << 16, 1 << 14, 1 << 14
 	mostStreams                              = 1024 // on one connection
 	largestReport                            = 2 << 20
+	smallWindow                              = 1 << 16 // what may wait to be read, on each of thousands of connections
 )
 
 // Config says what a controller works with.
@@ -110,6 +111,7 @@ func (c *Controller) serveGRPC(ctx context.Context) error {
 	options := []grpc.ServerOption{
 		grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.Patience, Timeout: wire.Patience, MaxConnectionIdle: 2 * wire.Patience}),
 		grpc.ConnectionTimeout(wire.Patience), grpc.MaxConcurrentStreams(mostStreams), grpc.MaxRecvMsgSize(largestReport),
+		grpc.StaticStreamWindowSize(smallWindow), grpc.StaticConnWindowSize(smallWindow), grpc.ReadBufferSize(2 << 10), grpc.WriteBufferSize(4 << 10),
 	}
 	if c.secures(c.config.Agents) {
 		options = append(options, grpc.Creds(credentials.NewTLS(identity.Demand(c.config.TLS, identity.Host, identity.Controller))))

@@ -108,10 +108,11 @@ func (s *Site) shareFabric(now time.Time) bool {
 	for _, member := range racks {
 		r, cut := s.racks[member.Name], &peerpb.Shares{Rack: member.Name}
 		for i, b := range r.claims.GetBranches() {
-			if a := allocations[i]; a.Limited {
-				cut.Branches, cut.RatesBps, cut.Causes = append(cut.Branches, b), append(cut.RatesBps, int64(a.Rate)), append(cut.Causes, causeOf(a.Limit))
+			if rate := allocations[i]; int64(rate) < r.claims.GetRatesBps()[i] {
+				cause := causeOf(f.solver.Limit(s.policy.Services[b/2], policy.Direction(b%2)))
+				cut.Branches, cut.RatesBps, cut.Causes = append(cut.Branches, b), append(cut.RatesBps, int64(rate)), append(cut.Causes, cause)
 				// A power of two changes seldom, and each change goes to every host.
-				starter := int64(1) << (bits.Len64(uint64(max(a.Rate/units.Rate(max(r.claims.GetLimited()[i], 1)), lane.Trickle))) - 1)
+				starter := int64(1) << (bits.Len64(uint64(max(rate/units.Rate(max(r.claims.GetLimited()[i], 1)), lane.Trickle))) - 1)
 				if least, known := starters[b]; !known || starter < least {
 					starters[b] = starter
 				}

@@ -98,16 +98,26 @@ func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, r
 }
 
 func (w *wanted) meter(h *topology.Host, id lane.ID, ceiling units.Rate, burst units.Size) {
-	exact, factor := w.Unshaped[h.Name] || id.Strangers, headroom
-	if exact {
-		factor = 1
-	}
+	exact, factor := tightness(w.Plan, id)
 	if ceiling < h.Rate {
 		w.meters = append(w.meters, wantedMeter{Slot{id, false}, ceiling.Scale(factor), burst, staticCap, exact})
 	} else {
 		w.meters = append(w.meters, wantedMeter{slot: Slot{id, false}, rate: h.Rate.Scale(4), need: counting})
 	}
-	if limit, limited := w.Limits[id]; limited {
-		w.meters = append(w.meters, wantedMeter{Slot{id, true}, min(limit, ceiling).Scale(factor), burst, liveLimit, exact})
+	if _, limited := w.Limits[id]; limited {
+		w.meters = append(w.meters, liveMeterOf(w.Plan, id))
 	}
+}
+
+func tightness(plan Plan, id lane.ID) (exact bool, factor float64) {
+	if plan.Unshaped[id.Host] || id.Strangers {
+		return true, 1
+	}
+	return false, headroom
+}
+
+func liveMeterOf(plan Plan, id lane.ID) wantedMeter {
+	service, h := plan.Policy.Service(id.Service), plan.Policy.Topology.Host(id.Host)
+	exact, factor := tightness(plan, id)
+	return wantedMeter{Slot{id, true}, min(plan.Limits[id], plan.Policy.Ceiling(h, service, id.Direction, id.InRack)).Scale(factor), service.Burst, liveLimit, exact}
 }

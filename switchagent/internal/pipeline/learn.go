@@ -24,13 +24,13 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 	}
 	limits = map[lane.ID]units.Rate{}
 	for key, f := range t.flows {
-		programmed = programmed || owns(f.Flow)
+		programmed = programmed || owns(key, f.cookie)
 		slot, own := t.meters.own[f.Meter]
 		h, id := senders[key.Match.InPort], lane.ID{}
 		if key.Match.InPort == 0 {
 			h, id.Direction = receivers[openflow.Match{Destination: key.Match.Destination}], policy.RX
 		}
-		if own && owns(f.Flow) && h != nil && slot == (Slot{}) {
+		if own && owns(key, f.cookie) && h != nil && slot == (Slot{}) {
 			slot = slotAt(int(key.Priority), plan.Policy.OnHost(h).Rules, h, id)
 			t.meters.own[f.Meter] = slot
 		}

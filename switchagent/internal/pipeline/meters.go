@@ -30,7 +30,7 @@ func (m *meters) load(configured []openflow.Meter) {
 func (m *meters) claim(flows []openflow.FlowStats) {
 	ours, theirs := map[uint32]bool{}, map[uint32]bool{}
 	for _, f := range flows {
-		if owns(f.Flow) {
+		if owns(f.FlowKey, f.Cookie) {
 			ours[f.Meter] = true
 		} else {
 			theirs[f.Meter] = true
@@ -79,18 +79,8 @@ func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered map[lane
 		if id == 0 {
 			continue // this round's cleanup frees one
 		}
-		have, exists := m.have[id]
-		have.ID = id
-		set := w.next(now, have, m.set[id], offered[w.slot.Lane])
-		if !exists {
-			c.Meters = append(c.Meters, openflow.AddMeter(set.Meter))
-		} else if set.Meter != have {
-			c.Meters = append(c.Meters, openflow.ModifyMeter(set.Meter))
-		}
-		if !set.recheck.IsZero() && (c.Again.IsZero() || set.recheck.Before(c.Again)) {
-			c.Again = set.recheck
-		}
-		ids[w.slot], m.own[id], m.have[id], m.set[id] = id, w.slot, set.Meter, set
+		m.put(now, id, w, offered[w.slot.Lane], c)
+		ids[w.slot] = id
 	}
 	for id, slot := range m.own {
 		if ids[slot] != id {
@@ -101,6 +91,21 @@ func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered map[lane
 		}
 	}
 	return ids
+}
+
+func (m *meters) put(now time.Time, id uint32, w wantedMeter, offered units.Rate, c *Changes) {
+	have, exists := m.have[id]
+	have.ID = id
+	set := w.next(now, have, m.set[id], offered)
+	if !exists {
+		c.Meters = append(c.Meters, openflow.AddMeter(set.Meter))
+	} else if set.Meter != have {
+		c.Meters = append(c.Meters, openflow.ModifyMeter(set.Meter))
+	}
+	if !set.recheck.IsZero() && (c.Again.IsZero() || set.recheck.Before(c.Again)) {
+		c.Again = set.recheck
+	}
+	m.own[id], m.have[id], m.set[id] = w.slot, set.Meter, set
 }
 
 // fit cuts the wanted meters down to those for which the switch has room, and

@@ -77,8 +77,8 @@ func planWith(t *testing.T, limit units.Rate) Plan {
 
 // reconnect returns a new Table that finds what old left, and more.
 func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter) *Table {
-	for _, f := range old.flows {
-		flows = append(flows, openflow.FlowStats{Flow: f.Flow})
+	for key, f := range old.flows {
+		flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key, Instructions: f.Instructions, Cookie: f.cookie, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}})
 	}
 	for _, m := range old.meters.have {
 		meters = append(meters, m)
@@ -123,7 +123,7 @@ func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 	if len(c.Cleanup) != 1 || !slices.Equal(c.Cleanup[0].Body, openflow.DeleteMeter(900).Body) {
 		t.Errorf("just the meter left behind should go: %v", c.Cleanup)
 	}
-	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.flows[theirs[0].FlowKey].Flow != theirs[0].Flow {
+	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.flows[theirs[0].FlowKey].body != bodyOf(theirs[0].Flow) {
 		t.Error("something of another's was overwritten")
 	}
 	if len(c.Warnings) != 1 {
@@ -205,8 +205,8 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 		first.Load(start, nil, nil, nil)
 		first.Reconcile(start, plan)
 		var flows []openflow.FlowStats
-		for _, f := range first.flows {
-			flows = append(flows, openflow.FlowStats{Flow: f.Flow})
+		for key, f := range first.flows {
+			flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key, Instructions: f.Instructions, Cookie: f.cookie}})
 		}
 		second.Load(start, flows, slices.Collect(maps.Values(first.meters.have)), nil)
 		limits, _ := second.Learn(Plan{Policy: p, Switch: rack.Switch})

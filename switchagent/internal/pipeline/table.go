@@ -13,12 +13,13 @@ import (
 
 // Table mirrors a switch's flows, groups and meters, and knows which are Parley's.
 type Table struct {
-	flows  map[openflow.FlowKey]entry
-	meters meters
-	groups groups
-	loaded bool
+	flows   map[openflow.FlowKey]entry
+	meters  meters
+	groups  groups
+	loaded  bool
+	settled settled
 
-	// Lanes tells whose traffic each of Parley's flows counts, as of the last Reconcile.
+	// Lanes tells whose traffic each of Parley's flows counts, as of the last Reconcile, if Short.
 	Lanes map[openflow.FlowKey]lane.ID
 	// Short is true if some lane has no meter, so that flows must do the counting.
 	Short bool
@@ -26,9 +27,20 @@ type Table struct {
 	Offered map[lane.ID]units.Rate
 }
 
+// An entry is a flow without its key, which is most of it.
 type entry struct {
-	openflow.Flow
-	added time.Time
+	body
+	added int64 // in Unix seconds
+}
+
+type body struct {
+	openflow.Instructions
+	cookie                   uint64
+	idleTimeout, hardTimeout uint16
+}
+
+func bodyOf(f openflow.Flow) body {
+	return body{f.Instructions, f.Cookie, f.IdleTimeout, f.HardTimeout}
 }
 
 // NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
@@ -42,26 +54,22 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 	before := t.flows
 	t.flows = make(map[openflow.FlowKey]entry, len(flows))
 	for _, f := range flows {
-		added := now.Add(-f.Age)
 		// Some switches keep a flow's age when it is renewed.
-		if known := before[f.FlowKey].added; known.After(added) {
-			added = known
-		}
-		t.flows[f.FlowKey] = entry{f.Flow, added}
+		t.flows[f.FlowKey] = entry{bodyOf(f.Flow), max(now.Add(-f.Age).Unix(), before[f.FlowKey].added)}
 	}
 	t.groups = loadGroups(allGroups)
 	t.meters.load(configured)
 	if !t.loaded {
 		t.meters.claim(flows)
 	}
-	t.loaded = true
+	t.loaded, t.settled = true, settled{}
 }
 
 // InUse returns table 0, and the others in which Parley has flows.
 func (t *Table) InUse() []uint8 {
 	tables := []uint8{txTable}
 	for key, f := range t.flows {
-		if owns(f.Flow) && !slices.Contains(tables, key.Table) {
+		if owns(key, f.cookie) && !slices.Contains(tables, key.Table) {
 			tables = append(tables, key.Table)
 		}
 	}
@@ -86,6 +94,9 @@ type Changes struct {
 // Reconcile returns what brings the switch to the plan, and takes it as done.
 // New flows go in before old ones come out, so that every packet finds one.
 func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
+	if t.settled.hasFlowsOf(now, plan) {
+		return t.retune(now, plan)
+	}
 	w := want(plan)
 	// A table is filled before the one that leads to it.
 	slices.SortStableFunc(w.flows, func(a, b wantedFlow) int {
@@ -97,7 +108,7 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	t.groups.reconcile(w.flows, &c)
 	c.Warnings = w.warnings
 
-	t.Lanes = make(map[openflow.FlowKey]lane.ID, len(w.flows))
+	t.Lanes = map[openflow.FlowKey]lane.ID{}
 	kept, taken := make(map[openflow.FlowKey]bool, len(w.flows)), 0
 	for _, f := range w.flows {
 		f.Meter = ids[f.slot]
@@ -105,20 +116,20 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 		switch {
 		case (f.slot.Live || f.Priority == priorityControl) && f.Meter == 0:
 			continue
-		case exists && !owns(have.Flow):
+		case exists && !owns(f.FlowKey, have.cookie):
 			taken++
 			continue
-		case have.Flow != f.Flow || f.slot.Live && now.Sub(have.added) > liveTimeout/3:
+		case have.body != bodyOf(f.Flow) || f.slot.Live && now.Sub(time.Unix(have.added, 0)) > liveTimeout/3:
 			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
-			t.flows[f.FlowKey] = entry{f.Flow, now}
+			t.flows[f.FlowKey] = entry{bodyOf(f.Flow), now.Unix()}
 		}
-		if kept[f.FlowKey] = true; f.lane != (lane.ID{}) {
+		if kept[f.FlowKey] = true; t.Short && f.lane != (lane.ID{}) {
 			t.Lanes[f.FlowKey] = f.lane
 		}
 	}
 	var deletions []openflow.Message
 	for key, have := range t.flows {
-		if owns(have.Flow) && !kept[key] {
+		if owns(key, have.cookie) && !kept[key] {
 			deletions = append(deletions, openflow.DeleteFlow(key, Cookie))
 			delete(t.flows, key)
 		}
@@ -128,7 +139,15 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	if taken > 0 {
 		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
 	}
+	if t.settled = (settled{}); !t.Short && len(ids) == len(w.meters) {
+		t.settled = settled{plan, now, c.Warnings, nil}
+		for _, m := range w.meters {
+			if m.slot.Live {
+				t.settled.live = append(t.settled.live, liveMeter{m.slot.Lane, ids[m.slot]})
+			}
+		}
+	}
 	return c
 }
 
-func owns(f openflow.Flow) bool { return f.Cookie == Cookie && f.Table < Tables }
+func owns(key openflow.FlowKey, cookie uint64) bool { return cookie == Cookie && key.Table < Tables }

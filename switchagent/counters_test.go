@@ -1,0 +1,71 @@
+package switchagent
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+)
+
+// BenchmarkCounters goes from a reply's bytes to each lane's usage, for a rack of 40 hosts with 10 services.
+// Every counter grows. The time is per entry of the reply.
+func BenchmarkCounters(b *testing.B) {
+	be, hosts, services := binary.BigEndian, "", ""
+	for i := range 40 {
+		hosts += fmt.Sprintf("{name: h%d, port: %d, rate: 10Gbit},", i, i+1)
+	}
+	for i := range 10 {
+		services += fmt.Sprintf("{name: s%d, match: {port: %d}},", i, 9000+i)
+	}
+	p, _, err := policy.Check(document.File{Data: []byte("{kind: topology, version: 1, switches: {name: s, dpid: 1}, racks: {name: r, switch: s, hosts: [" +
+		hosts + "]}}\n---\n{kind: policy, version: 1, services: [" + services + "]}")})
+	if err != nil {
+		b.Fatal(err)
+	}
+	plan := &Plan{Policy: p, Switch: p.Topology.Switches[0]}
+	for name, meters := range map[string]uint32{"meters": 10_000, "flows": 0} {
+		b.Run(name, func(b *testing.B) {
+			now, table := time.Now(), pipeline.NewTable(meters)
+			table.Load(now, nil, nil, nil)
+			changes, c := table.Reconcile(now, *plan), newCounters(now)
+			var reply []byte
+			var counts []int // where they are in the reply
+			for _, m := range changes.Meters {
+				counts, reply = append(counts, len(reply)+24), slices.Concat(reply, m.Body[4:8], []byte{0, 56}, make([]byte, 50))
+			}
+			for _, m := range changes.Flows {
+				if entry := append(make([]byte, 48), m.Body[40:]...); meters == 0 {
+					be.PutUint16(entry, uint16(len(entry)))
+					entry[2] = m.Body[16]
+					copy(entry[12:], m.Body[22:24])
+					copy(entry[24:], m.Body[:8])
+					counts, reply = append(counts, len(reply)+40), append(reply, entry...)
+				}
+			}
+			for b.Loop() {
+				for _, at := range counts {
+					be.PutUint64(reply[at:], be.Uint64(reply[at:])+1e6)
+				}
+				if now = now.Add(time.Second); meters > 0 {
+					stats, _ := openflow.ParseMeterStats(reply)
+					c.addMeters(stats, table, true)
+				} else {
+					flows, _ := openflow.ParseFlows(reply)
+					table.Load(now, flows, nil, nil)
+					c.addFlows(flows, table)
+				}
+				c.sample(now, plan, table.Short)
+			}
+			if len(c.lanes) != 40*11 {
+				b.Errorf("%d lanes are active", len(c.lanes))
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*len(counts)), "ns/entry")
+		})
+	}
+}
