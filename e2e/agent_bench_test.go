@@ -44,7 +44,7 @@ func BenchmarkOverhead(b *testing.B) {
 	r := up(b, pair("400Gbit"), strings.Join(list, ","), "a", "b")
 	r.joinDirectly()
 	throughput := func() units.Rate {
-		return sum(r.iperf(traffic.Flow{From: "a", To: "b", Port: 5099, TCP: 1}, 3)()[1:]) / 2
+		return traffic.Sum(r.iperf(traffic.Flow{From: "a", To: "b", Port: 5099, TCP: 1}, 3)()[1:]) / 2
 	}
 
 	var bare, shaped []units.Rate

@@ -15,34 +15,15 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
-// leafSpine has the hosts h1-1, h1-2 and so on. Rack n has the switch torN, whose port 50+s leads to port n of spineS.
-func leafSpine(racks, hosts, spines int, link string) string {
-	var switches, links, list []string
-	for s := 1; s <= spines; s++ {
-		switches = append(switches, fmt.Sprintf("{name: spine%d, dpid: %d}", s, 1000+s))
-	}
-	for r := 1; r <= racks; r++ {
-		switches = append(switches, fmt.Sprintf("{name: tor%d, dpid: %[1]d}", r))
-		for s := 1; s <= spines; s++ {
-			links = append(links, fmt.Sprintf(`{from: "tor%d:%d", to: "spine%d:%[1]d", rate: %[4]s}`, r, 50+s, s, link))
-		}
-		var members []string
-		for h := 1; h <= hosts; h++ {
-			members = append(members, fmt.Sprintf(`{name: h%d-%d, port: %[2]d, rate: 300Mbit, addresses: [10.0.%[1]d.%[2]d, "fd00::%[1]d:%[2]d"]}`, r, h))
-		}
-		list = append(list, fmt.Sprintf("{name: r%d, switch: tor%[1]d, hosts: [%s]}", r, strings.Join(members, ",")))
-	}
-	return fmt.Sprintf("{kind: topology, version: 1, switches: [%s], links: [%s], racks: [%s]}", strings.Join(switches, ","), strings.Join(links, ","), strings.Join(list, ","))
-}
-
 func TestTheFabricIsSharedAmongRacks(t *testing.T) {
-	r := up(t, leafSpine(3, 2, 1, "200Mbit"), `{name: tenant, fabric: {tx: {max: 60Mbit}}, services: [
+	r := up(t, layout.LeafSpine(3, 2, 1, "200Mbit"), `{name: tenant, fabric: {tx: {max: 60Mbit}}, services: [
 	  {`+serviceA+`}, {`+serviceB+`, fabric: {weight: 2, rx: {max: 30Mbit}}}]}`)
 	flow := func(from, to string, port uint16) *traffic.Probe {
 		return r.send(traffic.Flow{From: from, To: to, Port: port, UDP: 70 * mbit})
@@ -57,7 +38,7 @@ func TestTheFabricIsSharedAmongRacks(t *testing.T) {
 
 // twoSpines starts two services of many flows between two racks, each with two links of 50Mbit.
 func twoSpines(t testing.TB) (r rig, a, b *traffic.Probe) {
-	r = up(t, leafSpine(2, 2, 2, "50Mbit"), "{"+serviceA+", rack: {weight: 2}}, {"+serviceB+"}")
+	r = up(t, layout.LeafSpine(2, 2, 2, "50Mbit"), "{"+serviceA+", rack: {weight: 2}}, {"+serviceB+"}")
 	a, b = r.send(traffic.Flow{From: "h1-1", To: "h2-1", Port: 5000, TCP: 16}), r.send(traffic.Flow{From: "h1-2", To: "h2-2", Port: 5100, TCP: 16, IPv6: true})
 	r.expectBothSpines(a, b)
 	return r, a, b
@@ -71,7 +52,7 @@ func (r rig) expectBothSpines(a, b *traffic.Probe) {
 		lap := traffic.Watch(a, b)
 		time.Sleep(2 * time.Second)
 		rates := lap()
-		if total := sum(rates); total < 55*mbit || total > 99*mbit || math.Abs(ratio(rates[0], 2*rates[1])-1) > 0.25 {
+		if total := traffic.Sum(rates); total < 55*mbit || total > 99*mbit || math.Abs(ratio(rates[0], 2*rates[1])-1) > 0.25 {
 			return fmt.Errorf("they get %v, want 2:1 of 55 to 90Mbit", rates)
 		}
 		return nil
@@ -91,7 +72,7 @@ func TestTrafficTakesBothSpinesAndSurvivesACut(t *testing.T) {
 
 // stranger has a guaranteed TCP flow into rack 3, and a flood into it from h2-1 at twice its capacity.
 func stranger(t testing.TB, agentless ...string) (r rig, tcp, udp *traffic.Probe) {
-	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(leafSpine(3, 2, 1, "100Mbit"))
+	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(layout.LeafSpine(3, 2, 1, "100Mbit"))
 	r = up(t, topology, "{"+serviceA+", rack: {floor: 60Mbit}}, {"+serviceB+"}", agentless...)
 	udp = r.send(traffic.Flow{From: "h2-1", To: "h3-2", Port: 5100, UDP: 200 * mbit})
 	return r, r.send(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1}), udp
@@ -177,7 +158,7 @@ func TestOthersTablesSurviveAndParleysAreRepaired(t *testing.T) {
 }
 
 func TestDiscoveryFindsWhatWasBuilt(t *testing.T) {
-	r := up(t, leafSpine(2, 2, 2, "50Mbit"), "")
+	r := up(t, layout.LeafSpine(2, 2, 2, "50Mbit"), "")
 	found, _, err := policy.Check(document.File{Data: []byte(labtest.Run(t, binary(t), "discover", "--server", r.Client().Server, "--scan", "10.0.0.0/22"))})
 	must(t, err)
 	describe := func(p *policy.Policy) (text string) {

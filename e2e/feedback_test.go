@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/internal/wire"
 )
@@ -30,7 +31,7 @@ func (r rig) overhear(host string) []byte {
 }
 
 func TestATenantCanNeitherThrottleNorFreeAnother(t *testing.T) {
-	r := up(t, fanIn(2, "200Mbit", "200Mbit"), "{"+serviceA+", machine: {rx: {max: 2Mbit}}}", "d3")
+	r := up(t, layout.FanIn(2, "200Mbit", "200Mbit"), "{"+serviceA+", machine: {rx: {max: 2Mbit}}}", "d3")
 	victim, other := r.send(traffic.Flow{From: "s1", To: "d1", Port: 5000, UDP: 40 * mbit}), r.open(traffic.Flow{From: "s2", To: "d1", Port: 5001, UDP: 20 * mbit})
 	r.expect(want{victim: 2 * mbit})
 	throttling := r.overhear("d1")

@@ -31,7 +31,7 @@ func traces(t *testing.T, name string) string {
 	return fmt.Sprintln(found) + labtest.Run(t, "ip", "-brief", "link")
 }
 
-func freeAddress(t *testing.T) string {
+func freeAddress(t testing.TB) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	defer listener.Close()

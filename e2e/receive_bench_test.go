@@ -6,24 +6,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/units"
 )
-
-func sum(rates []units.Rate) (total units.Rate) {
-	for _, r := range rates {
-		total += r
-	}
-	return total
-}
-
-func jain(rates ...units.Rate) float64 {
-	var squares float64
-	for _, r := range rates {
-		squares += float64(r) * float64(r)
-	}
-	return math.Pow(float64(sum(rates)), 2) / float64(len(rates)) / squares
-}
 
 // measure waits for 3 s, and returns the probes' rates over the next 8.
 func measure(probes ...*traffic.Probe) []units.Rate {
@@ -43,7 +29,7 @@ func intervalsToSettle(interval time.Duration, total units.Rate, probes []*traff
 			continue
 		}
 		rates, part := laps[len(laps)-1-window](), total/units.Rate(len(probes))
-		if math.Abs(ratio(sum(rates), total)-1) <= 0.1 && ratio(slices.Min(rates), part) >= 0.75 && ratio(slices.Max(rates), part) <= 1.25 {
+		if math.Abs(ratio(traffic.Sum(rates), total)-1) <= 0.1 && ratio(slices.Min(rates), part) >= 0.75 && ratio(slices.Max(rates), part) <= 1.25 {
 			break
 		}
 	}
@@ -53,14 +39,14 @@ func intervalsToSettle(interval time.Duration, total units.Rate, probes []*traff
 // BenchmarkFanIn has 12 senders, UDP and TCP, and one endpoint with an rx max of 50Mbit.
 func BenchmarkFanIn(b *testing.B) {
 	const interval = 24 * time.Millisecond // the meter's, at this rate
-	r := up(b, fanIn(12, "200Mbit", "200Mbit"), capped)
+	r := up(b, layout.FanIn(12, "200Mbit", "200Mbit"), capped)
 	probes := r.mixed(1, 12, "d1", 5000, 30*mbit)
 	time.Sleep(2 * time.Second)
 	lost, start := r.lost(), time.Now()
 	rates := measure(probes...)
-	b.ReportMetric(100*float64(r.lost()-lost)/float64(sum(rates).Over(time.Since(start))/1514), "%-lost")
-	b.ReportMetric(ratio(sum(rates), 50*mbit), "total/max")
-	b.ReportMetric(jain(rates...), "jain")
+	b.ReportMetric(100*float64(r.lost()-lost)/float64(traffic.Sum(rates).Over(time.Since(start))/1514), "%-lost")
+	b.ReportMetric(ratio(traffic.Sum(rates), 50*mbit), "total/max")
+	b.ReportMetric(traffic.Jain(rates...), "jain")
 
 	var leave, join []float64
 	for range 9 {
@@ -81,39 +67,16 @@ func BenchmarkFanIn(b *testing.B) {
 
 	r.apply("{" + serviceA + ", machine: {rx: {max: 50Mbit}}, overrides: [{hosts: [s5, s6, s7, s8], machine: {weight: 2}}]}")
 	rates = measure(probes...)
-	b.ReportMetric(ratio(sum(rates[4:8]), sum(rates[:4])+sum(rates[8:]))*2, "weight2/weight1")
+	b.ReportMetric(ratio(traffic.Sum(rates[4:8]), traffic.Sum(rates[:4])+traffic.Sum(rates[8:]))*2, "weight2/weight1")
 	b.ReportMetric(0, "ns/op")
 }
 
 // BenchmarkTwoServices has one receiver, with one service of 1 sender and one of 10.
 func BenchmarkTwoServices(b *testing.B) {
-	r := up(b, fanIn(11, "200Mbit", "100Mbit"), "{"+serviceA+"}, {"+serviceB+"}")
+	r := up(b, layout.FanIn(11, "200Mbit", "100Mbit"), "{"+serviceA+"}, {"+serviceB+"}")
 	rates := measure(append(r.mixed(1, 10, "d1", 5000, 20*mbit), r.send(traffic.Flow{From: "s11", To: "d1", Port: 5100, TCP: 1}))...)
-	b.ReportMetric(ratio(sum(rates[:10]), 45*mbit), "ten/share")
+	b.ReportMetric(ratio(traffic.Sum(rates[:10]), 45*mbit), "ten/share")
 	b.ReportMetric(ratio(rates[10], 45*mbit), "one/share")
-	b.ReportMetric(0, "ns/op")
-}
-
-// BenchmarkThroughputProtection is the paper's experiment at a thousandth of its
-// rates: each service has a full mesh of TCP from 4 senders to 3 receivers.
-func BenchmarkThroughputProtection(b *testing.B) {
-	r := up(b, fanIn(4, paperRack, "200Mbit"), paperPolicy)
-	mesh := func(base uint16) (probes []*traffic.Probe) {
-		for i, from := range []string{"s1", "s2", "s3", "s4"} {
-			for _, to := range []string{"d1", "d2", "d3"} {
-				probes = append(probes, r.send(traffic.Flow{From: from, To: to, Port: base + uint16(i), TCP: 1}))
-			}
-		}
-		return probes
-	}
-	a := mesh(5000)
-	b.ReportMetric(ratio(sum(measure(a...)), 30*mbit), "a-alone/30")
-	both := slices.Concat(a, mesh(5100))
-	rates := measure(both...)
-	b.ReportMetric(ratio(sum(rates[:12]), 30*mbit), "a-with-b/30")
-	b.ReportMetric(ratio(sum(rates[12:]), 30*mbit), "b-with-a/30")
-	r.stop(a...)
-	b.ReportMetric(ratio(sum(measure(both[12:]...)), 60*mbit), "b-alone/60")
 	b.ReportMetric(0, "ns/op")
 }
 
@@ -121,20 +84,11 @@ func BenchmarkThroughputProtection(b *testing.B) {
 func BenchmarkBystander(b *testing.B) {
 	const pings = 3000
 	without, with := floodAndPing(b, pings)
-	b.ReportMetric(percentile(without, 99).Seconds()*1000, "ms-p99-without")
-	b.ReportMetric(percentile(with, 50).Seconds()*1000, "ms-p50-with")
-	b.ReportMetric(percentile(with, 99).Seconds()*1000, "ms-p99-with")
-	b.ReportMetric(float64(percentile(with, 99))/float64(percentile(without, 99)), "with/without")
+	b.ReportMetric(traffic.Percentile(without, 99).Seconds()*1000, "ms-p99-without")
+	b.ReportMetric(traffic.Percentile(with, 50).Seconds()*1000, "ms-p50-with")
+	b.ReportMetric(traffic.Percentile(with, 99).Seconds()*1000, "ms-p99-with")
+	b.ReportMetric(float64(traffic.Percentile(with, 99))/float64(traffic.Percentile(without, 99)), "with/without")
 	b.ReportMetric(100-100*float64(len(without))/pings, "%-lost-without")
 	b.ReportMetric(100-100*float64(len(with))/pings, "%-lost-with")
-	b.ReportMetric(0, "ns/op")
-}
-
-// BenchmarkECNFallback has no controller. One receiver has three senders, two of them UDP, and the other one of TCP.
-func BenchmarkECNFallback(b *testing.B) {
-	_, first, second := byECN(b)
-	rates := measure(append(first, second...)...)
-	b.ReportMetric(jain(sum(rates[:3]), rates[3]), "jain")
-	b.ReportMetric(ratio(sum(rates), 100*mbit), "total/link")
 	b.ReportMetric(0, "ns/op")
 }

@@ -11,28 +11,11 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )
-
-// fanIn has the senders s1, s2 and so on in two racks. They reach the rack of
-// d1, d2 and d3 through a spine, at the given rate.
-func fanIn(senders int, downlink, nic string) string {
-	var racks [2][]string
-	for i := 1; i <= senders; i++ {
-		racks[i%2] = append(racks[i%2], fmt.Sprintf(`{name: s%d, port: %[1]d, rate: 200Mbit, addresses: [10.0.1.%[1]d, "fd00::1:%[1]d"]}`, i))
-	}
-	var receivers []string
-	for i := 1; i <= 3; i++ {
-		receivers = append(receivers, fmt.Sprintf(`{name: d%d, port: %[1]d, rate: %s, addresses: [10.0.2.%[1]d, "fd00::2:%[1]d"]}`, i, nic))
-	}
-	return fmt.Sprintf(`{kind: topology, version: 1, forwarding: normal,
-	  switches: [{name: even, dpid: 1}, {name: odd, dpid: 2}, {name: tor, dpid: 3}, {name: spine, dpid: 4}],
-	  links: [{from: "even:51", to: "spine:1", rate: 400Mbit}, {from: "odd:51", to: "spine:2", rate: 400Mbit}, {from: "tor:51", to: "spine:3", rate: %s}],
-	  racks: [{name: r0, switch: even, hosts: [%s]}, {name: r1, switch: odd, hosts: [%s]}, {name: rd, switch: tor, hosts: [%s]}]}`,
-		downlink, strings.Join(racks[0], ","), strings.Join(racks[1], ","), strings.Join(receivers, ","))
-}
 
 const (
 	serviceA = "name: a, match: [{port: 5000-5099}]"
@@ -80,7 +63,7 @@ func (r rig) lost() int {
 }
 
 func TestSendersShareAReceiversCap(t *testing.T) {
-	r := up(t, fanIn(6, "200Mbit", "200Mbit"), capped)
+	r := up(t, layout.FanIn(6, "200Mbit", "200Mbit"), capped)
 	far := r.mixed(1, 6, "d1", 5000, 40*mbit)
 	near := r.send(traffic.Flow{From: "d2", To: "d1", Port: 5050, TCP: 1})
 	r.expect(want{near: 50 * mbit / 7}.each(50*mbit/7, far...))
@@ -112,7 +95,7 @@ func TestSendersShareAReceiversCap(t *testing.T) {
 }
 
 func TestServicesShareAReceiverHoweverManySendersTheyHave(t *testing.T) {
-	r := up(t, fanIn(5, "200Mbit", "100Mbit"), "{"+serviceA+"}, {"+serviceB+", machine: {weight: 2}}")
+	r := up(t, layout.FanIn(5, "200Mbit", "100Mbit"), "{"+serviceA+"}, {"+serviceB+", machine: {weight: 2}}")
 	many, one := r.mixed(1, 4, "d1", 5000, 40*mbit), r.send(traffic.Flow{From: "s5", To: "d1", Port: 5100, TCP: 1})
 	r.expect(want{one: 60 * mbit}.each(30*mbit/4, many...))
 	must(t, r.StopController(syscall.SIGKILL))
@@ -122,7 +105,7 @@ func TestServicesShareAReceiverHoweverManySendersTheyHave(t *testing.T) {
 
 func TestOneServicesCapDoesNotSlowAnotherFromTheSameSender(t *testing.T) {
 	// At the sender, all of this is in the default service.
-	r := up(t, fanIn(1, "200Mbit", "200Mbit"), "{name: web, hosts: [d1], match: [{local_port: 80}], machine: {rx: {max: 2Mbit}}}")
+	r := up(t, layout.FanIn(1, "200Mbit", "200Mbit"), "{name: web, hosts: [d1], match: [{local_port: 80}], machine: {rx: {max: 2Mbit}}}")
 	flow := func(to string, port uint16) *traffic.Probe {
 		return r.send(traffic.Flow{From: "s1", To: to, Port: port, UDP: 20 * mbit})
 	}
@@ -130,7 +113,7 @@ func TestOneServicesCapDoesNotSlowAnotherFromTheSameSender(t *testing.T) {
 }
 
 func TestTheRackSharesWhatItReceives(t *testing.T) {
-	r := up(t, fanIn(4, paperRack, "200Mbit"), paperPolicy)
+	r := up(t, layout.FanIn(4, paperRack, "200Mbit"), paperPolicy)
 	a := append(r.mixed(1, 1, "d1", 5000, 80*mbit), r.mixed(2, 2, "d2", 5000, 0)...)
 	within := r.send(traffic.Flow{From: "d3", To: "d1", Port: 5050, UDP: 40 * mbit})
 	r.expect(want{within: 40 * mbit}.each(15*mbit, a...))
@@ -154,7 +137,7 @@ func (r rig) ping(from, to string, count int) (trips []time.Duration) {
 
 // floodAndPing floods the downlink at 150% and returns a bystander's round trips, without and with Parley.
 func floodAndPing(t testing.TB, pings int) (without, with []time.Duration) {
-	r := upWith(t, lab.Config{Plain: true}, fanIn(3, "100Mbit", "200Mbit"), "{"+serviceA+"}, {"+serviceB+"}")
+	r := upWith(t, lab.Config{Plain: true}, layout.FanIn(3, "100Mbit", "200Mbit"), "{"+serviceA+"}, {"+serviceB+"}")
 	flood := want{}
 	for i, from := range []string{"s1", "s2"} {
 		flood[r.send(traffic.Flow{From: from, To: "d1", Port: 5000 + uint16(i), UDP: 75 * mbit})] = 45 * mbit
@@ -165,20 +148,16 @@ func floodAndPing(t testing.TB, pings int) (without, with []time.Duration) {
 	return without, r.ping("s3", "d2", pings)
 }
 
-func percentile(sorted []time.Duration, p float64) time.Duration {
-	return sorted[int(float64(len(sorted)-1)*p/100)]
-}
-
 func TestAFloodLeavesABystanderAShortQueue(t *testing.T) {
 	without, with := floodAndPing(t, 400)
-	if percentile(with, 75) > percentile(without, 75)/3 || len(with) < 390 {
-		t.Errorf("three in four round trips took up to %v without Parley, and %v with it; %d of 400 were answered", percentile(without, 75), percentile(with, 75), len(with))
+	if traffic.Percentile(with, 75) > traffic.Percentile(without, 75)/3 || len(with) < 390 {
+		t.Errorf("three in four round trips took up to %v without Parley, and %v with it; %d of 400 were answered", traffic.Percentile(without, 75), traffic.Percentile(with, 75), len(with))
 	}
 }
 
 // byECN sends unequal loads to two receivers behind one link, with no controller.
 func byECN(t testing.TB) (r rig, first, second []*traffic.Probe) {
-	r = up(t, fanIn(4, "100Mbit", "200Mbit"), "{"+serviceA+"}")
+	r = up(t, layout.FanIn(4, "100Mbit", "200Mbit"), "{"+serviceA+"}")
 	must(t, r.StopController(syscall.SIGKILL))
 	return r, r.mixed(1, 3, "d1", 5000, 60*mbit), []*traffic.Probe{r.send(traffic.Flow{From: "s4", To: "d2", Port: 5000, TCP: 1, Congestion: "cubic"})}
 }

@@ -47,7 +47,7 @@ func BenchmarkUplink(b *testing.B) {
 			var worst float64
 			for i, result := range results {
 				rates, promised := result()[4-2*i:][:10], mbit.Scale(c.promised[i])
-				b.ReportMetric(ratio(sum(rates)/10, promised), fmt.Sprintf("%c/promise", 'a'+c.flows[i].Port-5201))
+				b.ReportMetric(ratio(traffic.Sum(rates)/10, promised), fmt.Sprintf("%c/promise", 'a'+c.flows[i].Port-5201))
 				worst = max(worst, ratio(slices.Max(rates), promised)-1, 1-ratio(slices.Min(rates), promised))
 			}
 			b.ReportMetric(100*worst, "%-worst-second")

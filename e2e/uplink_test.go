@@ -5,9 +5,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/labtest"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
 )
@@ -109,4 +111,34 @@ func TestARestartedControllerTakesOverInPlace(t *testing.T) {
 		t.Errorf("another's flow and meter went from\n%sto\n%s", before, after)
 	}
 	must(t, a.Send(false))
+}
+
+func TestSteadySharesCauseNoWrites(t *testing.T) {
+	r := up(t, uplink, floor60)
+	r.expect(want{r.send(traffic.Flow{From: "h11", To: "h21", Port: 5201, UDP: 150 * mbit}): 60 * mbit, r.send(flood): 30 * mbit})
+	// The switch's messages, and then the host's writes to classes and qdiscs, over the same 3 s.
+	watch := func() string {
+		monitor := r.Command(t.Context(), "h12", "timeout", "3", "tc", "monitor")
+		var writes strings.Builder
+		monitor.Stdout = &writes
+		must(t, monitor.Start())
+		messages := r.run(lab.Switches, "timeout 3 ovs-ofctl snoop tor1 2>&1 | grep -o '^OFP[A-Z_]*' | sort -u")
+		_ = monitor.Wait() // timeout fails
+		return messages + writes.String()
+	}
+	sees := func(changes bool) error {
+		seen := watch()
+		if !strings.Contains(seen, "OFPST_METER") || strings.Contains(seen, "METER_MOD") != changes || strings.Contains(seen, "class htb") != changes || !changes && strings.Contains(seen, "qdisc") {
+			return errors.New(seen)
+		}
+		return nil
+	}
+	labtest.Eventually(t, func() error { return sees(false) })
+
+	applied := make(chan error)
+	time.AfterFunc(time.Second, func() {
+		_, err := r.Client().Apply(t.Context(), api.Write{}, services(weighted))
+		applied <- err
+	})
+	must(t, errors.Join(sees(true), <-applied))
 }

@@ -1,6 +1,7 @@
 package traffic
 
 import (
+	"context"
 	"errors"
 	"net"
 	"net/netip"
@@ -21,9 +22,7 @@ type sender struct {
 	running sync.WaitGroup
 }
 
-// stream starts TCP flows that send as fast as they can.
-func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, error) {
-	s := new(sender)
+func dial(on host, to netip.AddrPort, congestion string) (conn *net.TCPConn, err error) {
 	dialer := net.Dialer{Timeout: 30 * time.Second, Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		if congestion != "" {
 			_ = raw.Control(func(fd uintptr) {
@@ -32,16 +31,23 @@ func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, 
 		}
 		return err
 	}}
+	err = on(func() (err error) {
+		if conn, err = dialer.DialTCP(context.Background(), "tcp", netip.AddrPort{}, to); err == nil {
+			_ = conn.SetLinger(0) // so that it stops at once
+		}
+		return err
+	})
+	return conn, err
+}
+
+// stream starts TCP flows that send as fast as they can.
+func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, error) {
+	s := new(sender)
 	for range flows {
-		var conn net.Conn
-		err := on(func() (err error) {
-			conn, err = dialer.Dial("tcp", to.String())
-			return err
-		})
+		conn, err := dial(on, to, congestion)
 		if err != nil {
 			return nil, errors.Join(err, s.stop())
 		}
-		_ = conn.(*net.TCPConn).SetLinger(0) // so that it stops at once
 		s.start(conn, func(buffer []byte) error {
 			_, err := conn.Write(buffer)
 			return err

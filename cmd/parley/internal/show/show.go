@@ -4,10 +4,14 @@ package show
 import (
 	"fmt"
 	"io"
+	"math"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/demo"
+	"github.com/parley-sdn/parley/internal/experiment"
 )
 
 // Allocations prints one row for each endpoint.
@@ -77,4 +81,30 @@ func Demo(w io.Writer, results []demo.Result) {
 	}
 	fmt.Fprintln(w)
 	table(w, rows)
+}
+
+// Experiments prints a table for each, with a column for each scheme.
+func Experiments(w io.Writer, results []experiment.Result) {
+	for _, r := range results {
+		var schemes, names []string
+		values := map[[2]string]string{}
+		for _, f := range r.Figures {
+			schemes = slices.Compact(append(schemes, string(f.Scheme)))
+			if !slices.Contains(names, f.Name) {
+				names = append(names, f.Name)
+			}
+			digits := min(max(2-int(math.Floor(math.Log10(max(f.Value, 0.1)))), 0), 3)
+			values[[2]string{f.Name, string(f.Scheme)}] = strconv.FormatFloat(f.Value, 'f', digits, 64)
+		}
+		rows := [][]string{append([]string{strings.ToUpper(r.Name)}, schemes...)}
+		for _, name := range names {
+			row := []string{name}
+			for _, scheme := range schemes {
+				row = append(row, values[[2]string{name, scheme}])
+			}
+			rows = append(rows, row)
+		}
+		fmt.Fprintln(w)
+		table(w, rows)
+	}
 }

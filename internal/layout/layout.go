@@ -1,0 +1,45 @@
+// Package layout writes the topologies of experiments and tests.
+package layout
+
+import (
+	"fmt"
+	"strings"
+)
+
+// FanIn has the senders s1, s2 and so on in two racks. They reach the rack of
+// d1, d2 and d3 through a spine, at the given rate.
+func FanIn(senders int, downlink, nic string) string {
+	var racks [2][]string
+	for i := 1; i <= senders; i++ {
+		racks[i%2] = append(racks[i%2], fmt.Sprintf(`{name: s%d, port: %[1]d, rate: 200Mbit, addresses: [10.0.1.%[1]d, "fd00::1:%[1]d"]}`, i))
+	}
+	var receivers []string
+	for i := 1; i <= 3; i++ {
+		receivers = append(receivers, fmt.Sprintf(`{name: d%d, port: %[1]d, rate: %s, addresses: [10.0.2.%[1]d, "fd00::2:%[1]d"]}`, i, nic))
+	}
+	return fmt.Sprintf(`{kind: topology, version: 1, forwarding: normal,
+	  switches: [{name: even, dpid: 1}, {name: odd, dpid: 2}, {name: tor, dpid: 3}, {name: spine, dpid: 4}],
+	  links: [{from: "even:51", to: "spine:1", rate: 400Mbit}, {from: "odd:51", to: "spine:2", rate: 400Mbit}, {from: "tor:51", to: "spine:3", rate: %s}],
+	  racks: [{name: r0, switch: even, hosts: [%s]}, {name: r1, switch: odd, hosts: [%s]}, {name: rd, switch: tor, hosts: [%s]}]}`,
+		downlink, strings.Join(racks[0], ","), strings.Join(racks[1], ","), strings.Join(receivers, ","))
+}
+
+// LeafSpine has the hosts h1-1, h1-2 and so on. Rack n has the switch torN, whose port 50+s leads to port n of spineS.
+func LeafSpine(racks, hosts, spines int, link string) string {
+	var switches, links, list []string
+	for s := 1; s <= spines; s++ {
+		switches = append(switches, fmt.Sprintf("{name: spine%d, dpid: %d}", s, 1000+s))
+	}
+	for r := 1; r <= racks; r++ {
+		switches = append(switches, fmt.Sprintf("{name: tor%d, dpid: %[1]d}", r))
+		for s := 1; s <= spines; s++ {
+			links = append(links, fmt.Sprintf(`{from: "tor%d:%d", to: "spine%d:%[1]d", rate: %[4]s}`, r, 50+s, s, link))
+		}
+		var members []string
+		for h := 1; h <= hosts; h++ {
+			members = append(members, fmt.Sprintf(`{name: h%d-%d, port: %[2]d, rate: 300Mbit, addresses: [10.0.%[1]d.%[2]d, "fd00::%[1]d:%[2]d"]}`, r, h))
+		}
+		list = append(list, fmt.Sprintf("{name: r%d, switch: tor%[1]d, hosts: [%s]}", r, strings.Join(members, ",")))
+	}
+	return fmt.Sprintf("{kind: topology, version: 1, switches: [%s], links: [%s], racks: [%s]}", strings.Join(switches, ","), strings.Join(links, ","), strings.Join(list, ","))
+}
