@@ -88,7 +88,7 @@ type History struct {
 type Record struct {
 	Number  int64     `json:"number"`
 	Time    time.Time `json:"time"`
-	Cause   string    `json:"cause"` // "apply", "rollback", "expiry" or "etcd"
+	Cause   string    `json:"cause"` // "apply", "rollback", "expiry", "recovery" or "etcd"
 	Author  string    `json:"author,omitempty"`
 	Changes []Change  `json:"changes"`
 }

@@ -57,7 +57,7 @@ func (r rig) apply(text string) {
 
 func (r rig) certificate(role identity.Role, name string) *tls.Config {
 	dir := r.TempDir()
-	if err := r.authority.Issue(dir, role, name, nil, time.Hour); err != nil {
+	if err := r.authority.Issue(dir, role, name, nil, 365*24*time.Hour); err != nil {
 		r.Fatal(err)
 	}
 	return must(identity.Load(dir))

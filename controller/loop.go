@@ -82,6 +82,9 @@ func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
 		l.join = nil
 	}
 	v := &view{self: l.self.Name, displaced: l.displaced, state: l.state, duty: l.duty}
+	if own := l.config.TLS; own != nil && len(own.Certificates) > 0 && own.Certificates[0].Leaf != nil {
+		v.expires = own.Certificates[0].Leaf.NotAfter
+	}
 	defer l.view.Store(v)
 	if l.duty == nil {
 		return

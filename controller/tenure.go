@@ -22,6 +22,9 @@ func (l *loop) review(mail mail) (changed bool) {
 			l.configs = site.NewConfigs(next.Policy, []byte(next.Secret))
 		}
 		named := slices.ContainsFunc(next.Members, func(m store.Member) bool { return m.Name == l.self.Name && m != l.self })
+		if named && slices.Contains(l.state.Members, l.self) {
+			l.config.Log.Warn("a later process has taken this controller's name; give each its own --name", "name", l.self.Name)
+		}
 		l.displaced = named && (l.displaced || slices.Contains(l.state.Members, l.self))
 		l.state = *next
 	}
@@ -93,7 +96,7 @@ func (l *loop) logChanges(next store.State) {
 	log := l.config.Log
 	isNew := func(before, now error) bool { return now != nil && (before == nil || before.Error() != now.Error()) }
 	if isNew(l.state.Outage, next.Outage) {
-		log.Warn("cannot read the documents; the last good set stays in force", "error", next.Outage)
+		log.Warn("cannot read the documents; any that are in force stay", "error", next.Outage)
 	} else if l.state.Outage != nil && next.Outage == nil {
 		log.Info("etcd is back")
 	}

@@ -13,10 +13,13 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
+const renewBefore = 30 * 24 * time.Hour
+
 // A view is what the last round left for readers, of this controller's own racks and switches. It is read-only.
 type view struct {
 	self           string
 	displaced      bool
+	expires        time.Time // its certificate, if it has one
 	state          store.State
 	duty           *duty         // nil until there is a policy
 	site           *insight.Site // likewise
@@ -53,6 +56,9 @@ func (v *view) status() api.Status {
 	}
 	if err := v.state.Rejected; err != nil {
 		warn(warning.BadDocument.About("etcd", err.Error()))
+	}
+	if !v.expires.IsZero() && time.Until(v.expires) < renewBefore {
+		warn(warning.Expiring.About("controller "+v.self, "its certificate, and those made with it, are good until "+v.expires.Format(time.DateOnly)+`; run "parley certs --renew"`))
 	}
 	if v.site == nil {
 		return status

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -77,7 +78,11 @@ func (u *uplink) run(ctx context.Context) {
 		if errors.Is(err, errSilent) {
 			u.directory.silent, u.directory.silentUntil = controller, time.Now().Add(wire.Patience/2)
 		}
-		if text := status.Convert(err).Message(); ctx.Err() == nil && text != complaints[controller] && !errors.Is(err, errRedirect) {
+		text := status.Convert(err).Message()
+		if u.TLS == nil && strings.Contains(text, "server preface") {
+			text = "it hung up at once; if it has TLS, the agent needs --tls"
+		}
+		if ctx.Err() == nil && text != complaints[controller] && !errors.Is(err, errRedirect) {
 			u.log.Warn("not attached; retrying", "controller", controller, "error", text)
 			complaints[controller] = text
 		}

@@ -28,7 +28,8 @@ const (
 	Applied    Cause = "apply"
 	RolledBack Cause = "rollback"
 	Expired    Cause = "expiry"
-	Direct     Cause = "etcd" // a write that did not go through Parley
+	Recovered  Cause = "recovery" // etcd had lost everything, and a controller still had the documents
+	Direct     Cause = "etcd"     // a write that did not go through Parley
 )
 
 // Record is one change of the set in force. Records are keys of their own, and so outlast compaction.

@@ -10,6 +10,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -50,18 +51,34 @@ func entries(kind document.Kind, reply *etcdserverpb.ResponseOp) (found []Entry)
 
 // commit runs one transaction, of any number of operations.
 func (s *Store) commit(ctx context.Context, guards []clientv3.Cmp, ops ...clientv3.Op) (*clientv3.TxnResponse, error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	reply, err := s.client.Txn(ctx).If(guards...).Then(nest(ops)...).Commit()
+	reply, err := s.client.Txn(bounded).If(guards...).Then(nest(ops)...).Commit()
 	switch {
 	case err == nil:
 		return reply, nil
 	case errors.Is(err, rpctypes.ErrRequestTooLarge), status.Code(err) == codes.ResourceExhausted:
 		return nil, ErrTooLarge
 	case errors.Is(err, context.DeadlineExceeded):
-		return nil, fmt.Errorf("%w: it did not answer within %v", ErrUnavailable, timeout)
+		return nil, fmt.Errorf("%w: %s", ErrUnavailable, s.diagnose(ctx))
 	}
 	return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
+}
+
+// diagnose says why a call got no answer. etcd's client waits for a connection, and does not tell why there is none.
+func (s *Store) diagnose(ctx context.Context) string {
+	silence := fmt.Sprintf("did not answer within %v", timeout)
+	if s.IsEmbedded() {
+		return "it " + silence
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout/20)
+	defer cancel()
+	where := strings.Join(s.client.Endpoints(), ",")
+	_, err := etcdserverpb.NewMaintenanceClient(s.client.ActiveConnection()).Status(ctx, new(etcdserverpb.StatusRequest), grpc.WaitForReady(false))
+	if status.Code(err) == codes.Unavailable {
+		return where + ": " + status.Convert(err).Message()
+	}
+	return where + " " + silence
 }
 
 // nest groups operations into inner transactions. etcd allows 128 on the way

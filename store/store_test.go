@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -245,13 +247,37 @@ func TestAWatchOutlivesEtcd(t *testing.T) {
 	expect, _ := watch(t, remote)
 	expect("a default", "")
 	e.Close()
-	if _, err := put(remote, guarantee("b", 1)); !errors.Is(err, ErrUnavailable) {
+	if _, err := put(remote, guarantee("b", 1)); !errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), e.socket()+": ") || !strings.Contains(err.Error(), "connect: ") {
 		t.Errorf("a write without etcd gave %v", err)
 	}
 	expect("a default", "etcd is unavailable")
 	e.open(t)
 	mustPut(t, e.Store, guarantee("c", 1))
 	expect("a c default", "")
+}
+
+func TestAnEtcdThatLostEverythingGetsTheDocumentsBack(t *testing.T) {
+	e := start(t)
+	mustPut(t, e.Store, site, guarantee("a", 1))
+	expect, _ := watch(t, e.connect(t))
+	expect("a default", "")
+	if _, err := e.client.Delete(t.Context(), root, clientv3.WithPrefix()); err != nil {
+		t.Fatal(err)
+	}
+	labtest.Eventually(t, func() error {
+		_, err := e.Get(t.Context(), policyID("a"))
+		return err
+	})
+	expect("a default", "")
+
+	snap, err := e.read(t.Context())
+	if err != nil || snap.newest.Cause != Recovered {
+		t.Fatalf("the history has %+v, %v", snap.newest, err)
+	}
+	if _, err := e.Apply(t.Context(), Change{Delete: slices.Collect(maps.Keys(snap.stored))}); err != nil {
+		t.Fatal(err)
+	}
+	expect("default", "")
 }
 
 func TestAWatchOutlivesCompaction(t *testing.T) {

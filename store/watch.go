@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -73,10 +74,13 @@ func (w *watcher) refresh(ctx context.Context) error {
 	}
 	if snap.secret == "" {
 		absent := clientv3.Compare(clientv3.ModRevision(secretKey), "<", snap.revision+1)
-		if _, err := w.commit(ctx, []clientv3.Cmp{absent}, clientv3.OpPut(secretKey, rand.Text())); err != nil {
+		if _, err := w.commit(ctx, []clientv3.Cmp{absent}, clientv3.OpPut(secretKey, cmp.Or(w.state.Secret, rand.Text()))); err != nil {
 			return err
 		}
 		return w.refresh(ctx)
+	}
+	if snap.newest.Number == 0 && len(snap.stored) == 0 && len(w.inForce) > 0 {
+		return w.recover(ctx, snap)
 	}
 	w.state.Secret, w.state.Members, w.state.Epoch = snap.secret, snap.members, snap.epoch()
 	w.state.Revision, w.state.Rejected = snap.revision, w.enforce(snap.stored)
@@ -101,6 +105,18 @@ func (w *watcher) refresh(ctx context.Context) error {
 		}
 	}
 	return err
+}
+
+// recover gives the documents back to an etcd that has lost them. Deleting them would have left a history.
+func (w *watcher) recover(ctx context.Context, snap *snapshot) error {
+	var ops []clientv3.Op
+	for id, text := range w.inForce {
+		ops = append(ops, clientv3.OpPut(documentKey(id), text))
+	}
+	if _, _, err := w.write(ctx, snap, w.inForce, Record{Cause: Recovered}, ops...); err != nil {
+		return fmt.Errorf("etcd has lost the documents, and does not take them back: %w", err)
+	}
+	return w.refresh(ctx)
 }
 
 // expiry returns the change that removes the reservations whose time has come.

@@ -253,7 +253,7 @@ components:
     Record:
       type: object
       required: [number, time, cause, changes]
-      properties: {number: *count, time: *time, cause: {type: string, enum: [apply, rollback, expiry, etcd]}, author: *text, changes: *changes}
+      properties: {number: *count, time: *time, cause: {type: string, enum: [apply, rollback, expiry, recovery, etcd]}, author: *text, changes: *changes}
     Allocations:
       type: object
       required: [endpoints]

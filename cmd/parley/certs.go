@@ -105,8 +105,8 @@ func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 
 // issue gives etcd an authority of its own, since it lets in whoever has a certificate from that.
 func (c certsFlags) issue(holders []holder) (made int, err error) {
-	site, siteErr := identity.OpenAuthority(filepath.Join(c.dir, "authority"), "Parley")
-	etcd, etcdErr := identity.OpenAuthority(filepath.Join(c.dir, "etcd-authority"), "Parley's etcd")
+	site, siteErr := c.authority("authority", "Parley", holders, func(h holder) bool { return h.role != identity.Etcd })
+	etcd, etcdErr := c.authority("etcd-authority", "Parley's etcd", holders, func(h holder) bool { return h.role == identity.Etcd })
 	if err := errors.Join(siteErr, etcdErr); err != nil {
 		return 0, err
 	}
@@ -128,6 +128,20 @@ func (c certsFlags) issue(holders []holder) (made int, err error) {
 		made++
 	}
 	return made, site.Export(filepath.Join(c.dir, identity.AuthorityFile))
+}
+
+// authority makes a new one only if none of those that it signs has a certificate yet. They would not trust each other.
+func (c certsFlags) authority(folder, name string, holders []holder, signs func(holder) bool) (*identity.Authority, error) {
+	exists := func(path ...string) bool {
+		_, err := os.Stat(filepath.Join(c.dir, filepath.Join(path...)))
+		return err == nil
+	}
+	for _, h := range holders {
+		if signs(h) && exists(h.folder, identity.CertFile) && !exists(folder) {
+			return nil, fmt.Errorf("%s is missing, which signed the certificate in %s; put it back, or start anew with another --dir", filepath.Join(c.dir, folder), filepath.Join(c.dir, h.folder))
+		}
+	}
+	return identity.OpenAuthority(filepath.Join(c.dir, folder), name)
 }
 
 func (c certsFlags) firstToken(cmd *cobra.Command) error {
@@ -162,11 +176,15 @@ func tokenCommand() *cobra.Command {
 		return err
 	}
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
+		_, missing := os.Stat(*path)
 		token, err := access.Issue(*path, access.Holder{Name: args[0], Role: *role, Parent: *parent})
-		if err == nil {
-			fmt.Fprintln(cmd.OutOrStdout(), token)
+		if err != nil {
+			return err
 		}
-		return err
+		if fmt.Fprintln(cmd.OutOrStdout(), token); missing != nil {
+			cmd.PrintErrf("%s is a new list; a controller needs it as --tokens.\n", *path)
+		}
+		return nil
 	})
 	return cmd
 }

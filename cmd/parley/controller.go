@@ -138,6 +138,9 @@ func (c *controllerFlags) openStore(ctx context.Context, log *slog.Logger) (_ *s
 			if secure, err = identity.Load(c.etcdTLS); err != nil {
 				return nil, fmt.Errorf("--etcd-tls: %w", err)
 			}
+			if role, _ := identity.Own(secure); role == identity.Controller {
+				log.Warn("--etcd-tls has a controller's certificate; an etcd set up by \"parley certs\" takes that in etcd-client")
+			}
 		}
 		return store.Connect(c.etcd, secure)
 	}

@@ -139,7 +139,7 @@ func backupCommand() *cobra.Command {
 			return err
 		}
 		if err := os.Mkdir(args[0], 0o755); err != nil {
-			return err
+			return fmt.Errorf("a backup needs a new folder: %w", err)
 		}
 		for _, d := range all.Documents {
 			dir := args[0]

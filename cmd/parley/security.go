@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
@@ -60,14 +61,19 @@ func (s *security) load(role identity.Role, name string) (*tls.Config, error) {
 		return nil, nil
 	}
 	config, err := identity.Load(s.dir)
-	if err != nil {
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, fmt.Errorf("--tls: %w; name the folder of one holder, like parley-certs/controller or parley-certs/hosts/NAME", err)
+	} else if err != nil {
 		return nil, fmt.Errorf("--tls: %w", err)
 	}
 	if has, named := identity.Own(config); has != role || named != cmp.Or(name, named) {
-		return nil, fmt.Errorf("--tls: %s is the folder of %s %q, and this is %s", s.dir, has, named, strings.TrimSpace(string(role)+" "+name))
+		return nil, fmt.Errorf("--tls: %s is the folder of %s %q, not of this %s", s.dir, has, named, strings.TrimSpace(string(role)+" "+name))
 	}
 	if end := config.Certificates[0].Leaf.NotAfter; time.Now().After(end) {
 		return nil, fmt.Errorf("--tls: the certificate in %s expired on %s; renew it with \"parley certs --renew\"", s.dir, end.Format(time.DateOnly))
+	}
+	if err := identity.TrustsItself(config); role == identity.Controller && err != nil { // it could then talk to no other controller
+		return nil, fmt.Errorf("--tls: %s and %s in %s do not go together: %w", identity.CertFile, identity.AuthorityFile, s.dir, err)
 	}
 	return config, nil
 }
@@ -117,7 +123,11 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		r = r.Clone(r.Context())
 		r.Header.Set("Authorization", "Bearer "+t.token)
 	}
-	return t.inner.RoundTrip(r)
+	response, err := t.inner.RoundTrip(r)
+	if errors.As(err, new(x509.UnknownAuthorityError)) {
+		err = fmt.Errorf("%w; give the site's %s as --ca or $PARLEY_CA", err, identity.AuthorityFile)
+	}
+	return response, err
 }
 
 func (t *transport) load() (err error) {
@@ -133,6 +143,9 @@ func (t *transport) load() (err error) {
 			return fmt.Errorf("--token-file: %w", err)
 		}
 	}
-	t.inner, t.token = inner, strings.Trim(string(token), "\ufeff \t\r\n")
+	if t.token = strings.Trim(string(token), "\ufeff \t\r\n"); strings.ContainsFunc(t.token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return fmt.Errorf("%s does not hold a token, which is one word", cmp.Or(t.tokenFile, "$PARLEY_TOKEN"))
+	}
+	t.inner = inner
 	return nil
 }

@@ -100,14 +100,27 @@ func ToController(own *tls.Config) *tls.Config {
 		if role, _ := Of(state); role != Controller {
 			return errors.New("the certificate at that address is not a controller's")
 		}
-		options := x509.VerifyOptions{Roots: own.RootCAs, Intermediates: x509.NewCertPool()}
-		for _, cert := range state.PeerCertificates[1:] {
-			options.Intermediates.AddCert(cert)
-		}
-		_, err := state.PeerCertificates[0].Verify(options)
-		return err
+		return verify(own, state.PeerCertificates)
 	}
 	return config
+}
+
+// TrustsItself returns an error unless the authority of a loaded Config has signed its certificate.
+func TrustsItself(own *tls.Config) error {
+	chain, err := x509.ParseCertificates(slices.Concat(own.Certificates[0].Certificate...))
+	if err != nil {
+		return err
+	}
+	return verify(own, chain)
+}
+
+func verify(own *tls.Config, chain []*x509.Certificate) error {
+	options := x509.VerifyOptions{Roots: own.RootCAs, Intermediates: x509.NewCertPool()}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	_, err := chain[0].Verify(options)
+	return err
 }
 
 // Addresses returns the names and IP addresses for which a certificate is good.

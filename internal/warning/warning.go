@@ -29,13 +29,14 @@ var (
 	TwoControllers = Kind{"two_controllers", api.Critical}
 	NoController   = Kind{"no_controller", api.Critical}
 	NoFabric       = Kind{"no_fabric", api.Critical}
+	Expiring       = Kind{"certificate_expires", api.Critical}
 	ObserveOnly    = Kind{"observe_only", api.Notice}
 	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
 
 // Standing lists the kinds that a status can have.
 var Standing = []Kind{
-	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, ObserveOnly,
+	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
 }
 
 // About returns a warning of this kind.

@@ -14,7 +14,7 @@ import (
 // Documents prints one row for each.
 func Documents(w io.Writer, list api.Documents) {
 	if len(list.Documents) == 0 {
-		fmt.Fprintln(w, "No document is stored.")
+		fmt.Fprintln(w, "No document is stored, or none that the token may read.")
 		return
 	}
 	rows := [][]string{{"DOCUMENT", "SIZE", "EXPIRES"}}
