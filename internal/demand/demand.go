@@ -28,6 +28,7 @@ type Estimate struct {
 	Limit units.Rate
 
 	observed time.Time
+	trend    trend
 }
 
 // Observe takes the usage that was measured at a time. The same again changes nothing.
@@ -36,10 +37,13 @@ func (e *Estimate) Observe(at time.Time, u lane.Usage) {
 		return
 	}
 	growth := u.Rate - min(e.Usage.Rate, u.Rate)
+	mean, bursty := e.trend.follow(at.Sub(e.observed).Abs(), u.Rate)
 	e.observed, e.Usage = at, u
 	switch {
 	case u.Hungry || e.Limit > 0 && u.Rate >= e.Limit.Scale(filled):
 		e.Rate = units.Unlimited
+	case bursty:
+		e.Rate = mean.Scale(leastRoom)
 	case u.Rate.Scale(leastRoom) <= e.Rate && e.Rate <= u.Rate.Scale(mostRoom):
 	default:
 		e.Rate = min(u.Rate.Scale(Room).Add(growth.Scale(foresight)), u.Rate.Scale(2))
