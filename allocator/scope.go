@@ -22,7 +22,8 @@ type scope struct {
 }
 
 type nodeKey struct {
-	place   any // a *topology.Host or *topology.Rack; nil for the fabric
+	host    *topology.Host
+	rack    *topology.Rack // neither is set for the fabric
 	service *policy.Service
 	dir     policy.Direction
 }
@@ -45,13 +46,13 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 	fabricBinds := p.BoundsFabric()
 	for _, d := range demands {
 		host, r := p.OnHost(d.Host), d.Host.Rack
-		machine.addFlow(machine.node(nodeKey{d.Host, d.Service, d.Direction}, host, d.Host.Capacity()), plain)
+		machine.addFlow(machine.node(nodeKey{d.Host, nil, d.Service, d.Direction}, host, d.Host.Capacity()), plain)
 
 		endpoint := plain
 		endpoint.Weight = host.Share(d.Service, d.Direction).Weight
 		inRack, inFabric := forest.None, forest.None
 		if !d.InRack {
-			inRack = rack.node(nodeKey{r, d.Service, d.Direction}, p.OnRack(r), a.capacity(r))
+			inRack = rack.node(nodeKey{nil, r, d.Service, d.Direction}, p.OnRack(r), a.capacity(r))
 		}
 		if !d.InRack && fabricBinds && a.FabricShare != nil {
 			inFabric = fabric.given(d, a.FabricShare(r, d.Service, d.Direction))
@@ -92,7 +93,7 @@ func (s *scope) node(key nodeKey, view *policy.View, capacity units.Rate) forest
 	case key.service == nil:
 		n = s.add(forest.None, nil, policy.Share{Max: capacity, Weight: 1})
 	default:
-		parent := s.node(nodeKey{key.place, key.service.Parent, key.dir}, view, capacity)
+		parent := s.node(nodeKey{key.host, key.rack, key.service.Parent, key.dir}, view, capacity)
 		n = s.add(parent, key.service, view.Share(key.service, key.dir))
 	}
 	s.nodes[key] = n
@@ -101,10 +102,10 @@ func (s *scope) node(key nodeKey, view *policy.View, capacity units.Rate) forest
 
 // rackOfService returns the fabric's leaf for a demand: the racks of a service share equally.
 func (s *scope) rackOfService(p *policy.Policy, d Demand) forest.Node {
-	key := nodeKey{d.Host.Rack, d.Service, d.Direction}
+	key := nodeKey{nil, d.Host.Rack, d.Service, d.Direction}
 	n, ok := s.nodes[key]
 	if !ok {
-		n = s.add(s.node(nodeKey{nil, d.Service, d.Direction}, p.OnFabric(), p.Topology.FabricRate), nil, plain)
+		n = s.add(s.node(nodeKey{nil, nil, d.Service, d.Direction}, p.OnFabric(), p.Topology.FabricRate), nil, plain)
 		s.nodes[key] = n
 	}
 	return n
@@ -115,7 +116,7 @@ func (s *scope) given(d Demand, share Allocation) forest.Node {
 	if !share.Limited {
 		return forest.None
 	}
-	key := nodeKey{d.Host.Rack, d.Service, d.Direction}
+	key := nodeKey{nil, d.Host.Rack, d.Service, d.Direction}
 	n, ok := s.nodes[key]
 	if !ok {
 		n = s.add(forest.None, nil, policy.Share{Max: share.Rate, Weight: 1})

@@ -2,6 +2,7 @@ package controller
 
 import (
 	"context"
+	"crypto/sha256"
 	"maps"
 	"slices"
 	"sync/atomic"
@@ -47,7 +48,7 @@ func (l *link) post(o *order, periodic bool) {
 
 // send speaks only after a round, so that grants expire if rounds stop.
 func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer) error {
-	var sent *agentpb.Config
+	var sent [sha256.Size]byte // of the last Config; thousands of those would take much memory
 	var sentFor *site.Configs
 	var controllers []string
 	for {
@@ -62,8 +63,13 @@ func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer)
 			update.Controllers, controllers = o.addresses, o.addresses
 		}
 		if o.configs != sentFor {
-			if config := o.configs.Of(l.host); !proto.Equal(config, sent) {
-				update.Config, sent = config, config
+			config := o.configs.Of(l.host)
+			encoded, err := proto.MarshalOptions{Deterministic: true}.Marshal(config)
+			if err != nil {
+				return err
+			}
+			if sum := sha256.Sum256(encoded); sum != sent {
+				update.Config, sent = config, sum
 			}
 			sentFor = o.configs
 		}

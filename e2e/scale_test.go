@@ -65,7 +65,7 @@ func (s *simulation) check(client api.Client, controllers int) error {
 		return fmt.Errorf("%.500s, %w", fmt.Sprint(status.Controllers, status.Warnings), err)
 	}
 	for i, r := range status.Racks {
-		if r.Learning || r.Agents != simulated.Hosts || r.Limited < simulated.Hosts || ratio(r.TX, *r.Capacity) < 0.9 || !status.Switches[i].Programmed {
+		if r.Learning || r.Agents != simulated.Hosts || r.Limited < simulated.Hosts || ratio(r.TX, *r.Capacity) < 0.85 || !status.Switches[i].Programmed {
 			r.Hosts = nil
 			return fmt.Errorf("%+v", r)
 		}

@@ -11,36 +11,45 @@ import (
 
 // counters turns a switch's counters into the usage of each lane.
 type counters struct {
-	meters  map[uint32]openflow.MeterStats // as last read
-	flows   map[openflow.FlowKey]uint64    // likewise
-	lanes   map[lane.ID]*tally             // the active ones
-	offered map[lane.ID]units.Rate         // to their meters, in the last interval
-	sampled time.Time
+	meters, spare map[uint32]openflow.MeterStats // as last read, and the map for next time
+	lanes         map[lane.ID]*tally             // the active ones
+	sampled       time.Time
 }
 
 // A tally is what a lane did since the last sample.
 type tally struct {
 	lane.Gauge
-	passed, dropped uint64 // by its meters
-	matched         uint64 // by its flows, before their meters
+	offered         units.Rate // to its meters, in the last interval
+	passed, dropped uint64     // by its meters
+	matched         uint64     // by its flows, before their meters
 }
 
 func newCounters(now time.Time) counters {
-	return counters{lanes: map[lane.ID]*tally{}, sampled: now}
+	return counters{meters: map[uint32]openflow.MeterStats{}, spare: map[uint32]openflow.MeterStats{}, lanes: map[lane.ID]*tally{}, sampled: now}
 }
 
 func (c *counters) tally(id lane.ID) *tally {
-	if c.lanes[id] == nil {
-		c.lanes[id] = &tally{}
-		c.lanes[id].Start(c.sampled)
+	t := c.lanes[id]
+	if t == nil {
+		t = new(tally)
+		t.Start(c.sampled)
+		c.lanes[id] = t
 	}
-	return c.lanes[id]
+	return t
+}
+
+func (c *counters) offered(id lane.ID) units.Rate {
+	if t := c.lanes[id]; t != nil {
+		return t.offered
+	}
+	return 0
 }
 
 // addMeters skips a meter that it sees for the first time, whose count may be days old.
 func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table, count bool) {
 	before := c.meters
-	c.meters = make(map[uint32]openflow.MeterStats, len(stats))
+	c.meters, c.spare = c.spare, before
+	clear(c.meters)
 	for _, now := range stats {
 		c.meters[now.ID] = now
 		last, seen := before[now.ID]
@@ -52,23 +61,11 @@ func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table,
 	}
 }
 
-func (c *counters) addFlows(flows []openflow.FlowStats, table *pipeline.Table) {
-	before := c.flows
-	if c.flows = nil; !table.Short {
-		return
-	}
-	c.flows = make(map[openflow.FlowKey]uint64, len(flows))
-	for _, f := range flows {
-		c.flows[f.FlowKey] = f.Bytes
-		if id, own := table.Lanes[f.FlowKey]; own && before != nil && f.Bytes > before[f.FlowKey] {
-			c.tally(id).matched += f.Bytes - before[f.FlowKey]
-		}
-	}
-}
+func (c *counters) addFlow(id lane.ID, bytes uint64) { c.tally(id).matched += bytes }
 
 // sample closes an interval, and returns the usage of the active lanes and whether any jumped.
 func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[lane.ID]lane.Usage, jumped bool) {
-	usage, c.offered = make(map[lane.ID]lane.Usage, len(c.lanes)), make(map[lane.ID]units.Rate, len(c.lanes))
+	usage = make(map[lane.ID]lane.Usage, len(c.lanes))
 	for id, t := range c.lanes {
 		host := plan.Policy.Topology.Host(id.Host)
 		if host == nil || id.Service == "" {
@@ -82,8 +79,7 @@ func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[la
 			tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
 		}
 		jumped = t.Add(now, units.Size(sent), t.dropped > 0, tuning) && (plan.Unshaped[id.Host] || id.Strangers) || jumped
-		c.offered[id] = units.Size(t.passed + t.dropped).Per(now.Sub(c.sampled))
-		*t = tally{Gauge: t.Gauge}
+		*t = tally{Gauge: t.Gauge, offered: units.Size(t.passed + t.dropped).Per(now.Sub(c.sampled))}
 		if t.Usage == (lane.Usage{}) {
 			delete(c.lanes, id)
 		} else {

@@ -32,7 +32,7 @@ func BenchmarkCounters(b *testing.B) {
 	for name, meters := range map[string]uint32{"meters": 10_000, "flows": 0} {
 		b.Run(name, func(b *testing.B) {
 			now, table := time.Now(), pipeline.NewTable(meters)
-			table.Load(now, nil, nil, nil)
+			table.Load(now, nil, nil, nil, nil)
 			changes, c := table.Reconcile(now, *plan), newCounters(now)
 			var reply []byte
 			var counts []int // where they are in the reply
@@ -57,8 +57,7 @@ func BenchmarkCounters(b *testing.B) {
 					c.addMeters(stats, table, true)
 				} else {
 					flows, _ := openflow.ParseFlows(reply)
-					table.Load(now, flows, nil, nil)
-					c.addFlows(flows, table)
+					table.Load(now, flows, nil, nil, c.addFlow)
 				}
 				c.sample(now, plan, table.Short)
 			}

@@ -169,7 +169,7 @@ func (s *session) poll(plan *Plan) (jumped bool, err error) {
 	}
 	s.reading.At = time.Now()
 	s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
-	if s.table.Offered = s.counters.offered; plan.Switch.Rack != nil {
+	if plan.Switch.Rack != nil {
 		err = s.readLoads(plan)
 	}
 	return jumped, err
@@ -181,6 +181,7 @@ func (s *session) audit(plan *Plan) (err error) {
 		tables = s.table.InUse()
 	} else {
 		s.table, s.counters = pipeline.NewTable(s.maxMeters), newCounters(time.Now())
+		s.table.Offered = s.counters.offered
 	}
 	var flows []openflow.FlowStats
 	for _, table := range tables {
@@ -188,7 +189,7 @@ func (s *session) audit(plan *Plan) (err error) {
 		if err != nil {
 			return err
 		}
-		flows = append(flows, some...)
+		flows = append(some, flows...)
 	}
 	var meters []openflow.Meter
 	if s.maxMeters > 0 {
@@ -202,8 +203,7 @@ func (s *session) audit(plan *Plan) (err error) {
 	}
 	period := max(auditEvery, time.Duration(len(plan.Policy.Topology.Switches))*time.Second/auditsPerSecond)
 	s.nextAudit = time.Now().Add(period - rand.N(period/2))
-	s.table.Load(time.Now(), flows, meters, groups)
-	s.counters.addFlows(flows, s.table)
+	s.table.Load(time.Now(), flows, meters, groups, s.counters.addFlow)
 	return nil
 }
 

@@ -34,7 +34,8 @@ func (t *trial) shape(limits []limit) {
 		for _, host := range l.senders {
 			commands[host] = append(commands[host], fmt.Sprintf("class replace dev eth0 parent 1: classid 1:%d htb rate %dbit burst %d cburst %[3]d quantum 1514", i+1, rate, burst))
 			if !t.shaped {
-				commands[host] = append(commands[host], fmt.Sprintf("filter add dev eth0 parent 1: protocol ip u32 match ip dport %d 0xff00 flowid 1:%d", l.port, i+1))
+				commands[host] = append(commands[host], fmt.Sprintf("qdisc add dev eth0 parent 1:%d bfifo limit 140000", i+1), // as an agent's
+					fmt.Sprintf("filter add dev eth0 parent 1: protocol ip u32 match ip dport %d 0xff00 flowid 1:%d", l.port, i+1))
 			}
 		}
 	}

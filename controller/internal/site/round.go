@@ -92,6 +92,9 @@ func (s *Site) Insight() *insight.Site {
 // observe returns an Outcome with the rack's demands, in a stable order.
 func (s *Site) observe(now time.Time, r *rack) *Outcome {
 	o := &Outcome{Rack: insight.Rack{Of: r.Rack}, Unshaped: map[string]bool{}}
+	if last := r.outcome; last != nil {
+		o.Demands, o.Usage, o.estimates = slices.Grow(o.Demands, len(last.Demands)), slices.Grow(o.Usage, len(last.Demands)), slices.Grow(o.estimates, len(last.Demands))
+	}
 	switches, at := s.witnesses(now, r)
 	seen := Reading{At: at}
 	if own := s.switchOf(r.Rack); own != nil {

@@ -86,13 +86,17 @@ func (s *Site) witnesses(now time.Time, r *rack) (switches []*switchState, at ti
 	return switches, at
 }
 
-// seen adds up what some switches count of a host.
+// seen adds up what some switches count of a host. The result is read-only.
 func (s *Site) seen(switches []*switchState, host string) map[lane.ID]lane.Usage {
 	var seen map[lane.ID]lane.Usage
 	for _, sw := range switches {
-		for id, u := range sw.counts.of(host) {
+		some := sw.counts.of(host)
+		if sw.Rack == s.hosts[host].Rack && seen == nil { // it comes last, and knows no strangers
+			return some
+		}
+		for id, u := range some {
 			if id.Strangers = false; seen == nil {
-				seen = map[lane.ID]lane.Usage{}
+				seen = make(map[lane.ID]lane.Usage, 2*len(some))
 			}
 			seen[id] = lane.Usage{Rate: seen[id].Rate.Add(u.Rate), Hungry: seen[id].Hungry || u.Hungry}
 		}

@@ -87,8 +87,9 @@ func (s *Site) usage(host, service, direction int) (rate int64, hungry bool) {
 	return int64(modest * (1 + 0.1*math.Sin(time.Since(s.started).Seconds()/5+float64(host*Services+service)))), hungry
 }
 
-// Run connects every switch to each OpenFlow address, and every agent to its owner, until ctx ends.
+// Run connects every agent to its owner, and then every switch to each OpenFlow address, until ctx ends.
 func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
+	rollout := time.Duration(1+s.Racks/50) * time.Second // whole seconds, over which reports are then spread
 	var running sync.WaitGroup
 	defer running.Wait()
 	again := func(connect func()) {
@@ -98,7 +99,14 @@ func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
 			}
 		})
 	}
+	for host, start := 0, time.Now(); host < s.Racks*Hosts; host++ {
+		owner := grpc
+		again(func() { owner = s.attach(ctx, host, owner) })
+		time.Sleep(time.Until(start.Add(rollout * time.Duration(host) / time.Duration(s.Racks*Hosts))))
+	}
+	time.Sleep(time.Second)
 	for i := range s.Racks + spines {
+		time.Sleep(rollout / time.Duration(s.Racks+spines))
 		sw := newSwitch(s, i)
 		for _, address := range openflow {
 			again(func() {
@@ -108,10 +116,5 @@ func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
 				}
 			})
 		}
-	}
-	for host := range s.Racks * Hosts {
-		owner := grpc
-		again(func() { owner = s.attach(ctx, host, owner) })
-		time.Sleep(time.Second / time.Duration(s.Racks*Hosts)) // so that reports are spread over each second
 	}
 }

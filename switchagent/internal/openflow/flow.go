@@ -9,6 +9,21 @@ type FlowKey struct {
 	Match    Match
 }
 
+// Packed is a FlowKey in a quarter of the space, and quicker to look up.
+type Packed string
+
+// Pack appends the bytes of k's Packed form.
+func (k *FlowKey) Pack(b []byte) []byte { return writer(b).u8(k.Table).u16(k.Priority).match(&k.Match) }
+
+// Table returns that of the key.
+func (p Packed) Table() uint8 { return p[0] }
+
+// Key undoes Pack.
+func (p Packed) Key() FlowKey {
+	r := reader{b: []byte(p)}
+	return FlowKey{r.u8(), r.u16(), r.match()}
+}
+
 // Flow is a flow entry.
 type Flow struct {
 	FlowKey
@@ -86,13 +101,13 @@ func DeleteFlow(key FlowKey, cookie uint64) Message {
 }
 
 func flowMod(command uint8, f Flow, cookieMask uint64) writer {
-	return writer{}.u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command).u16(f.IdleTimeout).u16(f.HardTimeout).
-		u16(f.Priority).u32(anything).u32(anything).u32(anything).pad(4).match(f.Match)
+	return make(writer, 0, 128).u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command).u16(f.IdleTimeout).u16(f.HardTimeout).
+		u16(f.Priority).u32(anything).u32(anything).u32(anything).pad(4).match(&f.Match)
 }
 
 // RequestFlows asks for the flows of a table, for ParseFlows.
 func RequestFlows(table uint8) Message {
-	return multipart(multipartFlow, writer{}.u8(table).pad(3).u32(anything).u32(anything).pad(20).match(Match{}))
+	return multipart(multipartFlow, writer{}.u8(table).pad(3).u32(anything).u32(anything).pad(20).match(&Match{}))
 }
 
 // ParseFlows reads the entries of a flow statistics reply.

@@ -93,8 +93,9 @@ func (w writer) portField(number uint8, p MaskedPort) writer {
 }
 
 // match puts each field after those that it presupposes.
-func (w writer) match(m Match) writer {
-	var f writer
+func (w writer) match(m *Match) writer {
+	const typeOXM = 1
+	f := w.u16(typeOXM).u16(0)
 	if m.InPort != 0 {
 		f = f.field(fieldInPort, writer{}.u32(m.InPort), nil)
 	}
@@ -113,8 +114,9 @@ func (w writer) match(m Match) writer {
 		portField(ports, m.SourcePort).portField(ports+1, m.DestinationPort).
 		byteField(fieldICMPv6Type, m.ICMPv6Type).prefixField(fieldARPTarget, fieldNDTarget, m.Target)
 	f = append(f, m.Other...)
-	const typeOXM = 1
-	return append(w.u16(typeOXM).u16(uint16(4+len(f))), f...).pad(padding(4 + len(f)))
+	size := len(f) - len(w)
+	be.PutUint16(f[len(w)+2:], uint16(size))
+	return f.pad(padding(size))
 }
 
 func (r *reader) match() (m Match) {

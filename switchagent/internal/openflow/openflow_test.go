@@ -130,7 +130,7 @@ func TestOpenVSwitchReadsWhatWeWrite(t *testing.T) {
 // No input may crash a parser, and a match that was read can be written back,
 // as it must be to delete its flow.
 func FuzzParsers(f *testing.F) {
-	match := writer{}.match(busyMatch)
+	match := writer{}.match(&busyMatch)
 	f.Add([]byte(match))
 	f.Add([]byte(append(writer{}.u16(uint16(48+len(match))).pad(46), match...)))
 	f.Add(Hello().Append(nil))
@@ -151,7 +151,7 @@ func FuzzParsers(f *testing.F) {
 		_, _, _ = ParseFeatures(data)
 		r := reader{b: data}
 		if m := r.match(); r.err == nil && m.Other == "" {
-			again := reader{b: writer{}.match(m)}
+			again := reader{b: writer{}.match(&m)}
 			if got := again.match(); got != m || again.err != nil {
 				t.Fatalf("%+v reads back as %+v, %v", m, got, again.err)
 			}

@@ -54,6 +54,9 @@ func parseList[T any](b []byte, lengthAt int, parse func(*reader) T) ([]T, error
 			return nil, ErrMalformed
 		}
 		entry, b = reader{b: b[:size]}, b[size:]
+		if list == nil { // the others are likely of about this size
+			list = make([]T, 0, 1+len(b)/max(size, 32))
+		}
 		if list = append(list, parse(&entry)); entry.err != nil {
 			return nil, entry.err
 		}

@@ -32,7 +32,8 @@ func (have groups) reconcile(flows []wantedFlow, c *Changes) {
 			ids[key] = max(ids[key], id)
 		}
 	}
-	for i, f := range flows {
+	for i := range flows {
+		f := &flows[i]
 		if len(f.ports) == 0 {
 			continue
 		}
@@ -43,7 +44,7 @@ func (have groups) reconcile(flows []wantedFlow, c *Changes) {
 				c.Groups = append(c.Groups, openflow.AddGroup(have[next]))
 			}
 		}
-		flows[i].Group, used[ids[key]] = ids[key], true
+		f.Group, used[ids[key]] = ids[key], true
 	}
 	for id := range have {
 		if !used[id] {

@@ -23,14 +23,15 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 		}
 	}
 	limits = map[lane.ID]units.Rate{}
-	for key, f := range t.flows {
-		programmed = programmed || owns(key, f.cookie)
+	for packed, f := range t.flows {
+		key := packed.Key()
+		programmed = programmed || owns(key.Table, f.cookie)
 		slot, own := t.meters.own[f.Meter]
 		h, id := senders[key.Match.InPort], lane.ID{}
 		if key.Match.InPort == 0 {
 			h, id.Direction = receivers[openflow.Match{Destination: key.Match.Destination}], policy.RX
 		}
-		if own && owns(key, f.cookie) && h != nil && slot == (Slot{}) {
+		if own && owns(key.Table, f.cookie) && h != nil && slot == (Slot{}) {
 			slot = slotAt(int(key.Priority), plan.Policy.OnHost(h).Rules, h, id)
 			t.meters.own[f.Meter] = slot
 		}

@@ -30,7 +30,7 @@ func (m *meters) load(configured []openflow.Meter) {
 func (m *meters) claim(flows []openflow.FlowStats) {
 	ours, theirs := map[uint32]bool{}, map[uint32]bool{}
 	for _, f := range flows {
-		if owns(f.FlowKey, f.Cookie) {
+		if owns(f.Table, f.Cookie) {
 			ours[f.Meter] = true
 		} else {
 			theirs[f.Meter] = true
@@ -45,24 +45,29 @@ func (m *meters) claim(flows []openflow.FlowStats) {
 }
 
 // adopt gives each claimed meter the purpose of a wanted flow that already uses it.
-func (m *meters) adopt(flows []wantedFlow, have map[openflow.FlowKey]entry) {
-	served := map[Slot]bool{{}: true}
+func (m *meters) adopt(flows []wantedFlow, find func(*openflow.FlowKey) *entry) {
+	served := make(map[Slot]bool, len(m.own))
 	for _, slot := range m.own {
 		served[slot] = true
 	}
-	for _, f := range flows {
+	if !served[Slot{}] { // all have a purpose
+		return
+	}
+	for i := range flows {
+		f := &flows[i]
 		if served[f.slot] {
 			continue
 		}
-		id := have[f.FlowKey].Meter
-		if slot, own := m.own[id]; own && slot == (Slot{}) {
-			m.own[id], served[f.slot] = f.slot, true
+		if have := find(&f.FlowKey); have != nil {
+			if slot, own := m.own[have.Meter]; own && slot == (Slot{}) {
+				m.own[have.Meter], served[f.slot] = f.slot, true
+			}
 		}
 	}
 }
 
 // reconcile adds its changes to c, and returns the meter of each slot that gets one.
-func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered map[lane.ID]units.Rate, c *Changes) map[Slot]uint32 {
+func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered func(lane.ID) units.Rate, c *Changes) map[Slot]uint32 {
 	current := make(map[Slot]uint32, len(m.own))
 	for id, slot := range m.own {
 		current[slot] = id
@@ -79,7 +84,7 @@ func (m *meters) reconcile(now time.Time, wanted []wantedMeter, offered map[lane
 		if id == 0 {
 			continue // this round's cleanup frees one
 		}
-		m.put(now, id, w, offered[w.slot.Lane], c)
+		m.put(now, id, w, offered(w.slot.Lane), c)
 		ids[w.slot] = id
 	}
 	for id, slot := range m.own {
@@ -105,7 +110,9 @@ func (m *meters) put(now time.Time, id uint32, w wantedMeter, offered units.Rate
 	if !set.recheck.IsZero() && (c.Again.IsZero() || set.recheck.Before(c.Again)) {
 		c.Again = set.recheck
 	}
-	m.own[id], m.have[id], m.set[id] = w.slot, set.Meter, set
+	if m.own[id], m.have[id] = w.slot, set.Meter; w.slot.Live {
+		m.set[id] = set
+	}
 }
 
 // fit cuts the wanted meters down to those for which the switch has room, and

@@ -68,8 +68,9 @@ type stage struct {
 	next  openflow.Instructions
 }
 
-func want(plan Plan) *wanted {
-	w, mode := &wanted{Plan: plan}, plan.Policy.Topology.Forwarding
+// want makes room for about so many flows.
+func want(plan Plan, flows int) *wanted {
+	w, mode := &wanted{Plan: plan, flows: make([]wantedFlow, 0, flows+flows/8)}, plan.Policy.Topology.Forwarding
 	first := stage{txTable, openflow.Instructions{Goto: mode.Table}}
 	if mode.Normal {
 		first.next.Output = openflow.PortNormal

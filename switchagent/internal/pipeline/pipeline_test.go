@@ -32,7 +32,7 @@ func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 	seeded.Check(t, 200, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
 		rack := p.Topology.Racks[0]
-		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
+		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}, 0).flows
 		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
 			for _, h := range rack.Hosts {
 				expected := lane.ID{Host: h.Name, Service: packet.Service(p.OnHost(h).Rules).Path}
@@ -78,13 +78,13 @@ func planWith(t *testing.T, limit units.Rate) Plan {
 // reconnect returns a new Table that finds what old left, and more.
 func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter) *Table {
 	for key, f := range old.flows {
-		flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key, Instructions: f.Instructions, Cookie: f.cookie, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}})
+		flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key.Key(), Instructions: f.Instructions, Cookie: f.cookie, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}})
 	}
 	for _, m := range old.meters.have {
 		meters = append(meters, m)
 	}
 	table := NewTable(old.meters.max)
-	table.Load(start, flows, meters, slices.Collect(maps.Values(old.groups)))
+	table.Load(start, flows, meters, slices.Collect(maps.Values(old.groups)), nil)
 	return table
 }
 
@@ -123,7 +123,7 @@ func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 	if len(c.Cleanup) != 1 || !slices.Equal(c.Cleanup[0].Body, openflow.DeleteMeter(900).Body) {
 		t.Errorf("just the meter left behind should go: %v", c.Cleanup)
 	}
-	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.flows[theirs[0].FlowKey].body != bodyOf(theirs[0].Flow) {
+	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.find(&theirs[0].FlowKey).body != bodyOf(&theirs[0].Flow) {
 		t.Error("something of another's was overwritten")
 	}
 	if len(c.Warnings) != 1 {
@@ -158,9 +158,9 @@ func TestTheHostsOfAServiceShareAScarceMeter(t *testing.T) {
 	table := reconnect(NewTable(1), nil)
 	table.Reconcile(start, Plan{Policy: p, Switch: p.Topology.Switches[0], Unshaped: map[string]bool{"a": true, "b": true}, Limits: map[lane.ID]units.Rate{a: 10e6, b: 30e6}})
 	var metered []string
-	for key, f := range table.flows {
+	for _, f := range table.flows {
 		if f.Meter == 1 {
-			metered = append(metered, table.Lanes[key].Host)
+			metered = append(metered, f.lane.Host)
 		}
 	}
 	if slices.Sort(metered); table.meters.have[1].Rate != 40000 || !slices.Equal(metered, []string{"a", "b"}) {
@@ -202,13 +202,13 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 			}
 		}
 		first, second := NewTable(1<<20), NewTable(1<<20)
-		first.Load(start, nil, nil, nil)
+		first.Load(start, nil, nil, nil, nil)
 		first.Reconcile(start, plan)
 		var flows []openflow.FlowStats
 		for key, f := range first.flows {
-			flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key, Instructions: f.Instructions, Cookie: f.cookie}})
+			flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key.Key(), Instructions: f.Instructions, Cookie: f.cookie}})
 		}
-		second.Load(start, flows, slices.Collect(maps.Values(first.meters.have)), nil)
+		second.Load(start, flows, slices.Collect(maps.Values(first.meters.have)), nil, nil)
 		limits, _ := second.Learn(Plan{Policy: p, Switch: rack.Switch})
 		for id, slot := range second.meters.own {
 			if was := first.meters.own[id]; was != slot && was.Lane.Service != "" && slices.ContainsFunc(flows, func(f openflow.FlowStats) bool { return f.Meter == id }) {

@@ -32,7 +32,7 @@ func (s settled) hasFlowsOf(now time.Time, plan Plan) bool {
 func (t *Table) retune(now time.Time, plan Plan) Changes {
 	c := Changes{Warnings: slices.Clone(t.settled.warnings)}
 	for _, m := range t.settled.live {
-		t.meters.put(now, m.id, liveMeterOf(plan, m.lane), t.Offered[m.lane], &c)
+		t.meters.put(now, m.id, liveMeterOf(plan, m.lane), t.Offered(m.lane), &c)
 	}
 	return c
 }

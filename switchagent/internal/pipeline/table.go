@@ -3,6 +3,7 @@ package pipeline
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,24 +14,28 @@ import (
 
 // Table mirrors a switch's flows, groups and meters, and knows which are Parley's.
 type Table struct {
-	flows   map[openflow.FlowKey]entry
-	meters  meters
-	groups  groups
-	loaded  bool
-	settled settled
+	flows    map[openflow.Packed]*entry
+	pass     uint32 // counts Loads and Reconciles
+	key      []byte // scratch
+	meters   meters
+	groups   groups
+	loaded   bool
+	wasShort bool // at the last Load, which was then a recent one
+	settled  settled
 
-	// Lanes tells whose traffic each of Parley's flows counts, as of the last Reconcile, if Short.
-	Lanes map[openflow.FlowKey]lane.ID
 	// Short is true if some lane has no meter, so that flows must do the counting.
 	Short bool
-	// Offered is what has lately come to each lane's meters, dropped or not. The caller keeps it.
-	Offered map[lane.ID]units.Rate
+	// Offered tells what has lately come to a lane's meters, dropped or not.
+	Offered func(lane.ID) units.Rate
 }
 
 // An entry is a flow without its key, which is most of it.
 type entry struct {
 	body
-	added int64 // in Unix seconds
+	added int64  // in Unix seconds
+	pass  uint32 // the last that kept it
+	bytes uint64
+	lane  *lane.ID // whose traffic it counts, if the Table is Short
 }
 
 type body struct {
@@ -39,38 +44,62 @@ type body struct {
 	idleTimeout, hardTimeout uint16
 }
 
-func bodyOf(f openflow.Flow) body {
+func bodyOf(f *openflow.Flow) body {
 	return body{f.Instructions, f.Cookie, f.IdleTimeout, f.HardTimeout}
 }
 
 // NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
 func NewTable(maxMeters uint32) *Table {
-	return &Table{meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}}}
+	return &Table{
+		flows: map[openflow.Packed]*entry{}, meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}},
+		Offered: func(lane.ID) units.Rate { return 0 },
+	}
+}
+
+// find returns nil if there is no such flow.
+func (t *Table) find(key *openflow.FlowKey) *entry {
+	t.key = key.Pack(t.key[:0])
+	return t.flows[openflow.Packed(t.key)]
+}
+
+func (t *Table) add(key *openflow.FlowKey) *entry {
+	e := new(entry)
+	t.flows[openflow.Packed(key.Pack(t.key[:0]))] = e
+	return e
 }
 
 // Load replaces the mirror with what the switch reports. The first call needs
 // the flows of all tables, to see which meters others use; later ones need Parley's.
-func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter, allGroups []openflow.Group) {
-	before := t.flows
-	t.flows = make(map[openflow.FlowKey]entry, len(flows))
-	for _, f := range flows {
+// It calls count for each flow that has to count a lane's traffic, with the bytes since the last Load.
+func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter, allGroups []openflow.Group, count func(lane.ID, uint64)) {
+	t.pass++
+	for i := range flows {
+		f := &flows[i]
+		e := t.find(&f.FlowKey)
+		if e == nil {
+			e = t.add(&f.FlowKey)
+		}
+		if t.wasShort && e.lane != nil && f.Bytes > e.bytes {
+			count(*e.lane, f.Bytes-e.bytes)
+		}
 		// Some switches keep a flow's age when it is renewed.
-		t.flows[f.FlowKey] = entry{bodyOf(f.Flow), max(now.Add(-f.Age).Unix(), before[f.FlowKey].added)}
+		e.body, e.added, e.pass, e.bytes = bodyOf(&f.Flow), max(now.Unix()-int64(f.Age/time.Second), e.added), t.pass, f.Bytes
 	}
+	maps.DeleteFunc(t.flows, func(_ openflow.Packed, e *entry) bool { return e.pass != t.pass })
 	t.groups = loadGroups(allGroups)
 	t.meters.load(configured)
 	if !t.loaded {
 		t.meters.claim(flows)
 	}
-	t.loaded, t.settled = true, settled{}
+	t.loaded, t.wasShort, t.settled = true, t.Short, settled{}
 }
 
 // InUse returns table 0, and the others in which Parley has flows.
 func (t *Table) InUse() []uint8 {
 	tables := []uint8{txTable}
 	for key, f := range t.flows {
-		if owns(key, f.cookie) && !slices.Contains(tables, key.Table) {
-			tables = append(tables, key.Table)
+		if owns(key.Table(), f.cookie) && !slices.Contains(tables, key.Table()) {
+			tables = append(tables, key.Table())
 		}
 	}
 	return tables
@@ -97,48 +126,13 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	if t.settled.hasFlowsOf(now, plan) {
 		return t.retune(now, plan)
 	}
-	w := want(plan)
-	// A table is filled before the one that leads to it.
-	slices.SortStableFunc(w.flows, func(a, b wantedFlow) int {
-		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
-	})
+	w := want(plan, len(t.flows))
 	t.Short = t.meters.fit(w)
-	t.meters.adopt(w.flows, t.flows)
+	t.meters.adopt(w.flows, t.find)
 	ids := t.meters.reconcile(now, w.meters, t.Offered, &c)
 	t.groups.reconcile(w.flows, &c)
 	c.Warnings = w.warnings
-
-	t.Lanes = map[openflow.FlowKey]lane.ID{}
-	kept, taken := make(map[openflow.FlowKey]bool, len(w.flows)), 0
-	for _, f := range w.flows {
-		f.Meter = ids[f.slot]
-		have, exists := t.flows[f.FlowKey]
-		switch {
-		case (f.slot.Live || f.Priority == priorityControl) && f.Meter == 0:
-			continue
-		case exists && !owns(f.FlowKey, have.cookie):
-			taken++
-			continue
-		case have.body != bodyOf(f.Flow) || f.slot.Live && now.Sub(time.Unix(have.added, 0)) > liveTimeout/3:
-			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
-			t.flows[f.FlowKey] = entry{bodyOf(f.Flow), now.Unix()}
-		}
-		if kept[f.FlowKey] = true; t.Short && f.lane != (lane.ID{}) {
-			t.Lanes[f.FlowKey] = f.lane
-		}
-	}
-	var deletions []openflow.Message
-	for key, have := range t.flows {
-		if owns(key, have.cookie) && !kept[key] {
-			deletions = append(deletions, openflow.DeleteFlow(key, Cookie))
-			delete(t.flows, key)
-		}
-	}
-	// Deleting a meter or a group takes its flows along, so the order of these does not matter.
-	c.Cleanup = append(deletions, c.Cleanup...)
-	if taken > 0 {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
-	}
+	t.reconcileFlows(now, w.flows, ids, &c)
 	if t.settled = (settled{}); !t.Short && len(ids) == len(w.meters) {
 		t.settled = settled{plan, now, c.Warnings, nil}
 		for _, m := range w.meters {
@@ -150,4 +144,48 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	return c
 }
 
-func owns(key openflow.FlowKey, cookie uint64) bool { return cookie == Cookie && key.Table < Tables }
+func (t *Table) reconcileFlows(now time.Time, flows []wantedFlow, ids map[Slot]uint32, c *Changes) {
+	var added []*openflow.Flow
+	var taken int
+	t.pass++
+	for i := range flows {
+		f := &flows[i]
+		f.Meter = ids[f.slot]
+		have := t.find(&f.FlowKey)
+		switch {
+		case (f.slot.Live || f.Priority == priorityControl) && f.Meter == 0:
+			continue
+		case have == nil:
+			have = t.add(&f.FlowKey)
+		case !owns(f.Table, have.cookie):
+			taken++
+			continue
+		}
+		if have.body != bodyOf(&f.Flow) || f.slot.Live && now.Sub(time.Unix(have.added, 0)) > liveTimeout/3 {
+			added, have.body, have.added = append(added, &f.Flow), bodyOf(&f.Flow), now.Unix()
+		}
+		if have.pass, have.lane = t.pass, nil; t.Short && f.lane != (lane.ID{}) {
+			have.lane = new(f.lane)
+		}
+	}
+	// A table is filled before the one that leads to it.
+	slices.SortStableFunc(added, func(a, b *openflow.Flow) int {
+		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
+	})
+	for _, f := range added {
+		c.Flows = append(c.Flows, openflow.AddFlow(*f))
+	}
+	var deletions []openflow.Message
+	for key, have := range t.flows {
+		if have.pass != t.pass && owns(key.Table(), have.cookie) {
+			deletions = append(deletions, openflow.DeleteFlow(key.Key(), Cookie))
+			delete(t.flows, key)
+		}
+	}
+	// Deleting a meter or a group takes its flows along, so the order of these does not matter.
+	if c.Cleanup = append(deletions, c.Cleanup...); taken > 0 {
+		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
+	}
+}
+
+func owns(table uint8, cookie uint64) bool { return cookie == Cookie && table < Tables }
