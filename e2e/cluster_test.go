@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -51,7 +50,7 @@ func upCluster(t testing.TB, topology, list string, agentless ...string) *cluste
 	labtest.Run(t, binary(t), "certs", "--dir", c.dir, "-f", c.path("topology.yaml"), "--controller", join(controllers, "ADDRESS", ","), "--etcd", join(etcds, "ADDRESS", ","))
 	t.Cleanup(func() {
 		for name := range c.running {
-			c.kill(name, syscall.SIGKILL)
+			c.kill(name)
 		}
 		if t.Failed() {
 			t.Log(labtest.Run(t, "sh", "-c", "grep -H . "+c.Dir()+"/c?.log | sort -t: -k2 | tail -n 40"))
@@ -114,8 +113,8 @@ func (c *cluster) start(names ...string) {
 	}
 }
 
-func (c *cluster) kill(name string, signal syscall.Signal) {
-	must(c, c.running[name].Process.Signal(signal))
+func (c *cluster) kill(name string) {
+	must(c, c.running[name].Process.Kill())
 	_ = c.running[name].Wait()
 	delete(c.running, name)
 }

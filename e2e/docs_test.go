@@ -39,11 +39,11 @@ var pauses = map[*regexp.Regexp]string{
 func TestTheCommandsInTheManual(t *testing.T) {
 	labtest.NeedPrograms(t, "curl", "etcdctl", "promtool")
 	shown := map[string][]string{
-		"README.md":  {"\n+      max: 10Mbit", "10Mbit     rack max of batch (10Mbit)", "batch has reached its rack max of 10Mbit on rack r1", "policy/shares updated"},
-		"latency.md": {"38.30 ms\na load of 61.7% or less\n18.42 ms\nWith a guarantee of"},
-		"on-call.md": {"h21   batch    rx", "SUCCESS"},
+		"README.md":   {"\n+      max: 10Mbit", "10Mbit     rack max of batch (10Mbit)", "batch has reached its rack max of 10Mbit on rack r1", "policy/shares updated"},
+		"latency.md":  {"38.30 ms\na load of 61.7% or less\n18.42 ms\nWith a guarantee of"},
+		"on-call.md":  {"h21   batch    rx", "SUCCESS"},
 		"security.md": {"policy/storage-team"},
-		"policy.md":  {"policy/job-42 created"},
+		"policy.md":   {"policy/job-42 created"},
 	}
 	pages, _ := filepath.Glob("../docs/*.md")
 	for _, page := range append(pages, "../README.md") {

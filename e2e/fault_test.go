@@ -102,7 +102,7 @@ func (d *drill) killAndRestart(name string) {
 	d.Helper()
 	d.unharmed("kill -9 of "+name, func() {
 		within(d, "seconds to take over", timed(func() {
-			d.kill(name, syscall.SIGKILL)
+			d.kill(name)
 			d.settle(other(name))
 		}), 0, 5)
 	})
@@ -125,7 +125,7 @@ func TestFaults(t *testing.T) {
 		{"all controllers die", d.killAllControllers},
 		{"an agent restarts", func() {
 			d.unharmed("an agent restarts", func() {
-				d.kill("h12", syscall.SIGKILL)
+				d.kill("h12")
 				d.start("h12")
 				d.settle(controllers...)
 			})
@@ -208,8 +208,8 @@ func (d *drill) awaitGranted(granted string) {
 func (d *drill) killAllControllers() {
 	least, _ := during(d.shares, func() {
 		within(d, "seconds until agents fall back", timed(func() {
-			d.kill("c1", syscall.SIGKILL)
-			d.kill("c2", syscall.SIGKILL)
+			d.kill("c1")
+			d.kill("c2")
 			d.awaitGranted("0")
 		}), 4, 5.5)
 	})
@@ -235,13 +235,13 @@ func (d *drill) breakEtcd() {
 		return err
 	}
 	d.unharmed("a member of etcd restarts", func() {
-		d.kill("e1", syscall.SIGKILL)
+		d.kill("e1")
 		labtest.Eventually(d, write)
 		d.start("e1")
 	})
 	d.unharmed("etcd loses its quorum", func() {
-		d.kill("e2", syscall.SIGKILL)
-		d.kill("e3", syscall.SIGKILL)
+		d.kill("e2")
+		d.kill("e3")
 		if refusal, ok := errors.AsType[*api.Error](write()); !ok || refusal.Status != http.StatusServiceUnavailable || !strings.Contains(refusal.Message, "etcd is unavailable") {
 			d.Errorf("a write gave %v", refusal)
 		}
@@ -286,7 +286,7 @@ func (d *drill) applyAmidKills() {
 				victims = append(victims, etcds[round/20%3])
 			}
 			for _, name := range victims {
-				d.kill(name, syscall.SIGKILL)
+				d.kill(name)
 				d.start(name)
 			}
 		})

@@ -51,8 +51,8 @@ func (s *Site) Round(now time.Time) (outcomes []*Outcome) {
 		}
 	}
 	for _, r := range touched {
-		hasShares := !s.policy.BoundsFabric() || !r.shares.at.IsZero()
-		r.learning = r.learning && !(s.hasHeard(now, r) && hasShares) && now.Sub(r.gained) < patience
+		lacksShares := s.policy.BoundsFabric() && r.shares.at.IsZero()
+		r.learning = r.learning && (lacksShares || !s.hasHeard(now, r)) && now.Sub(r.gained) < patience
 		s.limit(r)
 		s.assess(now, r)
 		s.planner.touch(r)

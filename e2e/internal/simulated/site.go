@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// Hosts is how many a rack has, and Services how many are active on each, in both directions.
-	Hosts, Services = 40, 10
+	// Hosts is how many a rack has.
+	Hosts = 40
+	// Services is how many are active on each, in both directions.
+	Services = 10
 
 	spines, firstSpine, firstUplink, firstPort = 2, 100_000, 51, 9000
 	modest                                     = 80e6 // bit/s
