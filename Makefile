@@ -1,6 +1,6 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
-TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd
+TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd strace procps
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
@@ -39,7 +39,7 @@ race: BINARY := bin/race/parley
 race: test-tools
 	@scripts/install-packages gcc libc6-dev
 	go build -race -o $(BINARY) ./cmd/parley
-	GORACE=halt_on_error=1 $(GO_TEST) -race ./...
+	GORACE="halt_on_error=1 atexit_sleep_ms=0" $(GO_TEST) -race ./...
 
 fuzz:
 	@grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' . | while IFS=': ' read -r file _ name; do \

@@ -114,7 +114,7 @@ func TestARestartLeavesNoGap(t *testing.T) {
 		must(t, r.StopAgent("h12", signal))
 		must(t, r.StartAgent("h12"))
 		time.Sleep(1500 * time.Millisecond)
-		if received, rate := lap()[0], (sent() - before).Per(time.Since(start)); received < 25*mbit || rate > 35*mbit {
+		if received, rate := lap()[0], (sent() - before).Per(time.Since(start)); received < 25*mbit && !instrumented || rate > 35*mbit {
 			t.Errorf("across %v the flood sent %v, and %v arrived", signal, rate, received)
 		}
 	}

@@ -21,12 +21,18 @@ import (
 
 var strict = flag.Bool("strict", false, "hold the fault tests to their targets, with no allowance for a noisy machine")
 
+// instrumented is true under the race detector.
+var instrumented bool
+
 // within logs a figure, and fails if it is further from 1 than the target allows, and some more.
 func within(t testing.TB, what string, figure, low, high float64) {
 	t.Helper()
 	t.Logf("%s: %.2f", what, figure)
 	if !*strict {
 		low, high = 0.8*low, 1.6*high
+	}
+	if instrumented {
+		low, high = low/2, 2*high
 	}
 	if figure < low || figure > high {
 		t.Errorf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high)

@@ -114,21 +114,21 @@ func TestARestartedControllerTakesOverInPlace(t *testing.T) {
 }
 
 func TestSteadySharesCauseNoWrites(t *testing.T) {
-	r := up(t, uplink, floor60)
-	r.expect(want{r.send(traffic.Flow{From: "h11", To: "h21", Port: 5201, UDP: 150 * mbit}): 60 * mbit, r.send(flood): 30 * mbit})
-	// The switch's messages, and then the host's writes to classes and qdiscs, over the same 3 s.
-	watch := func() string {
-		monitor := r.Command(t.Context(), "h12", "timeout", "3", "tc", "monitor")
-		var writes strings.Builder
-		monitor.Stdout = &writes
-		must(t, monitor.Start())
-		messages := r.run(lab.Switches, "timeout 3 ovs-ofctl snoop tor1 2>&1 | grep -o '^OFP[A-Z_]*' | sort -u")
-		_ = monitor.Wait() // timeout fails
-		return messages + writes.String()
-	}
-	sees := func(changes bool) error {
-		seen := watch()
-		if !strings.Contains(seen, "OFPST_METER") || strings.Contains(seen, "METER_MOD") != changes || strings.Contains(seen, "class htb") != changes || !changes && strings.Contains(seen, "qdisc") {
+	labtest.NeedPrograms(t, "strace", "pgrep")
+	const capped = "{name: b, match: [{port: 5202-5203}], rack: {tx: {max: 40Mbit}}}"
+	r := up(t, uplink, capped)
+	r.expect(want{r.send(traffic.Flow{From: "h11", To: "h21", Port: 5203, UDP: 30 * mbit}): 20 * mbit, r.send(traffic.Flow{From: "h12", To: "h21", Port: 5202, UDP: 30 * mbit}): 20 * mbit})
+	// sees looks at the kinds of an agent's netlink messages and of its switch's, over the same 3 s.
+	sees := func(writes bool) error {
+		var netlink strings.Builder
+		trace := r.Command(t.Context(), "h12", "sh", "-c", `timeout 3 strace -f -e trace=sendto -p $(pgrep --ns $$ --nslist net -x parley) 2>&1 | grep -o 'RTM_[A-Z]*' | sort -u`)
+		trace.Stdout = &netlink
+		must(t, trace.Start())
+		seen := r.run(lab.Switches, "timeout 3 ovs-ofctl snoop tor1 2>&1 | grep -o '^OFP[A-Z_]*' | sort -u")
+		must(t, trace.Wait())
+		seen += netlink.String()
+		has := func(kind string) bool { return strings.Contains(seen, kind) }
+		if !has("OFPST_METER") || !has("RTM_GETTCLASS") || has("METER_MOD") != writes || (has("RTM_NEW") || has("RTM_DEL")) != writes {
 			return errors.New(seen)
 		}
 		return nil
@@ -137,7 +137,7 @@ func TestSteadySharesCauseNoWrites(t *testing.T) {
 
 	applied := make(chan error)
 	time.AfterFunc(time.Second, func() {
-		_, err := r.Client().Apply(t.Context(), api.Write{}, services(weighted))
+		_, err := r.Client().Apply(t.Context(), api.Write{}, services(strings.Replace(capped, "40", "10", 1)))
 		applied <- err
 	})
 	must(t, errors.Join(sees(true), <-applied))
