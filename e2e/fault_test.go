@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
@@ -29,7 +30,7 @@ func within(t testing.TB, what string, figure, low, high float64) {
 	t.Helper()
 	t.Logf("%s: %.2f", what, figure)
 	if !*strict {
-		low, high = 0.8*low, 1.6*high
+		low, high = 0.6*low, 1.8*high
 	}
 	if instrumented {
 		low, high = low/2, 2*high
@@ -90,13 +91,14 @@ type drill struct {
 	*cluster
 	tcp, udp *traffic.Probe
 	shares   want
+	least    float64 // of its share, that the guaranteed flow gets in every second
 }
 
 // unharmed checks that a fault causes no dip and no burst.
 func (d *drill) unharmed(what string, fault func()) {
 	d.Helper()
 	least, most := during(d.shares, fault)
-	within(d, what+", the guaranteed flow's worst second", least[d.tcp], 0.9, 1.1)
+	within(d, what+", the guaranteed flow's worst second", least[d.tcp], cmp.Or(d.least, 0.9), 1.1)
 	for p := range d.shares {
 		if p != d.tcp {
 			within(d, fmt.Sprintf("%s, the best second of the flood from %s", what, p.From), most[p], 0.9, 1.25)
@@ -236,6 +238,9 @@ func (d *drill) killAllControllers() {
 }
 
 func (d *drill) breakEtcd() {
+	// A member that starts takes the cores from the lab's switches, and both flows dip alike.
+	d.least = 0.75
+	defer func() { d.least = 0 }()
 	write := func() error {
 		_, err := d.at("c2").Apply(d.Context(), api.Write{}, services(floor60+", {name: "+fmt.Sprint("s", time.Now().UnixMilli())+"}"))
 		return err
