@@ -86,7 +86,7 @@ func New(config Config) *Controller {
 // Run controls until ctx ends, and closes the listeners. Other controllers then take over at once.
 // If there are none, switches go on forwarding, and agents return to the static policy.
 func (c *Controller) Run(ctx context.Context) error {
-	switches := limit.Listener(control.Listener{Listener: c.config.Switches}, mostSwitches, mostPerAddress)
+	switches := limit.Listener(control.Listener(c.config.Switches), mostSwitches, mostPerAddress)
 	if c.secures(switches) {
 		switches = tls.NewListener(switches, identity.Demand(c.config.TLS, identity.Switch))
 	}
@@ -121,7 +121,7 @@ func (c *Controller) serveGRPC(ctx context.Context) error {
 	peerpb.RegisterPeerServer(server, c.peers)
 	defer server.Stop()
 	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Serve(limit.Listener(control.Listener{Listener: c.config.Agents}, mostAgents, mostPerAddress)); ctx.Err() == nil {
+	if err := server.Serve(limit.Listener(control.Listener(c.config.Agents), mostAgents, mostPerAddress)); ctx.Err() == nil {
 		return err
 	}
 	return nil

@@ -217,11 +217,18 @@ func TestControlTrafficIsNeverStarved(t *testing.T) {
 		return err
 	}
 	labtest.Eventually(t, func() error { return apply("20Mbit") })
-	for _, host := range []string{"h11", "h21"} {
-		r.background(r.Command(t.Context(), host, binary(t), "agent", "--name", host, "--interface", "eth0", "--controller", grpc, "--insecure"))
+	// h11's agent connects only once h21's queue is full.
+	for _, hosts := range [][2]string{{"h21", "h11"}, {"h11", "h21"}} {
+		junk := r.send(traffic.Flow{From: hosts[0], To: hosts[1], Port: 9, UDP: 20 * mbit})
+		r.background(r.Command(t.Context(), hosts[0], binary(t), "agent", "--name", hosts[0], "--interface", "eth0", "--controller", grpc, "--insecure"))
+		labtest.Eventually(t, func() error {
+			lap := traffic.Watch(junk)
+			if time.Sleep(500 * time.Millisecond); lap()[0] > mbit {
+				return fmt.Errorf("%s is not shaped", hosts[0])
+			}
+			return nil
+		})
 	}
-	r.send(traffic.Flow{From: "h11", To: "h21", Port: 9, UDP: 20 * mbit})
-	r.send(traffic.Flow{From: "h21", To: "h11", Port: 9, UDP: 20 * mbit})
 	flow := r.send(traffic.Flow{From: "h11", To: "h21", Port: 5000, UDP: 50 * mbit})
 	r.expect(want{flow: 20 * mbit})
 	r.run("h11", "ip neighbor flush all")

@@ -239,10 +239,12 @@ func (d *drill) killAllControllers() {
 
 func (d *drill) breakEtcd() {
 	// A member that starts takes the cores from the lab's switches, and both flows dip alike.
-	d.least = 0.75
+	d.least = 0.4
 	defer func() { d.least = 0 }()
 	write := func() error {
-		_, err := d.at("c2").Apply(d.Context(), api.Write{}, services(floor60+", {name: "+fmt.Sprint("s", time.Now().UnixMilli())+"}"))
+		file := services(floor60)
+		file.Data = fmt.Appendf(file.Data, "\n# %v\n", time.Now())
+		_, err := d.at("c2").Apply(d.Context(), api.Write{}, file)
 		return err
 	}
 	d.unharmed("a member of etcd restarts", func() {

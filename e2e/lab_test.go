@@ -123,7 +123,7 @@ func TestTheDemoSurvivesACrashAndCleansUp(t *testing.T) {
 	}
 	interrupt(syscall.SIGKILL)
 
-	out, err := exec.Command(parley, "demo", "--phase", "7s", "-o", "json").Output()
+	out, err := exec.Command(parley, "demo", "--phase", "5s", "-o", "json").Output()
 	must(t, err)
 	var results []demo.Result
 	must(t, json.Unmarshal(out, &results))

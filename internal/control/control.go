@@ -23,16 +23,24 @@ func Mark(_, _ string, conn syscall.RawConn) error {
 	})
 }
 
-// Listener marks the connections that it accepts.
-type Listener struct{ net.Listener }
+// Listener marks a listener's answers to new connections, and those that it accepts.
+func Listener(l net.Listener) net.Listener {
+	mark(l)
+	return listener{l}
+}
 
-// Accept implements net.Listener.
-func (l Listener) Accept() (net.Conn, error) {
+type listener struct{ net.Listener }
+
+func (l listener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		if raw, err := tcp.SyscallConn(); err == nil {
-			_ = Mark("", "", raw) // if the connection has ended, its first read says so
+	mark(conn) // not every kernel passes the priority on
+	return conn, err
+}
+
+func mark(socket any) {
+	if s, ok := socket.(syscall.Conn); ok {
+		if raw, err := s.SyscallConn(); err == nil {
+			_ = Mark("", "", raw) // if it is closed, its next use says so
 		}
 	}
-	return conn, err
 }
