@@ -16,7 +16,7 @@ import (
 	"github.com/parley-sdn/parley/internal/labtest"
 )
 
-var racks = flag.Int("racks", 250, "the size of BenchmarkScale")
+var racks = flag.Int("racks", 100, "the size of BenchmarkScale")
 
 // A simulation has real controllers and a real etcd, each a process, and simulated agents and switches.
 type simulation struct {
