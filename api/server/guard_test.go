@@ -48,12 +48,12 @@ func TestEachRoleGetsJustItsRoutes(t *testing.T) {
 		r.call(403, line, "", as["team"]...)
 	}
 
+	r.call(200, "GET /v1/status", "", "Authorization", "Bearer "+must(access.Issue(path, access.Holder{Name: "new", Role: access.Read})))
 	lines := strings.SplitAfter(string(must(os.ReadFile(path))), "\n")
 	for text, status := range map[string]int{lines[1]: 401, "- {": 503} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		time.Sleep(150 * time.Millisecond)
 		r.call(status, "GET /v1/status", "", as["read"]...)
 	}
 }

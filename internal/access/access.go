@@ -8,10 +8,10 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/parley-sdn/parley/internal/strict"
 )
@@ -81,11 +81,15 @@ func parse(path string, data []byte) (map[string]Holder, error) {
 }
 
 // Issue adds a holder to a file, which it makes if need be, and returns the token.
+// It only appends, so a controller never reads half a list.
 func Issue(path string, h Holder) (token string, err error) {
-	data, err := os.ReadFile(path)
-	if errors.Is(err, os.ErrNotExist) {
-		data = []byte("# The tokens of the REST API. To revoke one, delete its line; controllers notice at once.\n")
-	} else if err != nil {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, file.Close()) }()
+	data, err := io.ReadAll(file)
+	if err != nil {
 		return "", err
 	}
 	holders, err := parse(path, data)
@@ -101,11 +105,17 @@ func Issue(path string, h Holder) (token string, err error) {
 	if h.Role == Team {
 		parent = fmt.Sprintf(" parent: %q,", h.Parent)
 	}
-	data = fmt.Appendf(bytes.TrimRight(data, "\n"), "\n- {name: %q, role: %s,%s sha256: %q}\n", h.Name, h.Role, parent, digest(token))
-	if _, err := parse(path, data); err != nil {
+	line := fmt.Sprintf("- {name: %q, role: %s,%s sha256: %q}\n", h.Name, h.Role, parent, digest(token))
+	if len(data) == 0 {
+		line = "# The tokens of the REST API. To revoke one, delete its line; controllers notice at once.\n" + line
+	} else if !bytes.HasSuffix(data, []byte("\n")) {
+		line = "\n" + line
+	}
+	if _, err := parse(path, append(data, line...)); err != nil {
 		return "", fmt.Errorf("%s is not a list with one token on each line: %w", path, err)
 	}
-	return token, os.WriteFile(path, data, 0o600)
+	_, err = file.WriteString(line)
+	return token, err
 }
 
 // Tokens follows a file. It is safe for concurrent use.
@@ -113,7 +123,7 @@ type Tokens struct {
 	path string
 
 	mu      sync.Mutex
-	read    time.Time
+	data    []byte // as last parsed
 	holders map[string]Holder
 	err     error
 }
@@ -127,14 +137,15 @@ func Open(path string) (*Tokens, error) {
 
 // Check returns the holder of a token. While the file is missing or damaged nobody is let in, since a revocation may be what failed.
 func (t *Tokens) Check(token string) (h Holder, known bool, err error) {
+	data, err := os.ReadFile(t.path) // each time, so that a token works as soon as it is printed
+	if err != nil {
+		return Holder{}, false, err
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if time.Since(t.read) > 100*time.Millisecond {
-		var data []byte
-		if data, t.err = os.ReadFile(t.path); t.err == nil {
-			t.holders, t.err = parse(t.path, data)
-		}
-		t.read = time.Now()
+	if !bytes.Equal(data, t.data) {
+		t.data = data
+		t.holders, t.err = parse(t.path, data)
 	}
 	h, known = t.holders[digest(token)]
 	return h, known && t.err == nil, t.err
