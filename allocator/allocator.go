@@ -51,7 +51,8 @@ type Allocator struct {
 	// FabricShare, if set, stands for the fabric scope. It returns what a Fabric has answered to a rack's Claim.
 	FabricShare func(*topology.Rack, *policy.Service, policy.Direction) Allocation
 
-	scopes      [3]scope // by policy.Scope
+	scopes      [3]scope      // by policy.Scope
+	places      map[any]place // by host or rack
 	composer    composer
 	allocations []Allocation
 }

@@ -21,11 +21,22 @@ type scope struct {
 	cuts   []cut         // by flow
 }
 
-type nodeKey struct {
-	host    *topology.Host
-	rack    *topology.Rack // neither is set for the fabric
-	service *policy.Service
-	dir     policy.Direction
+// A place is a host, a rack or the fabric, as one call of Allocate sees it.
+type place struct {
+	number   uint32
+	view     *policy.View
+	capacity units.Rate
+}
+
+// A nodeKey is a place, a direction and a service or none. One number is the quickest to look up.
+type nodeKey uint64
+
+func (at place) key(s *policy.Service, dir policy.Direction) nodeKey {
+	key := nodeKey(at.number)<<32 | nodeKey(dir)
+	if s != nil {
+		key += 2 * nodeKey(s.Index+1)
+	}
+	return key
 }
 
 type stake uint8
@@ -43,21 +54,28 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 		a.scopes[i].reset(policy.Scope(i))
 	}
 	machine, rack, fabric := &a.scopes[policy.Machine], &a.scopes[policy.Rack], &a.scopes[policy.Fabric]
+	if a.places == nil {
+		a.places = map[any]place{}
+	}
+	clear(a.places)
 	fabricBinds := p.BoundsFabric()
-	for _, d := range demands {
-		host, r := p.OnHost(d.Host), d.Host.Rack
-		machine.addFlow(machine.node(nodeKey{d.Host, nil, d.Service, d.Direction}, host, d.Host.Capacity()), plain)
+	var onHost, onRack place
+	for i, d := range demands {
+		if h := d.Host; i == 0 || h != demands[i-1].Host {
+			onHost, onRack = a.place(h, p.OnHost(h), h.Capacity()), a.place(h.Rack, p.OnRack(h.Rack), a.capacity(h.Rack))
+		}
+		machine.addFlow(machine.node(onHost, d.Service, d.Direction), plain)
 
 		endpoint := plain
-		endpoint.Weight = host.Share(d.Service, d.Direction).Weight
+		endpoint.Weight = onHost.view.Share(d.Service, d.Direction).Weight
 		inRack, inFabric := forest.None, forest.None
 		if !d.InRack {
-			inRack = rack.node(nodeKey{nil, r, d.Service, d.Direction}, p.OnRack(r), a.capacity(r))
+			inRack = rack.node(onRack, d.Service, d.Direction)
 		}
 		if !d.InRack && fabricBinds && a.FabricShare != nil {
-			inFabric = fabric.given(d, a.FabricShare(r, d.Service, d.Direction))
+			inFabric = fabric.given(onRack.key(d.Service, d.Direction), a.FabricShare(d.Host.Rack, d.Service, d.Direction))
 		} else if !d.InRack && fabricBinds {
-			inFabric = fabric.rackOfService(p, d)
+			inFabric = fabric.rackOfService(p, onRack, d)
 		}
 		rack.addFlow(inRack, endpoint)
 		fabric.addFlow(inFabric, endpoint)
@@ -65,6 +83,16 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 	for i := range a.scopes {
 		a.scopes[i].Seal()
 	}
+}
+
+// place numbers a host or a rack when it first appears. The fabric has the number 0.
+func (a *Allocator) place(of any, view *policy.View, capacity units.Rate) place {
+	at, known := a.places[of]
+	if !known {
+		at = place{uint32(len(a.places) + 1), view, capacity}
+		a.places[of] = at
+	}
+	return at
 }
 
 func (a *Allocator) capacity(r *topology.Rack) units.Rate {
@@ -85,38 +113,37 @@ func (s *scope) reset(id policy.Scope) {
 
 // node returns the node of a service, or with no service the root, and makes
 // it and its ancestors if they are new.
-func (s *scope) node(key nodeKey, view *policy.View, capacity units.Rate) forest.Node {
+func (s *scope) node(at place, service *policy.Service, dir policy.Direction) forest.Node {
+	key := at.key(service, dir)
 	n, ok := s.nodes[key]
 	switch {
 	case ok:
 		return n
-	case key.service == nil:
-		n = s.add(forest.None, nil, policy.Share{Max: capacity, Weight: 1})
+	case service == nil:
+		n = s.add(forest.None, nil, policy.Share{Max: at.capacity, Weight: 1})
 	default:
-		parent := s.node(nodeKey{key.host, key.rack, key.service.Parent, key.dir}, view, capacity)
-		n = s.add(parent, key.service, view.Share(key.service, key.dir))
+		n = s.add(s.node(at, service.Parent, dir), service, at.view.Share(service, dir))
 	}
 	s.nodes[key] = n
 	return n
 }
 
 // rackOfService returns the fabric's leaf for a demand: the racks of a service share equally.
-func (s *scope) rackOfService(p *policy.Policy, d Demand) forest.Node {
-	key := nodeKey{nil, d.Host.Rack, d.Service, d.Direction}
+func (s *scope) rackOfService(p *policy.Policy, rack place, d Demand) forest.Node {
+	key := rack.key(d.Service, d.Direction)
 	n, ok := s.nodes[key]
 	if !ok {
-		n = s.add(s.node(nodeKey{nil, nil, d.Service, d.Direction}, p.OnFabric(), p.Topology.FabricRate), nil, plain)
+		n = s.add(s.node(place{0, p.OnFabric(), p.Topology.FabricRate}, d.Service, d.Direction), nil, plain)
 		s.nodes[key] = n
 	}
 	return n
 }
 
 // given returns a root for a rack's share of the fabric, or None if that does not limit it.
-func (s *scope) given(d Demand, share Allocation) forest.Node {
+func (s *scope) given(key nodeKey, share Allocation) forest.Node {
 	if !share.Limited {
 		return forest.None
 	}
-	key := nodeKey{nil, d.Host.Rack, d.Service, d.Direction}
 	n, ok := s.nodes[key]
 	if !ok {
 		n = s.add(forest.None, nil, policy.Share{Max: share.Rate, Weight: 1})

@@ -1,7 +1,7 @@
 package controller
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"log/slog"
 	"strings"
@@ -18,7 +18,6 @@ import (
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/wire"
-	"github.com/parley-sdn/parley/units"
 )
 
 // reportsPerSecond is twice what an agent sends at most. One that sends more is read no faster.
@@ -42,52 +41,52 @@ func (r redirect) Error() string { return "its rack belongs to " + r.GetOwner() 
 
 // Attach implements agentpb.ControllerServer.
 func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
-	ctx, end := context.WithCancelCause(stream.Context())
-	defer end(nil)
-	l, added := &link{since: time.Now(), end: end, posted: newSignal()}, make(chan struct{})
-	go func() { end(a.receive(ctx, stream, l, added)) }() // ends with the stream, when Attach returns
-
-	var err error
-	select {
-	case <-added:
-		a.log.Info("agent attached", "host", l.host)
-		err = l.send(ctx, stream)
-		a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
-	case <-ctx.Done():
-		err = context.Cause(ctx)
-	case <-time.After(wire.Patience):
-		err = status.Error(codes.DeadlineExceeded, "the first report is late")
+	first, err := firstReport(stream)
+	if err != nil {
+		return err
+	}
+	l := newLink(stream, first)
+	if err = authorize(stream.Context(), identity.Host, l.host); err == nil {
+		err = a.add(l)
 	}
 	if to, moved := errors.AsType[redirect](err); moved {
 		return stream.Send(to.Update)
+	} else if err != nil {
+		return err
+	}
+	a.log.Info("agent attached", "host", l.host)
+	a.post(l, first, true)
+	err = a.receive(l)
+	a.remove(l)
+	a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
+	if l.sending.Wait(); errors.As(err, new(redirect)) {
+		return nil
 	}
 	return err
 }
 
-func (a *agents) receive(ctx context.Context, stream agentpb.Controller_AttachServer, l *link, added chan<- struct{}) error {
-	report, err := stream.Recv()
-	if err != nil {
-		return err
+func firstReport(stream agentpb.Controller_AttachServer) (*agentpb.Report, error) {
+	report, received := new(agentpb.Report), make(chan error, 1)
+	go func() { received <- stream.RecvMsg(report) }() // ends with the stream
+	select {
+	case err := <-received:
+		return report, err
+	case <-time.After(wire.Patience):
+		return nil, status.Error(codes.DeadlineExceeded, "the first report is late")
 	}
-	l.host, l.version, l.found = report.GetHost(), clip(report.GetVersion(), 64), map[lane.ID]units.Rate{}
-	for _, g := range report.GetGrants() {
-		l.found[wire.ToLane(l.host, g.GetLane())] = units.Rate(max(g.GetRateBps(), 0))
-	}
-	if err := authorize(ctx, identity.Host, l.host); err != nil {
-		return err
-	}
-	if err := a.add(l); err != nil {
-		return err
-	}
-	defer a.remove(l)
-	close(added)
-	for pace, first := rate.NewLimiter(reportsPerSecond, reportsPerSecond), true; err == nil; first = false {
-		if a.post(l, report, first); pace.Wait(ctx) != nil {
-			return context.Cause(ctx)
+}
+
+func (a *agents) receive(l *link) error {
+	for pace := rate.NewLimiter(reportsPerSecond, reportsPerSecond); ; {
+		report, err := l.stream.Recv()
+		if err == nil && !pace.Allow() {
+			err = pace.Wait(l.stream.Context())
 		}
-		report, err = stream.Recv()
+		if err = cmp.Or(l.ended(), err); err != nil {
+			return err
+		}
+		a.post(l, report, false)
 	}
-	return err
 }
 
 func (a *agents) add(l *link) error {
@@ -137,18 +136,14 @@ func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	report := site.Report{
 		At: time.Now(), Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
 		Version: l.version, Contested: l.contested && time.Since(l.since) < wire.Patience,
-		Usage: make(map[lane.ID]lane.Usage, len(r.GetUsage())), Found: l.found,
-	}
-	for _, u := range r.GetUsage() {
-		if direction := u.GetLane().GetDirection(); direction == agentpb.Direction_DIRECTION_TX || direction == agentpb.Direction_DIRECTION_RX {
-			report.Usage[wire.ToLane(l.host, u.GetLane())] = lane.Usage{Rate: units.Rate(max(u.GetRateBps(), 0)), Hungry: u.GetHungry()}
-		}
+		Usage: l.usage.Read(l.host, r), Found: l.found,
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.links[l.host] == l {
 		l.report = report
 		a.inbox.report(l.host, report, first || r.GetUrgent())
+		l.answer(report.At)
 	}
 }
 
@@ -164,20 +159,18 @@ func (a *agents) assign(d *duty) {
 	}
 }
 
-// grant passes an outcome to the rack's agents: to all, or to those for whom it changes something.
-func (a *agents) grant(o *site.Outcome, all bool) {
-	byHost := map[string]map[lane.ID]units.Rate{}
+// grant passes an outcome to the rack's agents.
+func (a *agents) grant(now time.Time, o *site.Outcome) {
+	samples := make([]lane.Sample, 0, len(o.Grants))
 	for id, rate := range o.Grants {
-		if byHost[id.Host] == nil {
-			byHost[id.Host] = map[lane.ID]units.Rate{}
-		}
-		byHost[id.Host][id] = rate
+		samples = append(samples, lane.Sample{ID: id, Usage: lane.Usage{Rate: rate}})
 	}
+	grants := lane.Sum(samples)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, h := range o.Of.Hosts {
 		if l := a.links[h.Name]; l != nil {
-			l.post(&order{a.duty, o.Hold, byHost[h.Name]}, all)
+			l.post(&order{a.duty, now, o.Hold, grants.Of(h.Name)})
 		}
 	}
 }

@@ -65,6 +65,7 @@ type Controller struct {
 	survey       surveyor
 	discovering  sync.Mutex
 	rounds, busy atomic.Int64 // how many, and how many ns
+	rackRounds   atomic.Int64
 }
 
 // New returns a controller that does nothing until Run.
@@ -111,7 +112,7 @@ func (c *Controller) serveGRPC(ctx context.Context) error {
 	options := []grpc.ServerOption{
 		grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.Patience, Timeout: wire.Patience, MaxConnectionIdle: 2 * wire.Patience}),
 		grpc.ConnectionTimeout(wire.Patience), grpc.MaxConcurrentStreams(mostStreams), grpc.MaxRecvMsgSize(largestReport),
-		grpc.StaticStreamWindowSize(smallWindow), grpc.StaticConnWindowSize(smallWindow), grpc.ReadBufferSize(2 << 10), grpc.WriteBufferSize(4 << 10),
+		grpc.StaticStreamWindowSize(smallWindow), grpc.StaticConnWindowSize(smallWindow), grpc.ReadBufferSize(512), grpc.WriteBufferSize(2 << 10),
 	}
 	if c.secures(c.config.Agents) {
 		options = append(options, grpc.Creds(credentials.NewTLS(identity.Demand(c.config.TLS, identity.Host, identity.Controller))))

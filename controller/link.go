@@ -1,10 +1,9 @@
 package controller
 
 import (
-	"context"
-	"crypto/sha256"
-	"maps"
+	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,67 +16,119 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// overdue is how long after a report, or a round, the next should have come.
+const overdue = wire.Heartbeat * 3 / 2
+
 // A link is the stream to one agent. It holds just the newest order, so a slow agent holds up nobody.
+// A goroutine sends only while there is something to send, since ten thousand idle stacks are much memory.
 type link struct {
+	stream        agentpb.Controller_AttachServer
 	host, version string
 	since         time.Time
 	// replaced means that it ended another link, and contested that this had only just done the same.
 	replaced, contested bool
 
-	found  map[lane.ID]units.Rate // the grants that it came with
-	end    context.CancelCauseFunc
-	report site.Report // the last; guarded by agents.mu
-	order  atomic.Pointer[order]
-	posted signal
+	found map[lane.ID]units.Rate // the grants that it came with
+	usage wire.UsageReader
+
+	// These, and the methods that send, need agents.mu.
+	report site.Report // the last
+	newest *order
+	sent   time.Time
+
+	order   atomic.Pointer[order] // the last that was to be sent
+	cause   atomic.Pointer[error] // why it is to end
+	wakes   atomic.Int64          // those that are not yet answered
+	sending sync.WaitGroup
+	// These are what the agent has been sent.
+	configs     *site.Configs
+	controllers []string
+}
+
+func newLink(stream agentpb.Controller_AttachServer, first *agentpb.Report) *link {
+	l := &link{stream: stream, host: first.GetHost(), version: clip(first.GetVersion(), 64), since: time.Now(), found: map[lane.ID]units.Rate{}}
+	for _, g := range first.GetGrants() {
+		l.found[wire.ToLane(l.host, g.GetLane())] = units.Rate(max(g.GetRateBps(), 0))
+	}
+	return l
 }
 
 type order struct {
 	*duty
+	made   time.Time
 	hold   bool
-	grants map[lane.ID]units.Rate
+	grants lane.List
 }
 
-// post leaves a change of a few percent to the next periodic round. In a fabric, each sender's start moves everyone's.
-func (l *link) post(o *order, periodic bool) {
-	near := func(a, b units.Rate) bool { return max(a, b)-min(a, b) <= b/25 }
-	if last := l.order.Load(); periodic || last == nil || last.duty != o.duty || last.hold != o.hold || !maps.EqualFunc(last.grants, o.grants, near) {
-		l.order.Store(o)
-		l.posted.raise()
+// post sends an order at once only if it matters. In a fabric, each sender's start moves everyone's share a little.
+func (l *link) post(o *order) {
+	near := func(a, b lane.Sample) bool {
+		return a.ID == b.ID && max(a.Rate, b.Rate)-min(a.Rate, b.Rate) <= b.Rate/25
+	}
+	l.newest = o
+	if last := l.order.Load(); last == nil || o.made.Sub(l.sent) >= overdue || last.duty != o.duty || last.hold != o.hold || !slices.EqualFunc(last.grants, o.grants, near) {
+		l.send(o.made)
 	}
 }
 
-// send speaks only after a round, so that grants expire if rounds stop.
-func (l *link) send(ctx context.Context, stream agentpb.Controller_AttachServer) error {
-	var sent [sha256.Size]byte // of the last Config; thousands of those would take much memory
-	var sentFor *site.Configs
-	var controllers []string
-	for {
-		select {
-		case <-l.posted:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-		o := l.order.Load()
-		update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: o.Epoch, Hold: o.hold}
-		if !slices.Equal(o.addresses, controllers) {
-			update.Controllers, controllers = o.addresses, o.addresses
-		}
-		if o.configs != sentFor {
-			config := o.configs.Of(l.host)
-			encoded, err := proto.MarshalOptions{Deterministic: true}.Marshal(config)
-			if err != nil {
-				return err
-			}
-			if sum := sha256.Sum256(encoded); sum != sent {
-				update.Config, sent = config, sum
-			}
-			sentFor = o.configs
-		}
-		for id, rate := range o.grants {
-			update.Grants = append(update.Grants, &agentpb.Grant{Lane: wire.FromLane(id), RateBps: int64(rate)})
-		}
-		if err := stream.Send(update); err != nil {
-			return err
-		}
+// answer follows a report with the newest order, which spares both ends a wake-up and a bare
+// acknowledgement. It is silent if rounds have stopped, so that grants then expire.
+func (l *link) answer(now time.Time) {
+	if l.newest != nil && now.Sub(l.newest.made) < overdue && now.Sub(l.sent) >= wire.Heartbeat/2 {
+		l.send(now)
 	}
+}
+
+func (l *link) send(now time.Time) {
+	l.sent = now
+	l.order.Store(l.newest)
+	l.wake()
+}
+
+// end sends a redirect at once. Any other cause ends the stream at the agent's next report.
+func (l *link) end(cause error) {
+	if l.cause.CompareAndSwap(nil, &cause) {
+		l.wake()
+	}
+}
+
+func (l *link) ended() error {
+	if cause := l.cause.Load(); cause != nil {
+		return *cause
+	}
+	return nil
+}
+
+func (l *link) wake() {
+	if l.wakes.Add(1) > 1 {
+		return
+	}
+	l.sending.Go(func() {
+		for wakes := int64(1); wakes > 0; wakes = l.wakes.Add(-wakes) {
+			// When a send fails, so does the next Recv.
+			if to, moved := errors.AsType[redirect](l.ended()); moved {
+				_ = l.stream.Send(to.Update)
+			} else if l.ended() == nil {
+				_ = l.stream.Send(l.update(l.order.Load()))
+			}
+		}
+	})
+}
+
+func (l *link) update(o *order) *agentpb.Update {
+	update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: o.Epoch, Hold: o.hold}
+	if !slices.Equal(o.addresses, l.controllers) {
+		update.Controllers, l.controllers = o.addresses, o.addresses
+	}
+	if o.configs != l.configs {
+		// The last Config is made anew, since thousands of them would take much memory.
+		if config := o.configs.Of(l.host); l.configs == nil || !proto.Equal(config, l.configs.Of(l.host)) {
+			update.Config = config
+		}
+		l.configs = o.configs
+	}
+	for _, g := range o.grants {
+		update.Grants = append(update.Grants, &agentpb.Grant{Lane: wire.FromLane(g.ID), RateBps: int64(g.Rate)})
+	}
+	return update
 }

@@ -15,6 +15,7 @@ import (
 
 const (
 	roundEvery = time.Second
+	beatEvery  = roundEvery / site.Beats
 	// breather follows each round, so that a storm of urgent reports shares a few.
 	// It grows with the racks that each round involves.
 	breather, breatherPerRack = 10 * time.Millisecond, time.Millisecond
@@ -28,6 +29,7 @@ type loop struct {
 	site    *site.Site
 	configs *site.Configs
 	started time.Time
+	beat    int64  // the last that has come, counted from started
 	join    func() // nil once it has been called
 	// outranked holds the switches that have had a later master, with its generation, and deposed
 	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
@@ -41,24 +43,19 @@ type loop struct {
 }
 
 func (l *loop) run(ctx context.Context) {
-	ticker := time.NewTicker(roundEvery)
-	defer ticker.Stop()
 	for {
-		periodic := false
-		var deadline <-chan time.Time
-		if at := l.site.Deadline(time.Now()); !at.IsZero() {
-			deadline = time.After(time.Until(at))
+		next := l.started.Add(time.Duration(l.site.NextBeat(l.beat)) * beatEvery)
+		if at := l.site.Deadline(time.Now()); !at.IsZero() && at.Before(next) {
+			next = at
 		}
 		select {
-		case <-ticker.C:
-			periodic = true
+		case <-time.After(time.Until(next)):
 		case <-l.inbox.urgent:
-		case <-deadline:
 		case <-ctx.Done():
 			return
 		}
 		start := time.Now()
-		l.round(ctx, start, periodic)
+		l.round(ctx, start)
 		l.rounds.Add(1)
 		l.busy.Add(int64(time.Since(start)))
 		pause := breather
@@ -69,8 +66,10 @@ func (l *loop) run(ctx context.Context) {
 	}
 }
 
-func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
-	mail := l.inbox.take()
+func (l *loop) round(ctx context.Context, now time.Time) {
+	last := l.beat
+	l.beat = int64(now.Sub(l.started) / beatEvery)
+	periodic, mail := l.beat/site.Beats > last/site.Beats, l.inbox.take()
 	if l.review(mail) {
 		l.assign(ctx, now)
 	}
@@ -97,11 +96,10 @@ func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
 			l.site.Hear(now, sender, digest)
 		}
 	}
-	if periodic {
-		l.site.Tick()
+	if l.site.Beat(last, l.beat); periodic {
 		l.outrank(ctx)
 	}
-	l.enforce(now, periodic)
+	l.enforce(now)
 
 	if v.site = l.site.Insight(); periodic {
 		l.ledger, l.booked = l.ledger.Advance(v.site, min(now.Sub(l.booked), 2*roundEvery)), now
@@ -110,9 +108,10 @@ func (l *loop) round(ctx context.Context, now time.Time, periodic bool) {
 	v.switches, v.switchWarnings = l.site.Switches()
 }
 
-func (l *loop) enforce(now time.Time, periodic bool) {
+func (l *loop) enforce(now time.Time) {
 	for _, o := range l.site.Round(now) {
-		l.agents.grant(o, periodic)
+		l.rackRounds.Add(1)
+		l.agents.grant(now, o)
 	}
 	for _, plan := range l.site.Plans(now) {
 		// A lone controller needs no role, and would take it from the owner of the next table.

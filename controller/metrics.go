@@ -10,12 +10,13 @@ import (
 )
 
 var (
-	revisionMetric = metric.New("documents_revision", "The revision of etcd at which the documents were last read.")
-	warningsMetric = metric.New("warnings", "The warnings in the status.", "code", "severity")
-	roundsMetric   = metric.New("rounds_total", "The rounds that the control loop has run.")
-	busyMetric     = metric.New("round_seconds_total", "The time that those took.")
-	switchesMetric = metric.New("switches", "The switches, by whether they are connected.", "state")
-	hostsMetric    = metric.New("hosts", "The hosts, by whether an agent is shaping.", "state")
+	revisionMetric   = metric.New("documents_revision", "The revision of etcd at which the documents were last read.")
+	warningsMetric   = metric.New("warnings", "The warnings in the status.", "code", "severity")
+	roundsMetric     = metric.New("rounds_total", "The rounds that the control loop has run.")
+	rackRoundsMetric = metric.New("rack_rounds_total", "The times that a rack's shares were computed in those.")
+	busyMetric       = metric.New("round_seconds_total", "The time that the rounds took.")
+	switchesMetric   = metric.New("switches", "The switches, by whether they are connected.", "state")
+	hostsMetric      = metric.New("hosts", "The hosts, by whether an agent is shaping.", "state")
 
 	rackCapacityMetric = metric.New("rack_capacity_bytes_per_second", "What a rack's shares divide, with the links that are up.", "rack")
 	rackUsageMetric    = metric.New("rack_usage_bytes_per_second", "What leaves or enters a rack.", "rack", "direction")
@@ -36,6 +37,7 @@ func (c *Controller) collect(s metric.Scrape) {
 	status := v.status()
 	s.Add(revisionMetric, float64(status.Revision))
 	s.Add(roundsMetric, float64(c.rounds.Load()))
+	s.Add(rackRoundsMetric, float64(c.rackRounds.Load()))
 	s.Add(busyMetric, float64(c.busy.Load())/1e9)
 	for _, kind := range warning.Standing {
 		w := kind.About("", "")

@@ -26,12 +26,13 @@ func cpuTime(t testing.TB, pid int) (total time.Duration) {
 	return total
 }
 
-func resident(t testing.TB, pid int) (size units.Size) {
+// megabytes reads a field of a process's status.
+func megabytes(t testing.TB, pid int, field string) (size float64) {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	_, rest, _ := strings.Cut(string(status), "VmRSS:")
+	_, rest, _ := strings.Cut(string(status), field+":")
 	_, err := fmt.Sscan(rest, &size)
 	must(t, err)
-	return 1024 * size
+	return size * 1024 / 1e6
 }
 
 // BenchmarkOverhead sends one TCP flow over a plain veth, in turn through a bare
@@ -68,7 +69,7 @@ func BenchmarkOverhead(b *testing.B) {
 			before := cpuTime(b, pid)
 			time.Sleep(idle)
 			b.ReportMetric(100*float64(cpuTime(b, pid)-before)/float64(idle), "%-core-idle")
-			b.ReportMetric(float64(resident(b, pid))/float64(units.MB), "MB-idle")
+			b.ReportMetric(megabytes(b, pid, "VmRSS"), "MB-idle")
 		}
 		for i, host := range []string{"a", "b"} {
 			stops[i]()

@@ -16,21 +16,23 @@ import (
 	"github.com/parley-sdn/parley/internal/labtest"
 )
 
-var racks = flag.Int("racks", 100, "the size of BenchmarkScale")
+var racks = flag.Int("racks", 250, "the size of BenchmarkScale")
 
 // A simulation has real controllers and a real etcd, each a process, and simulated agents and switches.
 type simulation struct {
 	testing.TB
 	*simulated.Site
 	servers []string
+	pid     int // of the last controller
 }
 
 func simulate(t testing.TB, racks, controllers int) *simulation {
 	labtest.NeedPrograms(t, "etcd", "curl")
-	start := func(argv ...string) {
+	start := func(argv ...string) (pid int) {
 		cmd := exec.CommandContext(t.Context(), argv[0], argv[1:]...)
 		must(t, cmd.Start())
 		t.Cleanup(func() { _ = cmd.Wait() })
+		return cmd.Process.Pid
 	}
 	s, etcd, peer := &simulation{TB: t, Site: simulated.New(racks)}, "http://"+freeAddress(t), "http://"+freeAddress(t)
 	start("etcd", "--data-dir", t.TempDir()+"/etcd", "--listen-client-urls", etcd, "--advertise-client-urls", etcd,
@@ -39,7 +41,7 @@ func simulate(t testing.TB, racks, controllers int) *simulation {
 	var openflow []string
 	for i := range controllers {
 		grpc, openflow, s.servers = freeAddress(t), append(openflow, freeAddress(t)), append(s.servers, freeAddress(t))
-		start(binary(t), "controller", "--etcd", etcd, "--http", s.servers[i], "--grpc", grpc, "--openflow", openflow[i])
+		s.pid = start(binary(t), "controller", "--etcd", etcd, "--http", s.servers[i], "--grpc", grpc, "--openflow", openflow[i])
 	}
 	client := api.Client{Server: "http://" + s.servers[0]}
 	labtest.Eventually(t, func() error {
@@ -61,8 +63,10 @@ func simulate(t testing.TB, racks, controllers int) *simulation {
 // check returns an error unless every agent and switch is served, and each rack is full with just its hungry lanes limited.
 func (s *simulation) check(client api.Client, controllers int) error {
 	status, err := client.Status(s.Context())
-	if err != nil || len(status.Warnings) > 0 || len(status.Controllers) != controllers {
-		return fmt.Errorf("%.500s, %w", fmt.Sprint(status.Controllers, status.Warnings), err)
+	if err != nil {
+		return err
+	} else if len(status.Warnings) > 0 || len(status.Controllers) != controllers {
+		return fmt.Errorf("%.500s", fmt.Sprint(status.Controllers, status.Warnings))
 	}
 	for i, r := range status.Racks {
 		if r.Learning || r.Agents != simulated.Hosts || r.Limited < simulated.Hosts || ratio(r.TX, *r.Capacity) < 0.85 || !status.Switches[i].Programmed {
@@ -100,20 +104,35 @@ func TestThreeControllersRunASimulatedSite(t *testing.T) {
 }
 
 // BenchmarkScale reports on one controller's process over 20 s, from 10 s after the whole site is served.
+// It does so again after three agents have died, for which the spines then police.
 func BenchmarkScale(b *testing.B) {
 	const seconds = 20
 	s := simulate(b, *racks, 1)
-	time.Sleep(10 * time.Second)
-	before, bytes, changes := s.metrics(), s.AgentBytes.Load(), s.Changes.Load()
-	time.Sleep(seconds * time.Second)
-	after := s.metrics()
-	growth := func(name string) float64 { return (after[name] - before[name]) / seconds }
-	b.ReportMetric(growth("process_cpu_seconds_total"), "cores")
-	b.ReportMetric(after["process_resident_memory_bytes"]/1e6, "MB")
-	b.ReportMetric(growth("parley_rounds_total"), "rounds/s")
-	b.ReportMetric(1e3*growth("parley_round_seconds_total"), "ms-in-rounds/s")
-	b.ReportMetric(float64(s.AgentBytes.Load()-bytes)*8/1e3/seconds/float64(*racks*simulated.Hosts), "kbit/s/host")
-	b.ReportMetric(float64(s.Changes.Load()-changes)/seconds, "switch-changes/s")
+	hosts := float64(*racks * simulated.Hosts)
+	measure := func(suffix string) {
+		time.Sleep(10 * time.Second)
+		before, bytes, changes := s.metrics(), s.AgentBytes.Load(), s.Changes.Load()
+		time.Sleep(seconds * time.Second)
+		after := s.metrics()
+		for unit, growth := range map[string]float64{
+			"cores":            after["process_cpu_seconds_total"] - before["process_cpu_seconds_total"],
+			"rounds/s/rack":    (after["parley_rack_rounds_total"] - before["parley_rack_rounds_total"]) / float64(*racks),
+			"kbit/s/host":      float64(s.AgentBytes.Load()-bytes) * 8 / 1e3 / hosts,
+			"switch-changes/s": float64(s.Changes.Load() - changes),
+		} {
+			b.ReportMetric(growth/seconds, unit+suffix)
+		}
+		b.ReportMetric(megabytes(b, s.pid, "VmHWM"), "MB-at-most"+suffix)
+	}
+	measure("")
+	client := api.Client{Server: "http://" + s.servers[0]}
+	must(b, s.check(client, 1))
+
+	s.Dead.Store(3)
+	measure("-with-dead")
+	status, err := client.Status(b.Context())
+	if must(b, err); len(status.Warnings) != 3 {
+		b.Errorf("%.500s", fmt.Sprint(status.Warnings))
+	}
 	b.ReportMetric(0, "ns/op")
-	must(b, s.check(api.Client{Server: "http://" + s.servers[0]}, 1))
 }

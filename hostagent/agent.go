@@ -199,9 +199,6 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	} else if err != nil {
 		return &agentpb.Report{Problem: advise(err).Error()}, false
 	}
-	report, a.waits = &agentpb.Report{Shaping: true}, a.waits.After(shaper.TickEvery, a.shaper.Config(), usage)
-	for id, u := range usage {
-		report.Usage = append(report.Usage, &agentpb.Usage{Lane: wire.FromLane(id), RateBps: int64(u.Rate), Hungry: u.Hungry})
-	}
-	return report, jumped
+	a.waits = a.waits.After(shaper.TickEvery, a.shaper.Config(), usage)
+	return wire.FromUsage(usage), jumped
 }

@@ -113,7 +113,8 @@ func (u *uplink) attach(ctx context.Context, controller string) error {
 	}
 	sending.Go(func() {
 		// When a send fails, Recv tells why.
-		for report := first; stream.Send(report) == nil; report = u.report.Load() {
+		var before *agentpb.Report
+		for report := first; stream.Send(wire.Abridge(report, before)) == nil; report, before = u.report.Load(), report {
 			select {
 			case <-u.fresh:
 			case <-ctx.Done():

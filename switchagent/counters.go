@@ -1,39 +1,51 @@
 package switchagent
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
 // counters turns a switch's counters into the usage of each lane.
 type counters struct {
-	meters, spare map[uint32]openflow.MeterStats // as last read, and the map for next time
-	lanes         map[lane.ID]*tally             // the active ones
-	sampled       time.Time
+	meters  map[uint32]meterCount
+	reads   uint32
+	lanes   map[lane.ID]*tally // the active ones
+	ordered []*tally           // the same; nil when one is new
+	sampled time.Time
+}
+
+// A meterCount is a meter as it was last read.
+type meterCount struct {
+	bytes, dropped uint64
+	read           uint32
 }
 
 // A tally is what a lane did since the last sample.
 type tally struct {
 	lane.Gauge
+	id              lane.ID
 	offered         units.Rate // to its meters, in the last interval
 	passed, dropped uint64     // by its meters
 	matched         uint64     // by its flows, before their meters
 }
 
 func newCounters(now time.Time) counters {
-	return counters{meters: map[uint32]openflow.MeterStats{}, spare: map[uint32]openflow.MeterStats{}, lanes: map[lane.ID]*tally{}, sampled: now}
+	return counters{meters: map[uint32]meterCount{}, lanes: map[lane.ID]*tally{}, sampled: now}
 }
 
 func (c *counters) tally(id lane.ID) *tally {
 	t := c.lanes[id]
 	if t == nil {
-		t = new(tally)
+		t = &tally{id: id}
 		t.Start(c.sampled)
-		c.lanes[id] = t
+		c.lanes[id], c.ordered = t, nil
 	}
 	return t
 }
@@ -47,45 +59,60 @@ func (c *counters) offered(id lane.ID) units.Rate {
 
 // addMeters skips a meter that it sees for the first time, whose count may be days old.
 func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table, count bool) {
-	before := c.meters
-	c.meters, c.spare = c.spare, before
-	clear(c.meters)
+	c.reads++
 	for _, now := range stats {
-		c.meters[now.ID] = now
-		last, seen := before[now.ID]
-		if slot, own := table.Slot(now.ID); count && own && seen && now.Bytes > last.Bytes {
-			t, dropped := c.tally(slot.Lane), lane.Growth(last.Dropped, now.Dropped)
-			t.passed += lane.Growth(dropped, now.Bytes-last.Bytes)
-			t.dropped += dropped
+		if last, seen := c.meters[now.ID]; seen && count && now.Bytes > last.bytes {
+			if slot, own := table.Slot(now.ID); own {
+				t, dropped := c.tally(slot.Lane), lane.Growth(last.dropped, now.Dropped)
+				t.passed += lane.Growth(dropped, now.Bytes-last.bytes)
+				t.dropped += dropped
+			}
 		}
+		c.meters[now.ID] = meterCount{now.Bytes, now.Dropped, c.reads}
+	}
+	if len(c.meters) != len(stats) {
+		maps.DeleteFunc(c.meters, func(_ uint32, m meterCount) bool { return m.read != c.reads })
 	}
 }
 
 func (c *counters) addFlow(id lane.ID, bytes uint64) { c.tally(id).matched += bytes }
 
 // sample closes an interval, and returns the usage of the active lanes and whether any jumped.
-func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage map[lane.ID]lane.Usage, jumped bool) {
-	usage = make(map[lane.ID]lane.Usage, len(c.lanes))
-	for id, t := range c.lanes {
-		host := plan.Policy.Topology.Host(id.Host)
-		if host == nil || id.Service == "" {
-			delete(c.lanes, id)
-			continue
-		}
-		// TCP backs far off when a meter drops, and is hungry all the same.
-		tuning, sent := lane.Tuning{Window: time.Second, Hold: 3 * time.Second, Noise: lane.Noise(host)}, t.passed
-		if byFlows && t.passed == 0 {
-			// Flow counters move in steps, which would pass for jumps.
-			tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
-		}
-		jumped = t.Add(now, units.Size(sent), t.dropped > 0, tuning) && (plan.Unshaped[id.Host] || id.Strangers) || jumped
-		*t = tally{Gauge: t.Gauge, offered: units.Size(t.passed + t.dropped).Per(now.Sub(c.sampled))}
-		if t.Usage == (lane.Usage{}) {
-			delete(c.lanes, id)
-		} else {
-			usage[id] = t.Usage
-		}
+func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage lane.List, jumped bool) {
+	if c.ordered == nil {
+		c.ordered = slices.SortedFunc(maps.Values(c.lanes), func(a, b *tally) int { return lane.Compare(a.id, b.id) })
 	}
+	usage = make(lane.List, 0, len(c.ordered))
+	var host *topology.Host
+	var noise units.Rate
+	c.ordered = slices.DeleteFunc(c.ordered, func(t *tally) (idle bool) {
+		if host == nil || host.Name != t.id.Host {
+			if host = plan.Policy.Topology.Host(t.id.Host); host != nil {
+				noise = lane.Noise(host)
+			}
+		}
+		if host != nil && t.id.Service != "" {
+			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.Strangers) || jumped
+		}
+		if idle = host == nil || t.Usage == (lane.Usage{}); idle {
+			delete(c.lanes, t.id)
+		} else {
+			usage = append(usage, lane.Sample{ID: t.id, Usage: t.Usage})
+		}
+		return idle
+	})
 	c.sampled = now
 	return usage, jumped
+}
+
+func (t *tally) close(from, to time.Time, noise units.Rate, byFlows bool) (jumped bool) {
+	// TCP backs far off when a meter drops, and is hungry all the same.
+	tuning, sent := lane.Tuning{Window: time.Second, Hold: 3 * time.Second, Lull: time.Second, Noise: noise}, t.passed
+	if byFlows && t.passed == 0 {
+		// Flow counters move in steps, which would pass for jumps.
+		tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
+	}
+	jumped = t.Add(to, units.Size(sent), t.dropped > 0, tuning)
+	t.offered, t.passed, t.dropped, t.matched = units.Size(t.passed+t.dropped).Per(to.Sub(from)), 0, 0, 0
+	return jumped
 }

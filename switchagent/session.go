@@ -32,6 +32,7 @@ type session struct {
 	report  func(r *Reading, urgent bool)
 	name    string // in its certificate, if that binds it to one
 	noRoles sync.Once
+	cores   chan struct{} // the Fleet's
 
 	plan       atomic.Pointer[Plan]
 	portsStale atomic.Bool
@@ -221,7 +222,9 @@ func (s *session) reconcile(plan *Plan) error {
 	if s.applied == nil {
 		s.table.Forget()
 	}
+	s.cores <- struct{}{}
 	changes := s.table.Reconcile(time.Now(), *plan)
+	<-s.cores
 	// A change may zero a meter's counters, so they are read just before and after.
 	commitMeters := func() error {
 		if len(changes.Meters) == 0 {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -27,6 +28,8 @@ type Reading = orders.Reading
 type Fleet struct {
 	log    *slog.Logger
 	report func(dpid uint64, r *Reading, urgent bool)
+	// cores has a place for each session that is computing. Hundreds at once would crowd out the rounds.
+	cores chan struct{}
 
 	mu       sync.Mutex // also held during report, so that a replaced session cannot report
 	plans    map[uint64]*Plan
@@ -38,7 +41,7 @@ type Fleet struct {
 // nil when a switch is gone. Urgent means that a port changed or a usage jumped.
 // report must neither block nor call the Fleet.
 func NewFleet(log *slog.Logger, report func(dpid uint64, r *Reading, urgent bool)) *Fleet {
-	return &Fleet{log: log, report: report, plans: map[uint64]*Plan{}, sessions: map[uint64]*session{}}
+	return &Fleet{log: log, report: report, cores: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)), plans: map[uint64]*Plan{}, sessions: map[uint64]*session{}}
 }
 
 // Set gives a switch its plan. A switch that has none, or nil, is left as it is.
@@ -92,7 +95,7 @@ func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
 		return
 	}
 	defer s.Close()
-	s.log = f.log.With("dpid", fmt.Sprintf("%#x", s.DPID))
+	s.cores, s.log = f.cores, f.log.With("dpid", fmt.Sprintf("%#x", s.DPID))
 	s.report = func(r *Reading, urgent bool) {
 		f.mu.Lock()
 		defer f.mu.Unlock()

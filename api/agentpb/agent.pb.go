@@ -76,14 +76,18 @@ type Report struct {
 	Shaping bool `protobuf:"varint,2,opt,name=shaping,proto3" json:"shaping,omitempty"`
 	// Why it is not, if something failed.
 	Problem string `protobuf:"bytes,3,opt,name=problem,proto3" json:"problem,omitempty"`
-	// A lane that is not listed is idle.
-	Usage []*Usage `protobuf:"bytes,4,rep,name=usage,proto3" json:"usage,omitempty"`
+	// The active lanes. If none is listed, the rates are those of the lanes last listed in this stream.
+	Lanes []*Lane `protobuf:"bytes,4,rep,name=lanes,proto3" json:"lanes,omitempty"`
 	// Whether a usage jumped, so that shares should be computed at once.
 	Urgent bool `protobuf:"varint,5,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	// The release of the agent. Only the first report needs it.
 	Version string `protobuf:"bytes,6,opt,name=version,proto3" json:"version,omitempty"`
 	// The grants in force, so that a new owner can learn them. Only the first report has them.
-	Grants        []*Grant `protobuf:"bytes,7,rep,name=grants,proto3" json:"grants,omitempty"`
+	Grants []*Grant `protobuf:"bytes,7,rep,name=grants,proto3" json:"grants,omitempty"`
+	// One for each lane. A lane with none is idle.
+	RatesBps []int64 `protobuf:"varint,8,rep,packed,name=rates_bps,json=ratesBps,proto3" json:"rates_bps,omitempty"`
+	// One for each rate: whether the shaper is holding the lane back.
+	Hungry        []bool `protobuf:"varint,9,rep,packed,name=hungry,proto3" json:"hungry,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -139,9 +143,9 @@ func (x *Report) GetProblem() string {
 	return ""
 }
 
-func (x *Report) GetUsage() []*Usage {
+func (x *Report) GetLanes() []*Lane {
 	if x != nil {
-		return x.Usage
+		return x.Lanes
 	}
 	return nil
 }
@@ -163,6 +167,20 @@ func (x *Report) GetVersion() string {
 func (x *Report) GetGrants() []*Grant {
 	if x != nil {
 		return x.Grants
+	}
+	return nil
+}
+
+func (x *Report) GetRatesBps() []int64 {
+	if x != nil {
+		return x.RatesBps
+	}
+	return nil
+}
+
+func (x *Report) GetHungry() []bool {
+	if x != nil {
+		return x.Hungry
 	}
 	return nil
 }
@@ -228,67 +246,6 @@ func (x *Lane) GetInRack() bool {
 	return false
 }
 
-type Usage struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Lane    *Lane                  `protobuf:"bytes,1,opt,name=lane,proto3" json:"lane,omitempty"`
-	RateBps int64                  `protobuf:"varint,2,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
-	// Whether the shaper is holding the lane back.
-	Hungry        bool `protobuf:"varint,3,opt,name=hungry,proto3" json:"hungry,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Usage) Reset() {
-	*x = Usage{}
-	mi := &file_agent_proto_msgTypes[2]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Usage) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Usage) ProtoMessage() {}
-
-func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[2]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Usage.ProtoReflect.Descriptor instead.
-func (*Usage) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{2}
-}
-
-func (x *Usage) GetLane() *Lane {
-	if x != nil {
-		return x.Lane
-	}
-	return nil
-}
-
-func (x *Usage) GetRateBps() int64 {
-	if x != nil {
-		return x.RateBps
-	}
-	return 0
-}
-
-func (x *Usage) GetHungry() bool {
-	if x != nil {
-		return x.Hungry
-	}
-	return false
-}
-
 // Update replaces all grants.
 type Update struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -312,7 +269,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -324,7 +281,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -337,7 +294,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{3}
+	return file_agent_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Update) GetConfig() *Config {
@@ -399,7 +356,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -411,7 +368,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -424,7 +381,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{4}
+	return file_agent_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Grant) GetLane() *Lane {
@@ -473,7 +430,7 @@ type Config struct {
 
 func (x *Config) Reset() {
 	*x = Config{}
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -485,7 +442,7 @@ func (x *Config) String() string {
 func (*Config) ProtoMessage() {}
 
 func (x *Config) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -498,7 +455,7 @@ func (x *Config) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Config.ProtoReflect.Descriptor instead.
 func (*Config) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{5}
+	return file_agent_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Config) GetCapacityBps() int64 {
@@ -600,7 +557,7 @@ type Tuning struct {
 
 func (x *Tuning) Reset() {
 	*x = Tuning{}
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +569,7 @@ func (x *Tuning) String() string {
 func (*Tuning) ProtoMessage() {}
 
 func (x *Tuning) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +582,7 @@ func (x *Tuning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tuning.ProtoReflect.Descriptor instead.
 func (*Tuning) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{6}
+	return file_agent_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Tuning) GetAlpha() float64 {
@@ -687,7 +644,7 @@ type Service struct {
 
 func (x *Service) Reset() {
 	*x = Service{}
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -699,7 +656,7 @@ func (x *Service) String() string {
 func (*Service) ProtoMessage() {}
 
 func (x *Service) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -712,7 +669,7 @@ func (x *Service) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Service.ProtoReflect.Descriptor instead.
 func (*Service) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{7}
+	return file_agent_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Service) GetPath() string {
@@ -773,7 +730,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +742,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -798,7 +755,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{8}
+	return file_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Share) GetGuaranteeBps() int64 {
@@ -853,7 +810,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -865,7 +822,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -878,7 +835,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{9}
+	return file_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Rule) GetService() string {
@@ -940,7 +897,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -952,7 +909,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -965,7 +922,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{10}
+	return file_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -986,23 +943,21 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\xe0\x01\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\x94\x02\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
-	"\aproblem\x18\x03 \x01(\tR\aproblem\x12,\n" +
-	"\x05usage\x18\x04 \x03(\v2\x16.parley.agent.v1.UsageR\x05usage\x12\x16\n" +
+	"\aproblem\x18\x03 \x01(\tR\aproblem\x12+\n" +
+	"\x05lanes\x18\x04 \x03(\v2\x15.parley.agent.v1.LaneR\x05lanes\x12\x16\n" +
 	"\x06urgent\x18\x05 \x01(\bR\x06urgent\x12\x18\n" +
 	"\aversion\x18\x06 \x01(\tR\aversion\x12.\n" +
-	"\x06grants\x18\a \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\"s\n" +
+	"\x06grants\x18\a \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x1b\n" +
+	"\trates_bps\x18\b \x03(\x03R\bratesBps\x12\x16\n" +
+	"\x06hungry\x18\t \x03(\bR\x06hungry\"s\n" +
 	"\x04Lane\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x128\n" +
 	"\tdirection\x18\x02 \x01(\x0e2\x1a.parley.agent.v1.DirectionR\tdirection\x12\x17\n" +
-	"\ain_rack\x18\x03 \x01(\bR\x06inRack\"e\n" +
-	"\x05Usage\x12)\n" +
-	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x16\n" +
-	"\x06hungry\x18\x03 \x01(\bR\x06hungry\"\xe4\x01\n" +
+	"\ain_rack\x18\x03 \x01(\bR\x06inRack\"\xe4\x01\n" +
 	"\x06Update\x12/\n" +
 	"\x06config\x18\x01 \x01(\v2\x17.parley.agent.v1.ConfigR\x06config\x12.\n" +
 	"\x06grants\x18\x02 \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x17\n" +
@@ -1085,44 +1040,42 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_agent_proto_goTypes = []any{
 	(Direction)(0),    // 0: parley.agent.v1.Direction
 	(*Report)(nil),    // 1: parley.agent.v1.Report
 	(*Lane)(nil),      // 2: parley.agent.v1.Lane
-	(*Usage)(nil),     // 3: parley.agent.v1.Usage
-	(*Update)(nil),    // 4: parley.agent.v1.Update
-	(*Grant)(nil),     // 5: parley.agent.v1.Grant
-	(*Config)(nil),    // 6: parley.agent.v1.Config
-	(*Tuning)(nil),    // 7: parley.agent.v1.Tuning
-	(*Service)(nil),   // 8: parley.agent.v1.Service
-	(*Share)(nil),     // 9: parley.agent.v1.Share
-	(*Rule)(nil),      // 10: parley.agent.v1.Rule
-	(*PortRange)(nil), // 11: parley.agent.v1.PortRange
+	(*Update)(nil),    // 3: parley.agent.v1.Update
+	(*Grant)(nil),     // 4: parley.agent.v1.Grant
+	(*Config)(nil),    // 5: parley.agent.v1.Config
+	(*Tuning)(nil),    // 6: parley.agent.v1.Tuning
+	(*Service)(nil),   // 7: parley.agent.v1.Service
+	(*Share)(nil),     // 8: parley.agent.v1.Share
+	(*Rule)(nil),      // 9: parley.agent.v1.Rule
+	(*PortRange)(nil), // 10: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
-	3,  // 0: parley.agent.v1.Report.usage:type_name -> parley.agent.v1.Usage
-	5,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
+	2,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
+	4,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
 	0,  // 2: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
-	2,  // 3: parley.agent.v1.Usage.lane:type_name -> parley.agent.v1.Lane
-	6,  // 4: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
-	5,  // 5: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
-	2,  // 6: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	8,  // 7: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	10, // 8: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	10, // 9: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
-	7,  // 10: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
-	9,  // 11: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	9,  // 12: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	11, // 13: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	11, // 14: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 15: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	4,  // 16: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	16, // [16:17] is the sub-list for method output_type
-	15, // [15:16] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	5,  // 3: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
+	4,  // 4: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
+	2,  // 5: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
+	7,  // 6: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	9,  // 7: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	9,  // 8: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	6,  // 9: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	8,  // 10: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	8,  // 11: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	10, // 12: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	10, // 13: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	1,  // 14: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	3,  // 15: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	15, // [15:16] is the sub-list for method output_type
+	14, // [14:15] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -1130,14 +1083,14 @@ func file_agent_proto_init() {
 	if File_agent_proto != nil {
 		return
 	}
-	file_agent_proto_msgTypes[9].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -28,9 +28,10 @@ const (
 //
 // Controller is what host agents talk to.
 type ControllerClient interface {
-	// Attach lasts as long as the agent runs. Each side speaks at least once a
-	// second, and gives the other up after five seconds of silence. An agent
-	// that knows other controllers tries those after half of that.
+	// Attach lasts as long as the agent runs. An agent reports at least once a
+	// second, and is answered as often; what matters is sent at once. Each side
+	// gives the other up after five seconds of silence. An agent that knows other
+	// controllers tries those after half of that.
 	Attach(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Report, Update], error)
 }
 
@@ -61,9 +62,10 @@ type Controller_AttachClient = grpc.BidiStreamingClient[Report, Update]
 //
 // Controller is what host agents talk to.
 type ControllerServer interface {
-	// Attach lasts as long as the agent runs. Each side speaks at least once a
-	// second, and gives the other up after five seconds of silence. An agent
-	// that knows other controllers tries those after half of that.
+	// Attach lasts as long as the agent runs. An agent reports at least once a
+	// second, and is answered as often; what matters is sent at once. Each side
+	// gives the other up after five seconds of silence. An agent that knows other
+	// controllers tries those after half of that.
 	Attach(grpc.BidiStreamingServer[Report, Update]) error
 	mustEmbedUnimplementedControllerServer()
 }

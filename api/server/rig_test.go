@@ -27,7 +27,10 @@ import (
 	"github.com/parley-sdn/parley/controller"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/store"
+	"github.com/parley-sdn/parley/units"
 )
 
 // A rig is a real controller with a real etcd. Its agents are simulated. Its client holds every exchange against openapi.yaml.
@@ -156,7 +159,13 @@ func (r *rig) apply(texts ...string) {
 }
 
 // report attaches an agent that reports the same usage until the test ends.
-func (r *rig) report(host string, usage ...*agentpb.Usage) {
+func (r *rig) report(host string, samples ...lane.Sample) {
+	usage := map[lane.ID]lane.Usage{}
+	for _, s := range samples {
+		usage[s.ID] = s.Usage
+	}
+	report := wire.FromUsage(usage)
+	report.Host, report.Version = host, "simulated"
 	stream := must(r.agents.Attach(r.Context()))
 	go func() {
 		for stream.RecvMsg(new(agentpb.Update)) == nil {
@@ -164,14 +173,14 @@ func (r *rig) report(host string, usage ...*agentpb.Usage) {
 		}
 	}()
 	go func(ctx context.Context) {
-		for stream.Send(&agentpb.Report{Host: host, Version: "simulated", Shaping: true, Usage: usage}) == nil && ctx.Err() == nil {
+		for stream.Send(report) == nil && ctx.Err() == nil {
 			time.Sleep(time.Second)
 		}
 	}(r.Context())
 }
 
-func sending(service string, mbit int, hungry bool) *agentpb.Usage {
-	return &agentpb.Usage{Lane: &agentpb.Lane{Service: service}, RateBps: int64(mbit) * 1e6, Hungry: hungry}
+func sending(service string, mbit int, hungry bool) lane.Sample {
+	return lane.Sample{ID: lane.ID{Service: service}, Usage: lane.Usage{Rate: units.Rate(mbit) * units.Mbit, Hungry: hungry}}
 }
 
 // expect waits until an answer has some text.

@@ -11,6 +11,7 @@ import (
 type Tuning struct {
 	Window time.Duration // the rate is an average over this, or since the last jump
 	Hold   time.Duration // hunger outlasts its last sign by this, or by a third of it in silence
+	Lull   time.Duration // this much silence ends it too, if many frames were due in that time
 	Noise  units.Rate    // a smaller change is never a jump
 }
 
@@ -18,32 +19,33 @@ type Tuning struct {
 // steady load and yet follows a jump at once. The zero value is ready.
 type Gauge struct {
 	Usage
-	samples []sample // oldest first
-	sagging bool     // the last interval was well below the average
-	pressed time.Time
-	active  time.Time
+	samples         []sample // oldest first
+	sagging         bool     // the last interval was well below the average
+	started         time.Time
+	pressed, active time.Duration // since then
 }
 
 type sample struct {
-	at    time.Time
+	at    time.Duration // likewise
 	bytes units.Size
 }
 
-func (from sample) rateTo(to sample) units.Rate {
-	return (to.bytes - from.bytes).Per(to.at.Sub(from.at))
-}
+func (from sample) rateTo(to sample) units.Rate { return (to.bytes - from.bytes).Per(to.at - from.at) }
 
 // Start tells a new gauge when its counter was zero.
-func (g *Gauge) Start(at time.Time) { g.samples = append(g.samples[:0], sample{at: at}) }
+func (g *Gauge) Start(at time.Time) {
+	const never = -time.Hour
+	g.started, g.pressed, g.active, g.samples = at, never, never, append(g.samples[:0], sample{})
+}
 
 // Add records the bytes sent since the last call and whether a limiter pressed
 // on them. It reports whether the usage jumped.
-func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jumped bool) {
+func (g *Gauge) Add(at time.Time, sent units.Size, pressed bool, t Tuning) (jumped bool) {
 	if len(g.samples) == 0 {
-		g.Start(now)
+		g.Start(at)
 		return false
 	}
-	last := g.samples[len(g.samples)-1]
+	now, last := at.Sub(g.started), g.samples[len(g.samples)-1]
 	next := sample{now, last.bytes + sent}
 	rate := last.rateTo(next)
 
@@ -53,8 +55,10 @@ func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jum
 	if pressed || sent > 0 {
 		g.active = now
 	}
-	wasHungry, silent := g.Hungry, now.Sub(g.active) >= t.Hold/3
-	g.Hungry = now.Sub(g.pressed) < t.Hold && !silent
+	const manyFrames = 30 * units.KB
+	quiet := now - g.active
+	wasHungry, silent := g.Hungry, quiet >= t.Hold/3 || quiet >= t.Lull && g.Rate.Over(quiet) >= manyFrames
+	g.Hungry = now-g.pressed < t.Hold && !silent
 
 	// A lull must last for two intervals: one may be a sender's hiccup.
 	sagging := rate.Add(t.Noise) < g.Rate.Scale(0.75)
@@ -63,7 +67,7 @@ func (g *Gauge) Add(now time.Time, sent units.Size, pressed bool, t Tuning) (jum
 	jumped = jumped || wasHungry && silent
 	g.sagging = sagging && !jumped
 	stale := 0
-	for stale+1 < len(g.samples) && (jumped || now.Sub(g.samples[stale+1].at) >= t.Window) {
+	for stale+1 < len(g.samples) && (jumped || now-g.samples[stale+1].at >= t.Window) {
 		stale++
 	}
 	g.samples = append(slices.Delete(g.samples, 0, stale), next)

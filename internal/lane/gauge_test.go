@@ -18,7 +18,7 @@ func feed(rates ...int) (usage []lane.Usage, jumps []int) {
 	for i, r := range rates {
 		now = now.Add(tick)
 		sent := (units.Rate(max(r, -r)) * units.Mbit).Over(tick)
-		if g.Add(now, sent, r < 0, lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Mbit}) {
+		if g.Add(now, sent, r < 0, lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: 90 * time.Millisecond, Noise: units.Mbit}) {
 			jumps = append(jumps, i)
 		}
 		usage = append(usage, g.Usage)
@@ -39,13 +39,19 @@ func TestJitterIsSmoothedAndAJumpIsNot(t *testing.T) {
 }
 
 func TestHungerLingersUnlessTheLaneFallsSilent(t *testing.T) {
-	usage, _ := feed(-30, 30, 30, 30, 30, 30, -30, 0, 0)
+	usage, _ := feed(-30, 30, 30, 30, 30, 30, -30, 0, 0, 0)
 	var got []bool
 	for _, u := range usage {
 		got = append(got, u.Hungry)
 	}
-	if want := []bool{true, true, true, true, true, false, true, true, false}; !slices.Equal(got, want) {
+	if want := []bool{true, true, true, true, true, false, true, false, false, false}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestASlowLaneMayMissATick(t *testing.T) {
+	if usage, _ := feed(-1, -1, 0, 0); !usage[2].Hungry || usage[3].Hungry {
+		t.Errorf("got %+v", usage)
 	}
 }
 
@@ -57,7 +63,7 @@ func TestACounterResetIsNotARate(t *testing.T) {
 
 func TestAHungryLaneThatStopsIsIdleAtOnceEvenBelowTheNoise(t *testing.T) {
 	var g lane.Gauge
-	tuning, now := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Gbit}, time.Unix(1, 0)
+	tuning, now := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: 90 * time.Millisecond, Noise: units.Gbit}, time.Unix(1, 0)
 	for i := range 12 {
 		if now = now.Add(100 * time.Millisecond); i < 10 {
 			g.Add(now, 10*units.KB, true, tuning)

@@ -31,6 +31,9 @@ type Usage struct {
 	Hungry bool // a limiter is holding it back
 }
 
+// Add returns the usage of two parts together.
+func (u Usage) Add(v Usage) Usage { return Usage{u.Rate.Add(v.Rate), u.Hungry || v.Hungry} }
+
 // Trickle is the lowest limit set from live demand. A lane that was allocated
 // nothing must still be able to show that it wants something.
 const Trickle = 64 * units.Kbit

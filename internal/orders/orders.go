@@ -37,7 +37,7 @@ type Plan struct {
 // Reading is the state of a connected switch. It is read-only.
 type Reading struct {
 	At    time.Time // when Usage was measured
-	Usage map[lane.ID]lane.Usage
+	Usage lane.List
 	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
 	Ports map[uint32]units.Rate
 	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.

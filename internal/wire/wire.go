@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// Heartbeat is the longest that either end stays silent.
+	// Heartbeat is the longest that an agent stays silent.
 	Heartbeat = time.Second
 	// Patience is how long either end trusts what the other last said.
 	Patience = 5 * time.Second

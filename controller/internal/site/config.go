@@ -11,6 +11,7 @@ import (
 type Configs struct {
 	policy *policy.Policy
 	common *agentpb.Config // what all hosts have alike
+	rules  map[*policy.View][]*agentpb.Rule
 }
 
 // NewConfigs returns the Configs of a policy.
@@ -23,18 +24,20 @@ func NewConfigs(p *policy.Policy, feedbackKey []byte) *Configs {
 			FeedbackTimeoutNs: int64(t.FeedbackTimeout), GrantTimeoutNs: int64(t.GrantTimeout),
 		},
 	}
-	views := map[*policy.View]bool{}
+	byView := map[*policy.View][]*agentpb.Rule{}
 	for _, r := range p.Topology.Racks {
 		for _, h := range r.Hosts {
-			views[p.OnHost(h)] = true
+			if view := p.OnHost(h); byView[view] == nil {
+				byView[view] = rules(view)
+			}
 		}
 	}
-	for view := range views {
+	for view := range byView {
 		for _, s := range view.Services {
 			c.LeastWeight = min(c.LeastWeight, view.Share(s, policy.TX).Weight)
 		}
 	}
-	return &Configs{p, c}
+	return &Configs{p, c, byView}
 }
 
 // Of returns the Config of a host in the policy's topology.
@@ -42,7 +45,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 	p, h := cs.policy, cs.policy.Topology.Host(name)
 	view, capacity := p.OnHost(h), h.Capacity()
 	c := &agentpb.Config{
-		CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: rules(view),
+		CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
 		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
 		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,

@@ -54,8 +54,8 @@ func (s *Site) countsFor(reader string, sw *switchState) (some []*peerpb.Counts)
 		}
 		some = []*peerpb.Counts{c}
 		for _, h := range r.Hosts {
-			for id, u := range sw.counts.of(h.Name) {
-				c.Usage = append(c.Usage, fromLane(id, u))
+			for _, s := range sw.counts.usage.Of(h.Name) {
+				c.Usage = append(c.Usage, fromLane(s.ID, s.Usage))
 			}
 		}
 	}
@@ -80,10 +80,11 @@ func (s *Site) Hear(now time.Time, sender string, d *peerpb.Digest) {
 			if c.GetJumps() != sw.counts.jumps || sw.counts.at.IsZero() {
 				sw.alert()
 			}
-			sw.counts = counts{at: now, usage: map[lane.ID]lane.Usage{}, stamp: c.GetStamp(), jumps: c.GetJumps()}
-			for _, l := range c.GetUsage() {
-				sw.counts.usage[toLane(l)] = lane.Usage{Rate: units.Rate(max(l.GetRateBps(), 0)), Hungry: l.GetHungry()}
+			samples := make([]lane.Sample, len(c.GetUsage()))
+			for i, l := range c.GetUsage() {
+				samples[i] = lane.Sample{ID: toLane(l), Usage: lane.Usage{Rate: units.Rate(max(l.GetRateBps(), 0)), Hungry: l.GetHungry()}}
 			}
+			sw.counts = counts{at: now, usage: lane.Sum(samples), stamp: c.GetStamp(), jumps: c.GetJumps()}
 		}
 	}
 	if d.GetFingerprint() != s.fingerprint || !s.policy.BoundsFabric() {

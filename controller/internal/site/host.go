@@ -2,7 +2,8 @@ package site
 
 import (
 	"cmp"
-	"maps"
+	"slices"
+	"sort"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/demand"
@@ -17,6 +18,8 @@ const (
 	// grace is how long a host may be without a working agent before its switch
 	// takes over, so that a restart of either end does not reprogram the switch.
 	grace = 2 * time.Second
+	// arrivalsPerSecond lengthens that when thousands of agents have to attach at once.
+	arrivalsPerSecond = 500
 	// doubtFor is how long a switch must contradict an agent to be believed.
 	// The two measure at different moments, and differ after every change.
 	doubtFor = 2 * time.Second
@@ -28,17 +31,19 @@ type host struct {
 	*topology.Host
 	rack     *rack
 	report   Report
-	measured Report    // the last from a working agent
-	shaped   time.Time // when it last had a working agent, or became known
-	lanes    map[lane.ID]*demand.Estimate
+	measured Report     // the last from a working agent
+	shaped   time.Time  // when it last had a working agent, or should first have had one
+	lanes    []followed // in the order of lane.Compare
 	// doubts holds since when the switches have seen more of a lane than there should be.
-	doubts map[lane.ID]time.Time
+	doubts  map[lane.ID]time.Time
+	checked time.Time
 	// distrusted is until when the agent is not relied on, and defied until when its feedback is not.
 	distrusted, defied time.Time
 }
 
-func newHost(now time.Time) *host {
-	return &host{shaped: now, lanes: map[lane.ID]*demand.Estimate{}}
+type followed struct {
+	id lane.ID
+	demand.Estimate
 }
 
 func (h *host) isShaping(now time.Time) bool {
@@ -56,26 +61,23 @@ func (h *host) isDistrusted(now time.Time) bool { return h.report.Attached && no
 func (h *host) observe(now time.Time, seen Reading, learning bool) {
 	at, usage := seen.At, seen.Usage
 	shaping := h.isShaping(now)
+	learning = learning || now.Before(h.shaped) // its agent may still be on its way
 	// An agent that is restarting has left its limits in force.
 	if age := now.Sub(h.measured.At); shaping || age < wire.Heartbeat+grace || seen.At.IsZero() && age < wire.Patience {
 		at, usage = h.measured.At, h.measured.Usage
 	}
 	if shaping {
 		h.shaped = now
-		h.doubt(now, seen.Usage)
+		h.doubt(now, seen)
 	}
 	if h.isDistrusted(now) && !seen.At.IsZero() {
 		at, usage = seen.At, overrule(usage, seen.Usage)
 	}
-	for id := range h.lanes {
-		if _, active := usage[id]; !active {
-			delete(h.lanes, id)
-		}
-	}
-	for id, u := range usage {
+	h.follow(usage)
+	for i, sample := range usage {
+		id, u, e := sample.ID, sample.Usage, &h.lanes[i]
 		// A receiver does not see what a switch has dropped on the way.
-		u.Hungry = u.Hungry || id.Direction == policy.RX && seen.Usage[id].Hungry
-		e := h.lane(id)
+		u.Hungry = u.Hungry || id.Direction == policy.RX && seen.Usage.Get(id).Hungry
 		if learning { // it is not new, and so not growing
 			e.Usage, e.Limit = u, cmp.Or(h.report.Found[id], e.Limit)
 			if !shaping {
@@ -86,32 +88,56 @@ func (h *host) observe(now time.Time, seen Reading, learning bool) {
 	}
 }
 
-// overrule takes the switches' word for the lanes that they see.
-func overrule(reported, seen map[lane.ID]lane.Usage) map[lane.ID]lane.Usage {
-	usage := make(map[lane.ID]lane.Usage, len(reported))
-	maps.Copy(usage, reported)
-	for id, u := range seen {
-		usage[id] = lane.Usage{Rate: u.Rate, Hungry: u.Hungry || reported[id].Hungry}
+// follow makes the host's lanes parallel to a list. Those that stay keep their estimates.
+func (h *host) follow(active lane.List) {
+	if slices.EqualFunc(h.lanes, active, func(f followed, s lane.Sample) bool { return f.id == s.ID }) {
+		return
 	}
-	return usage
+	lanes := make([]followed, len(active))
+	for i, s := range active {
+		lanes[i] = followed{s.ID, h.estimate(s.ID)}
+	}
+	h.lanes = lanes
+}
+
+func (h *host) estimate(id lane.ID) demand.Estimate {
+	if i, found := sort.Find(len(h.lanes), func(i int) int { return lane.Compare(id, h.lanes[i].id) }); found {
+		return h.lanes[i].Estimate
+	}
+	return demand.Estimate{}
+}
+
+// overrule takes the switches' word for the rates that they see.
+func overrule(reported, seen lane.List) lane.List {
+	samples := slices.Concat(reported, seen)
+	for i, s := range reported {
+		if seen.Get(s.ID) != (lane.Usage{}) {
+			samples[i].Rate = 0
+		}
+	}
+	return lane.Sum(samples)
 }
 
 // doubt looks for an agent that sends more than it reports or is granted, and for senders that ignore its feedback.
-func (h *host) doubt(now time.Time, seen map[lane.ID]lane.Usage) {
-	before := h.doubts
-	h.doubts = nil
-	for id, u := range seen {
-		limit := units.Unlimited
-		if e := h.lanes[id]; e != nil && e.Limit > 0 {
-			limit = e.Limit
+func (h *host) doubt(now time.Time, seen Reading) {
+	before, noise := h.doubts, lane.Noise(h.Host)
+	// A controller that is behind compares what it heard at different times, and its grants come late.
+	if late := 2 * wire.Heartbeat; now.Sub(h.checked) > late || now.Sub(seen.At) > late {
+		before = nil
+	}
+	h.doubts, h.checked = nil, now
+	for _, u := range seen.Usage {
+		if u.Rate <= noise {
+			continue
 		}
-		expected, margin, verdict := min(h.report.Usage[id].Rate, limit), 1.25, &h.distrusted
+		id, limit := u.ID, cmp.Or(h.estimate(u.ID).Limit, units.Unlimited)
+		expected, margin, verdict := min(h.report.Usage.Get(id).Rate, limit), 1.25, &h.distrusted
 		if id.Direction == policy.RX {
 			expected, verdict = limit, &h.defied
 		} else if u.Hungry { // its meter drops, so little more than its limit shows
 			margin = 1.05
 		}
-		if u.Rate <= expected.Scale(margin).Add(lane.Noise(h.Host)) {
+		if u.Rate <= expected.Scale(margin).Add(noise) {
 			continue
 		}
 		if h.doubts == nil {
@@ -121,11 +147,4 @@ func (h *host) doubt(now time.Time, seen map[lane.ID]lane.Usage) {
 			*verdict = now.Add(distrustFor)
 		}
 	}
-}
-
-func (h *host) lane(id lane.ID) *demand.Estimate {
-	if h.lanes[id] == nil {
-		h.lanes[id] = new(demand.Estimate)
-	}
-	return h.lanes[id]
 }

@@ -25,8 +25,8 @@ func TestAnExactRxLimitIsDividedByWhatEachSpineCarries(t *testing.T) {
 	into := lane.ID{Host: "h1", Service: "b", Direction: policy.RX, Strangers: true}
 	for range 3 {
 		s.tor(nil, units.Gbit)
-		s.Read(2, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: map[lane.ID]lane.Usage{into: {Rate: 40 * mbit, Hungry: true}}}, false)
-		s.Read(3, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: map[lane.ID]lane.Usage{into: {Rate: 8 * mbit}}}, false)
+		s.Read(2, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: lane.List{{ID: into, Usage: lane.Usage{Rate: 40 * mbit, Hungry: true}}}}, false)
+		s.Read(3, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: lane.List{{ID: into, Usage: lane.Usage{Rate: 8 * mbit}}}}, false)
 		s.second()
 	}
 	if first, second := s.planOf("spine1").Limits[into], s.planOf("spine2").Limits[into]; first != 80*mbit || second != 10*mbit {

@@ -36,7 +36,7 @@ func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
 	}
 	var receivers, exactly []string
 	for _, h := range r.Hosts {
-		if policed[h.Name] || hasStrangers {
+		if policed[h.Name] || hasStrangers && exact(h.Name) { // any other's agent tells when it needs a limit
 			if receivers = append(receivers, h.Name); exact(h.Name) {
 				exactly = append(exactly, h.Name)
 			}
@@ -67,7 +67,7 @@ func police(id lane.ID, limit units.Rate, exact, hasStrangers bool, nextDoor []*
 		if exact {
 			feeds = append(feeds, feed{far, asks[i], id})
 		} else { // they are only counted: a meter would outlast a controller, and undo their feedback
-			heeding = heeding.Add(far.counts.usage[id].Rate)
+			heeding = heeding.Add(far.counts.usage.Get(id).Rate)
 		}
 	}
 	// Senders that heed feedback get what strangers leave. So strangers leave them room to double, up to half.
@@ -86,7 +86,7 @@ func divide(limit units.Rate, feeds []feed) []units.Rate {
 	claims, parts := make([]waterfill.Claim, len(feeds)), make([]units.Rate, len(feeds))
 	var total, left units.Rate = 0, limit
 	for i, f := range feeds {
-		u := f.at.counts.usage[f.id]
+		u := f.at.counts.usage.Get(f.id)
 		if claims[i] = (waterfill.Claim{Demand: min(u.Rate.Scale(1.25), limit), Weight: 1}); u.Hungry {
 			claims[i].Demand = limit
 		}

@@ -1,7 +1,6 @@
 package site
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -102,21 +101,18 @@ func (s *Site) observe(now time.Time, r *rack) *Outcome {
 	}
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
-		seen.Usage = s.seen(switches, h.Name)
+		seen.Usage = seenBy(switches, h)
 		if h.observe(now, seen, r.learning); h.isUnshaped(now) {
 			o.Unshaped[h.Name] = true
 		}
-		first, view := len(o.Demands), s.policy.OnHost(member)
-		for id, e := range h.lanes {
+		view := s.policy.OnHost(member)
+		for i := range h.lanes {
 			// A report may be older than the policy.
-			if service := s.policy.Service(id.Service); view.Runs(service) && service.IsLeaf() {
-				o.Demands = append(o.Demands, allocator.Demand{Host: member, Service: service, Direction: id.Direction, InRack: id.InRack, Rate: e.Rate})
+			l := &h.lanes[i]
+			if service := s.policy.Service(l.id.Service); view.Runs(service) && service.IsLeaf() {
+				o.Demands = append(o.Demands, allocator.Demand{Host: member, Service: service, Direction: l.id.Direction, InRack: l.id.InRack, Rate: l.Rate})
+				o.estimates, o.Usage = append(o.estimates, &l.Estimate), append(o.Usage, l.Usage.Rate)
 			}
-		}
-		slices.SortFunc(o.Demands[first:], compareLanes)
-		for _, d := range o.Demands[first:] {
-			e := h.lanes[laneOf(d)]
-			o.estimates, o.Usage = append(o.estimates, e), append(o.Usage, e.Usage.Rate)
 		}
 	}
 	return o
@@ -167,14 +163,4 @@ func (s *Site) limit(r *rack) {
 
 func laneOf(d allocator.Demand) lane.ID {
 	return lane.ID{Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction, InRack: d.InRack}
-}
-
-func compareLanes(a, b allocator.Demand) int {
-	switch order := cmp.Or(cmp.Compare(a.Service.Index, b.Service.Index), cmp.Compare(a.Direction, b.Direction)); {
-	case order != 0 || a.InRack == b.InRack:
-		return order
-	case a.InRack:
-		return 1
-	}
-	return -1
 }

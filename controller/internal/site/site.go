@@ -25,7 +25,7 @@ type Report struct {
 	Version  string
 	// Contested means that agents keep taking the host's name from each other.
 	Contested bool
-	Usage     map[lane.ID]lane.Usage
+	Usage     lane.List
 	// Found holds the grants that were in force when it attached.
 	Found map[lane.ID]units.Rate
 }
@@ -77,6 +77,7 @@ func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
 		s.fabric.leading = now
 	}
 	s.policy, s.roster, s.hosts, s.racks, s.owned = p, duty, map[string]*host{}, map[string]*rack{}, nil
+	var newcomers []*host
 	for _, member := range p.Topology.Racks {
 		r, owned := racks[member.Name], duty.Rack(member) == duty.Self
 		if r == nil {
@@ -87,13 +88,18 @@ func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
 		}
 		for _, h := range member.Hosts {
 			if s.hosts[h.Name] = hosts[h.Name]; hosts[h.Name] == nil || !owned || !hosts[h.Name].rack.isOwned {
-				s.hosts[h.Name] = newHost(now)
+				if s.hosts[h.Name] = (&host{shaped: now}); owned && !slices.Contains(r.notice.GetUnshaped(), h.Name) {
+					newcomers = append(newcomers, s.hosts[h.Name])
+				}
 			}
 			s.hosts[h.Name].Host, s.hosts[h.Name].rack = h, r
 		}
 		if s.racks[member.Name] = r; owned {
 			s.owned = append(s.owned, r)
 		}
+	}
+	for _, h := range newcomers {
+		h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second)
 	}
 	for _, member := range p.Topology.Racks { // not before, since a host may have changed its rack
 		r := s.racks[member.Name]
@@ -138,14 +144,6 @@ func (s *Site) assignSwitches(now time.Time) {
 		}
 	}
 	s.planner = planner{strangersStale: true}
-}
-
-// Tick makes every rack that is owned due for a round.
-func (s *Site) Tick() {
-	for _, r := range s.owned {
-		r.due = true
-	}
-	s.planner.allStale, s.news = true, true
 }
 
 // Report takes an agent's report. If it is urgent, the host's rack is due.

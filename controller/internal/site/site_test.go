@@ -49,10 +49,10 @@ func (s *simulation) apply(services string) {
 }
 
 func (s *simulation) agent(id lane.ID, u lane.Usage) {
-	s.Report(id.Host, Report{At: s.now, Attached: true, Shaping: true, Usage: map[lane.ID]lane.Usage{id: u}}, false)
+	s.Report(id.Host, Report{At: s.now, Attached: true, Shaping: true, Usage: lane.List{{ID: id, Usage: u}}}, false)
 }
 
-func (s *simulation) tor(usage map[lane.ID]lane.Usage, port52 units.Rate) {
+func (s *simulation) tor(usage lane.List, port52 units.Rate) {
 	s.Read(1, &Reading{At: s.now, Counted: true, Usage: usage, Ports: map[uint32]units.Rate{51: units.Gbit, 52: port52}}, false)
 }
 
@@ -104,7 +104,7 @@ func TestTheSwitchStandsInForAnAgent(t *testing.T) {
 	s := simulate(t)
 	for range 3 {
 		s.agent(a, hungry)
-		s.tor(map[lane.ID]lane.Usage{b: {Rate: 150 * mbit}}, units.Gbit)
+		s.tor(lane.List{{ID: b, Usage: lane.Usage{Rate: 150 * mbit}}}, units.Gbit)
 		s.second()
 	}
 	s.expect(60*mbit, 30*mbit, "no_agent")
@@ -118,7 +118,7 @@ func TestTheSwitchIsBelievedOverAnAgentThatUnderReports(t *testing.T) {
 	lie := func() {
 		s.agent(a, hungry)
 		s.agent(b, lane.Usage{})
-		s.tor(map[lane.ID]lane.Usage{b: {Rate: 150 * mbit}}, units.Gbit)
+		s.tor(lane.List{{ID: b, Usage: lane.Usage{Rate: 150 * mbit}}}, units.Gbit)
 		s.second()
 	}
 	lie()
@@ -172,5 +172,59 @@ func TestOnlyUrgentWordStartsARound(t *testing.T) {
 	s.Read(2, &Reading{}, true)
 	if len(s.Round(s.now)) != 1 {
 		t.Error("a change at the far end of an uplink started no round")
+	}
+}
+
+func TestAControllerThatIsBehindBlamesNoAgent(t *testing.T) {
+	s := simulate(t)
+	for range 4 {
+		s.agent(a, hungry)
+		s.agent(b, lane.Usage{})
+		s.tor(lane.List{{ID: b, Usage: lane.Usage{Rate: 150 * mbit}}}, units.Gbit)
+		s.second()
+		s.now = s.now.Add(2 * time.Second)
+	}
+	s.expect(90*mbit, 0)
+}
+
+func TestEachRackHasOnePeriodicRoundInAPeriod(t *testing.T) {
+	for _, racks := range []int{1, 25, 26, 250, 300} {
+		for _, late := range []int64{0, 4} {
+			s, rounds, beat := New(), make([]int, racks), int64(0)
+			for range racks {
+				s.owned = append(s.owned, new(rack))
+			}
+			for beat < 10*Beats {
+				next := min(s.NextBeat(beat)+late, 10*Beats)
+				s.Beat(beat, next)
+				beat = next
+				for i, r := range s.owned {
+					if r.due {
+						rounds[i], r.due = rounds[i]+1, false
+					}
+				}
+			}
+			if slices.Min(rounds) != 10 || slices.Max(rounds) != 10 {
+				t.Errorf("%d racks, %d beats late: in 10 periods, they had %v rounds", racks, late, rounds)
+			}
+		}
+	}
+}
+
+func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
+	var hosts []string
+	for i := range 3 * arrivalsPerSecond {
+		hosts = append(hosts, fmt.Sprintf("{name: h%d, rate: 1Gbit}", i))
+	}
+	p, _, err := policy.Check(document.File{Data: []byte("{kind: topology, version: 1, racks: {name: r, rate: 1Gbit, hosts: [" + strings.Join(hosts, ",") + "]}}")})
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := &simulation{T: t, Site: New(), now: time.Unix(1e9, 0)}
+	s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
+	for second := range 7 {
+		if s.second(); (len(s.last.Unshaped) > 0) != (second >= 5) {
+			t.Errorf("after %d s, %d hosts count as having no agent", second, len(s.last.Unshaped))
+		}
 	}
 }

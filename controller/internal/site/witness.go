@@ -27,10 +27,8 @@ type switchState struct {
 
 type counts struct {
 	at           time.Time // zero if there are none
-	usage        map[lane.ID]lane.Usage
+	usage        lane.List
 	stamp, jumps int64
-
-	byHost map[string]map[lane.ID]lane.Usage
 }
 
 func (sw *switchState) isOwned() bool { return !sw.gained.IsZero() }
@@ -86,36 +84,20 @@ func (s *Site) witnesses(now time.Time, r *rack) (switches []*switchState, at ti
 	return switches, at
 }
 
-// seen adds up what some switches count of a host. The result is read-only.
-func (s *Site) seen(switches []*switchState, host string) map[lane.ID]lane.Usage {
-	var seen map[lane.ID]lane.Usage
+// seenBy adds up what some switches count of a host.
+func seenBy(switches []*switchState, h *host) lane.List {
+	var samples []lane.Sample
 	for _, sw := range switches {
-		some := sw.counts.of(host)
-		if sw.Rack == s.hosts[host].Rack && seen == nil { // it comes last, and knows no strangers
+		some := sw.counts.usage.Of(h.Name)
+		if sw.Rack == h.Rack && samples == nil { // it comes last, and knows no strangers
 			return some
 		}
-		for id, u := range some {
-			if id.Strangers = false; seen == nil {
-				seen = make(map[lane.ID]lane.Usage, 2*len(some))
-			}
-			seen[id] = lane.Usage{Rate: seen[id].Rate.Add(u.Rate), Hungry: seen[id].Hungry || u.Hungry}
-		}
+		samples = append(samples, some...)
 	}
-	return seen
-}
-
-// of sorts the counts once, since a spine's are about many racks.
-func (c *counts) of(host string) map[lane.ID]lane.Usage {
-	if c.byHost == nil {
-		c.byHost = map[string]map[lane.ID]lane.Usage{}
-		for id, u := range c.usage {
-			if c.byHost[id.Host] == nil {
-				c.byHost[id.Host] = map[lane.ID]lane.Usage{}
-			}
-			c.byHost[id.Host][id] = u
-		}
+	for i := range samples {
+		samples[i].Strangers = false
 	}
-	return c.byHost[host]
+	return lane.Sum(samples)
 }
 
 // nextDoor returns the working switches at the far ends of a rack's live links.

@@ -6,11 +6,7 @@ import (
 	"net"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/internal/wire"
 )
 
@@ -37,53 +33,40 @@ func (c counted) Write(b []byte) (int, error) {
 func (s *Site) attach(ctx context.Context, host int, controller string) (next string) {
 	// Each rack has a source address of its own on loopback, as a controller limits the connections from one.
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 1, byte(host/Hosts/256), byte(host/Hosts))}}
-	conn, err := grpc.NewClient("passthrough:///controller", append(control.Frugal(), grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			conn, err := dialer.DialContext(ctx, "tcp", controller)
-			return counted{conn, s}, err
-		}))...)
+	conn, err := dialer.DialContext(ctx, "tcp", controller)
 	if err != nil {
 		return controller
 	}
 	defer conn.Close()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stream, err := agentpb.NewControllerClient(conn).Attach(ctx)
-	if err != nil {
-		return controller
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	stream, err := call(counted{conn, s}, agentpb.Controller_Attach_FullMethodName)
+
+	report := &agentpb.Report{Host: hostName(host), Version: "simulated", Shaping: true, RatesBps: make([]int64, 2*Services), Hungry: make([]bool, 2*Services)}
+	for i := range 2 * Services {
+		report.Lanes = append(report.Lanes, &agentpb.Lane{Service: fmt.Sprint("service-", i/2), Direction: agentpb.Direction(i % 2)})
 	}
-	go s.report(ctx, host, stream)
-	for {
-		update, err := stream.Recv()
-		if err != nil {
-			return controller
-		} else if update.GetOwner() != "" {
+	for due := time.Now(); err == nil && int64(host) >= s.Dead.Load(); {
+		var update agentpb.Update
+		var updated bool
+		if updated, err = stream.receive(&update, due); updated && update.GetOwner() != "" {
 			return update.GetOwner()
+		} else if updated || err != nil {
+			s.obey(host, &update)
+			continue
 		}
-		for _, g := range update.GetGrants() {
-			if g.GetLane().GetService() == "service-0" {
-				s.grants[host][g.GetLane().GetDirection()].Store(g.GetRateBps())
-			}
+		for i := range 2 * Services {
+			report.RatesBps[i], report.Hungry[i] = s.usage(host, i/2, i%2)
 		}
+		err, due = stream.send(report), due.Add(wire.Heartbeat)
+		report.Host, report.Version, report.Lanes = "", "", nil
 	}
+	return controller
 }
 
-func (s *Site) report(ctx context.Context, host int, stream agentpb.Controller_AttachClient) {
-	report := &agentpb.Report{Host: hostName(host), Version: "simulated", Shaping: true}
-	for i := range 2 * Services {
-		report.Usage = append(report.Usage, &agentpb.Usage{Lane: &agentpb.Lane{Service: fmt.Sprint("service-", i/2), Direction: agentpb.Direction(i % 2)}})
-	}
-	for ticks := time.Tick(wire.Heartbeat); ; report.Host, report.Version = "", "" {
-		for i, u := range report.GetUsage() {
-			u.RateBps, u.Hungry = s.usage(host, i/2, i%2)
-		}
-		if stream.Send(report) != nil {
-			return
-		}
-		select {
-		case <-ticks:
-		case <-ctx.Done():
-			return
+func (s *Site) obey(host int, update *agentpb.Update) {
+	for _, g := range update.GetGrants() {
+		if g.GetLane().GetService() == "service-0" {
+			s.grants[host][g.GetLane().GetDirection()].Store(g.GetRateBps())
 		}
 	}
 }

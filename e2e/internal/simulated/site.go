@@ -30,6 +30,8 @@ type Site struct {
 	Racks int
 	// AgentBytes counts what agents have sent and received, and Changes the flows and meters that switches were told to change.
 	AgentBytes, Changes atomic.Int64
+	// Dead is how many hosts, from the first, have no agent.
+	Dead atomic.Int64
 
 	started time.Time
 	grants  [][2]atomic.Int64 // of the first service, by host and direction
@@ -89,7 +91,7 @@ func (s *Site) usage(host, service, direction int) (rate int64, hungry bool) {
 	return int64(modest * (1 + 0.1*math.Sin(time.Since(s.started).Seconds()/5+float64(host*Services+service)))), hungry
 }
 
-// Run connects every agent to its owner, and then every switch to each OpenFlow address, until ctx ends.
+// Run connects every switch to each OpenFlow address, and then every agent to its owner, until ctx ends.
 func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
 	rollout := time.Duration(1+s.Racks/50) * time.Second // whole seconds, over which reports are then spread
 	var running sync.WaitGroup
@@ -101,15 +103,7 @@ func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
 			}
 		})
 	}
-	for host, start := 0, time.Now(); host < s.Racks*Hosts; host++ {
-		owner := grpc
-		again(func() { owner = s.attach(ctx, host, owner) })
-		time.Sleep(time.Until(start.Add(rollout * time.Duration(host) / time.Duration(s.Racks*Hosts))))
-	}
-	time.Sleep(time.Second)
-	for i := range s.Racks + spines {
-		time.Sleep(rollout / time.Duration(s.Racks+spines))
-		sw := newSwitch(s, i)
+	connect := func(sw *fakeSwitch) {
 		for _, address := range openflow {
 			again(func() {
 				if conn, err := net.Dial("tcp", address); err == nil {
@@ -118,5 +112,18 @@ func (s *Site) Run(ctx context.Context, grpc string, openflow ...string) {
 				}
 			})
 		}
+	}
+	for i := range s.Racks + spines {
+		connect(newSwitch(s, i))
+		time.Sleep(time.Second / time.Duration(s.Racks+spines))
+	}
+	for host, start := 0, time.Now(); host < s.Racks*Hosts; host++ {
+		owner := grpc
+		again(func() {
+			if int64(host) >= s.Dead.Load() {
+				owner = s.attach(ctx, host, owner)
+			}
+		})
+		time.Sleep(time.Until(start.Add(rollout * time.Duration(host) / time.Duration(s.Racks*Hosts))))
 	}
 }

@@ -21,7 +21,7 @@ func (w Waits) After(elapsed time.Duration, config *agentpb.Config, usage map[la
 	sums, hungry := map[lane.ID]lane.Usage{}, false
 	for id, u := range usage {
 		for id.InRack = false; id.Service != "."; id.Service = path.Dir(id.Service) {
-			sums[id] = lane.Usage{Rate: sums[id].Rate.Add(u.Rate), Hungry: sums[id].Hungry || u.Hungry}
+			sums[id] = sums[id].Add(u)
 		}
 		hungry = hungry || u.Hungry
 	}

@@ -37,7 +37,7 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 		return nil, false, s.startGauges(now)
 	}
 	usage, g.active = map[lane.ID]lane.Usage{}, map[lane.ID]*lane.Gauge{}
-	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
+	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: TickEvery * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
 	add := func(id lane.ID, bytes units.Size, pressed bool) {
 		s.Totals[id] += bytes
 		gauge := before[id]

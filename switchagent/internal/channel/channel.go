@@ -94,7 +94,7 @@ func (c *Channel) fail(err error) {
 }
 
 func (c *Channel) receive(onEvent func(openflow.Message)) error {
-	for r := bufio.NewReaderSize(c.conn, 1<<16); ; {
+	for r := bufio.NewReader(c.conn); ; {
 		m, err := openflow.Read(r)
 		if err != nil {
 			return err
@@ -134,7 +134,11 @@ func (c *Channel) answerEchoes() error {
 
 // write sends the messages in one call, which the net package keeps whole.
 func (c *Channel) write(messages ...openflow.Message) error {
-	var b []byte
+	size := 0
+	for _, m := range messages {
+		size += openflow.HeaderSize + len(m.Body)
+	}
+	b := make([]byte, 0, size)
 	for _, m := range messages {
 		b = m.Append(b)
 	}
@@ -182,7 +186,9 @@ func (c *Channel) Request(request openflow.Message) (body []byte, err error) {
 		case openflow.TypeMultipartReply:
 			var entries []byte
 			entries, more, err = openflow.ParsePart(m.Body)
-			if body = append(body, entries...); len(body) > maxReply {
+			if body == nil {
+				body = entries
+			} else if body = append(body, entries...); len(body) > maxReply {
 				err = fmt.Errorf("a reply is longer than %d bytes", maxReply)
 			}
 		default:

@@ -10,7 +10,7 @@ type FlowKey struct {
 }
 
 // Packed is a FlowKey in a quarter of the space, and quicker to look up.
-type Packed string
+type Packed []byte
 
 // Pack appends the bytes of k's Packed form.
 func (k *FlowKey) Pack(b []byte) []byte { return writer(b).u8(k.Table).u16(k.Priority).match(&k.Match) }
@@ -20,7 +20,7 @@ func (p Packed) Table() uint8 { return p[0] }
 
 // Key undoes Pack.
 func (p Packed) Key() FlowKey {
-	r := reader{b: []byte(p)}
+	r := reader{b: p}
 	return FlowKey{r.u8(), r.u16(), r.match()}
 }
 

@@ -37,7 +37,8 @@ const (
 	TypeMeterMod         Type = 29
 )
 
-const headerSize = 8
+// HeaderSize is what a message has before its Body.
+const HeaderSize = 8
 
 var be = binary.BigEndian
 
@@ -54,22 +55,22 @@ type Message struct {
 
 // Read reads one message.
 func Read(r io.Reader) (Message, error) {
-	var h [headerSize]byte
+	var h [HeaderSize]byte
 	if _, err := io.ReadFull(r, h[:]); err != nil {
 		return Message{}, err
 	}
 	size := int(be.Uint16(h[2:]))
-	if size < headerSize {
+	if size < HeaderSize {
 		return Message{}, ErrMalformed
 	}
-	m := Message{Version: h[0], Type: Type(h[1]), XID: be.Uint32(h[4:]), Body: make([]byte, size-headerSize)}
+	m := Message{Version: h[0], Type: Type(h[1]), XID: be.Uint32(h[4:]), Body: make([]byte, size-HeaderSize)}
 	_, err := io.ReadFull(r, m.Body)
 	return m, err
 }
 
 // Append appends the encoded message to b.
 func (m Message) Append(b []byte) []byte {
-	return append(writer(b).u8(Version).u8(uint8(m.Type)).u16(uint16(headerSize+len(m.Body))).u32(m.XID), m.Body...)
+	return append(writer(b).u8(Version).u8(uint8(m.Type)).u16(uint16(HeaderSize+len(m.Body))).u32(m.XID), m.Body...)
 }
 
 const versionBitmap = 1

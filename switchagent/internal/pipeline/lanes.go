@@ -57,7 +57,7 @@ func (w *wanted) control(s stage, h *topology.Host, within openflow.Match, id la
 	if len(w.meters) == 0 || w.meters[len(w.meters)-1].slot != slot {
 		w.meters = append(w.meters, wantedMeter{slot: slot, rate: lane.ControlRate(h.Capacity()).Scale(2), burst: units.MB, need: counting})
 	}
-	for _, m := range controlMatches(w.ControlPort) {
+	for _, m := range w.ownTraffic {
 		if m.InPort, m.Destination = within.InPort, within.Destination; within.EthType == 0 || within.EthType == m.EthType {
 			w.add(s.table, priorityControl, m, s.next, slot)
 		}
@@ -68,7 +68,7 @@ func (w *wanted) control(s stage, h *topology.Host, within openflow.Match, id la
 // in region. Its lanes are like id. place turns the host's view of a packet into the switch's.
 func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
 	rules := w.Policy.OnHost(h).Rules
-	metered := map[lane.ID]bool{}
+	clear(w.metered)
 	for i := len(rules) - 1; i >= 0; i-- {
 		service := rules[i].Service
 		if i+1 < len(rules) && service != rules[i+1].Service {
@@ -80,7 +80,8 @@ func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, r
 			ceiling = units.Unlimited
 		}
 		_, limited := w.Limits[id]
-		for _, m := range expandWithin(rules[i].Match, region) {
+		w.matches = expandWithin(w.matches[:0], rules[i].Match, region)
+		for _, m := range w.matches {
 			if m = place(m); ceiling == 0 {
 				w.add(s.table, priority, m, openflow.Instructions{}, Slot{})
 				continue
@@ -89,8 +90,8 @@ func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, r
 			if limited {
 				w.add(s.table, priority+1, m, s.next, Slot{id, true})
 			}
-			if !metered[id] {
-				metered[id] = true
+			if !w.metered[service] {
+				w.metered[service] = true
 				w.meter(h, id, ceiling, service.Burst)
 			}
 		}

@@ -1,9 +1,11 @@
 package pipeline
 
 import (
+	"net/netip"
+	"slices"
+
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
@@ -11,27 +13,32 @@ import (
 // Learn finds what an earlier controller's meters are for, so that they can be read before anything
 // is changed. It returns the live limits on what hosts send, and whether the switch has Parley's flows at all.
 func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool) {
-	senders, receivers := map[uint32]*topology.Host{}, map[openflow.Match]*topology.Host{}
+	if !slices.ContainsFunc(t.flows.entries, func(e entry) bool { return e.own }) {
+		return nil, false
+	}
+	senders, receivers := map[uint32]*topology.Host{}, map[netip.Prefix]*topology.Host{}
 	for _, r := range plan.Policy.Topology.Racks {
+		if r != plan.Switch.Rack && !slices.ContainsFunc(r.Uplinks, func(l *topology.Link) bool { return l.FarEnd(r.Switch).Switch == plan.Switch }) {
+			continue
+		}
 		for _, h := range r.Hosts {
 			if r == plan.Switch.Rack {
 				senders[h.Port] = h
 			}
 			for _, address := range h.Addresses {
-				receivers[openflow.Match{Destination: address}] = h
+				receivers[address] = h
 			}
 		}
 	}
 	limits = map[lane.ID]units.Rate{}
-	for packed, f := range t.flows {
-		key := packed.Key()
-		programmed = programmed || owns(key.Table, f.cookie)
+	for _, f := range t.flows.entries {
+		key := t.flows.keyOf(&f).Key()
 		slot, own := t.meters.own[f.Meter]
 		h, id := senders[key.Match.InPort], lane.ID{}
 		if key.Match.InPort == 0 {
-			h, id.Direction = receivers[openflow.Match{Destination: key.Match.Destination}], policy.RX
+			h, id.Direction = receivers[key.Match.Destination], policy.RX
 		}
-		if own && owns(key.Table, f.cookie) && h != nil && slot == (Slot{}) {
+		if own && f.own && h != nil && slot == (Slot{}) {
 			slot = slotAt(int(key.Priority), plan.Policy.OnHost(h).Rules, h, id)
 			t.meters.own[f.Meter] = slot
 		}
@@ -39,7 +46,7 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 			limits[slot.Lane] = units.Rate(t.meters.have[f.Meter].Rate) * units.Kbit
 		}
 	}
-	return limits, programmed
+	return limits, true
 }
 
 // slotAt undoes classify. It returns the zero Slot for a priority that classify does not give.

@@ -25,7 +25,9 @@ func neighborMatch(kind uint8) openflow.Match {
 	return openflow.Match{EthType: openflow.EthIPv6, Protocol: openflow.Byte{Value: icmpv6, IsSet: true}, ICMPv6Type: openflow.Byte{Value: kind, IsSet: true}}
 }
 
-func expandPeer(p netip.Prefix) openflow.Match { return expand(policy.Match{Peer: p})[0] }
+func expandPeer(p netip.Prefix) openflow.Match {
+	return expand(make([]openflow.Match, 0, 2), policy.Match{Peer: p})[0]
+}
 
 // reversed takes what a host receives, where m takes what it sends.
 func reversed(m openflow.Match) openflow.Match {
@@ -37,7 +39,7 @@ func reversed(m openflow.Match) openflow.Match {
 func controlMatches(port uint16) []openflow.Match {
 	const tcp, udp = 6, 17
 	marked := func(protocol uint8, local, peer uint16) []openflow.Match {
-		return expand(policy.Match{
+		return expand(nil, policy.Match{
 			DSCP: policy.Code{Value: wire.DSCP, IsSet: true}, Protocol: policy.Code{Value: protocol, IsSet: true},
 			LocalPort: policy.PortRange{First: local, Last: local}, PeerPort: policy.PortRange{First: peer, Last: peer},
 		})
@@ -48,19 +50,19 @@ func controlMatches(port uint16) []openflow.Match {
 	return slices.Concat(marked(udp, 0, wire.FeedbackPort), marked(tcp, 0, port), marked(tcp, port, 0))
 }
 
-func expandWithin(m policy.Match, region []policy.Match) (matches []openflow.Match) {
+func expandWithin(matches []openflow.Match, m policy.Match, region []policy.Match) []openflow.Match {
 	for _, part := range region {
 		if both, ok := m.Intersect(part); ok {
-			matches = append(matches, expand(both)...)
+			matches = expand(matches, both)
 		}
 	}
 	return matches
 }
 
-// expand returns the OpenFlow matches that together take what a host sends under m.
-func expand(m policy.Match) (matches []openflow.Match) {
+// expand appends the OpenFlow matches that together take what a host sends under m.
+func expand(matches []openflow.Match, m policy.Match) []openflow.Match {
 	if m == (policy.Match{}) {
-		return []openflow.Match{{}}
+		return append(matches, openflow.Match{})
 	}
 	protocols := []openflow.Byte{{}}
 	if list := m.Protocols(); list != nil {
@@ -69,10 +71,11 @@ func expand(m policy.Match) (matches []openflow.Match) {
 			protocols = append(protocols, openflow.Byte{Value: p, IsSet: true})
 		}
 	}
+	sources, destinations := portBlocks(m.LocalPort), portBlocks(m.PeerPort)
 	for _, ethType := range ethTypes(m) {
 		for _, protocol := range protocols {
-			for _, from := range portBlocks(m.LocalPort) {
-				for _, to := range portBlocks(m.PeerPort) {
+			for _, from := range sources {
+				for _, to := range destinations {
 					matches = append(matches, openflow.Match{
 						EthType: ethType, Protocol: protocol, DSCP: openflow.Byte(m.DSCP),
 						Source: unlessAll(m.Address), Destination: unlessAll(m.Peer), SourcePort: from, DestinationPort: to,

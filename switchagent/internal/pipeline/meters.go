@@ -30,7 +30,7 @@ func (m *meters) load(configured []openflow.Meter) {
 func (m *meters) claim(flows []openflow.FlowStats) {
 	ours, theirs := map[uint32]bool{}, map[uint32]bool{}
 	for _, f := range flows {
-		if owns(f.Table, f.Cookie) {
+		if owns(&f.Flow) {
 			ours[f.Meter] = true
 		} else {
 			theirs[f.Meter] = true
@@ -46,12 +46,12 @@ func (m *meters) claim(flows []openflow.FlowStats) {
 
 // adopt gives each claimed meter the purpose of a wanted flow that already uses it.
 func (m *meters) adopt(flows []wantedFlow, find func(*openflow.FlowKey) *entry) {
+	if !m.hasUnemployed() {
+		return
+	}
 	served := make(map[Slot]bool, len(m.own))
 	for _, slot := range m.own {
 		served[slot] = true
-	}
-	if !served[Slot{}] { // all have a purpose
-		return
 	}
 	for i := range flows {
 		f := &flows[i]
@@ -64,6 +64,15 @@ func (m *meters) adopt(flows []wantedFlow, find func(*openflow.FlowKey) *entry) 
 			}
 		}
 	}
+}
+
+func (m *meters) hasUnemployed() bool {
+	for _, slot := range m.own {
+		if slot == (Slot{}) {
+			return true
+		}
+	}
+	return false
 }
 
 // reconcile adds its changes to c, and returns the meter of each slot that gets one.
@@ -107,9 +116,7 @@ func (m *meters) put(now time.Time, id uint32, w wantedMeter, offered units.Rate
 	} else if set.Meter != have {
 		c.Meters = append(c.Meters, openflow.ModifyMeter(set.Meter))
 	}
-	if !set.recheck.IsZero() && (c.Again.IsZero() || set.recheck.Before(c.Again)) {
-		c.Again = set.recheck
-	}
+	c.againBy(set.recheck)
 	if m.own[id], m.have[id] = w.slot, set.Meter; w.slot.Live {
 		m.set[id] = set
 	}

@@ -3,6 +3,7 @@
 package pipeline
 
 import (
+	"sync"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
@@ -40,7 +41,8 @@ const (
 )
 
 // liveTimeout ends a live limit whose controller is gone.
-const liveTimeout = 60 * time.Second
+// Its flows are renewed once they are older than renewAfter.
+const liveTimeout, renewAfter = 60 * time.Second, 20 * time.Second
 
 // A Slot is a purpose for a meter. That of a meter for a whole service has no Host.
 type Slot struct {
@@ -60,7 +62,14 @@ type wanted struct {
 	flows    []wantedFlow
 	meters   []wantedMeter
 	warnings []string
+
+	ownTraffic []openflow.Match
+	matches    []openflow.Match         // scratch
+	metered    map[*policy.Service]bool // likewise
 }
+
+// A rack's switch has over a thousand flows, and hundreds of switches take turns with a few such lists.
+var spare = sync.Pool{New: func() any { return &wanted{metered: map[*policy.Service]bool{}} }}
 
 // A stage is one of Parley's tables, and the way on from it.
 type stage struct {
@@ -68,9 +77,11 @@ type stage struct {
 	next  openflow.Instructions
 }
 
-// want makes room for about so many flows.
-func want(plan Plan, flows int) *wanted {
-	w, mode := &wanted{Plan: plan, flows: make([]wantedFlow, 0, flows+flows/8)}, plan.Policy.Topology.Forwarding
+// want returns what the caller may put in spare.
+func want(plan Plan) *wanted {
+	w, mode := spare.Get().(*wanted), plan.Policy.Topology.Forwarding
+	w.Plan, w.flows, w.meters, w.warnings = plan, w.flows[:0], w.meters[:0], nil
+	w.ownTraffic = controlMatches(plan.ControlPort)
 	first := stage{txTable, openflow.Instructions{Goto: mode.Table}}
 	if mode.Normal {
 		first.next.Output = openflow.PortNormal

@@ -32,7 +32,7 @@ func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 	seeded.Check(t, 200, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
 		rack := p.Topology.Racks[0]
-		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}, 0).flows
+		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
 		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
 			for _, h := range rack.Hosts {
 				expected := lane.ID{Host: h.Name, Service: packet.Service(p.OnHost(h).Rules).Path}
@@ -75,11 +75,20 @@ func planWith(t *testing.T, limit units.Rate) Plan {
 	return plan
 }
 
+func flowsOf(t *Table) (flows []openflow.FlowStats) {
+	for _, f := range t.flows.entries {
+		flow := openflow.Flow{FlowKey: t.flows.keyOf(&f).Key(), Instructions: f.Instructions, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}
+		if f.own {
+			flow.Cookie = Cookie
+		}
+		flows = append(flows, openflow.FlowStats{Flow: flow})
+	}
+	return flows
+}
+
 // reconnect returns a new Table that finds what old left, and more.
 func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter) *Table {
-	for key, f := range old.flows {
-		flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key.Key(), Instructions: f.Instructions, Cookie: f.cookie, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}})
-	}
+	flows = append(flows, flowsOf(old)...)
 	for _, m := range old.meters.have {
 		meters = append(meters, m)
 	}
@@ -123,7 +132,7 @@ func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 	if len(c.Cleanup) != 1 || !slices.Equal(c.Cleanup[0].Body, openflow.DeleteMeter(900).Body) {
 		t.Errorf("just the meter left behind should go: %v", c.Cleanup)
 	}
-	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.find(&theirs[0].FlowKey).body != bodyOf(&theirs[0].Flow) {
+	if table.meters.have[1000].Rate != 0 || table.meters.have[999].Rate != 0 || table.flows.find(&theirs[0].FlowKey).body != bodyOf(&theirs[0].Flow) {
 		t.Error("something of another's was overwritten")
 	}
 	if len(c.Warnings) != 1 {
@@ -158,9 +167,9 @@ func TestTheHostsOfAServiceShareAScarceMeter(t *testing.T) {
 	table := reconnect(NewTable(1), nil)
 	table.Reconcile(start, Plan{Policy: p, Switch: p.Topology.Switches[0], Unshaped: map[string]bool{"a": true, "b": true}, Limits: map[lane.ID]units.Rate{a: 10e6, b: 30e6}})
 	var metered []string
-	for _, f := range table.flows {
+	for _, f := range table.flows.entries {
 		if f.Meter == 1 {
-			metered = append(metered, f.lane.Host)
+			metered = append(metered, table.lanes[f.lane].Host)
 		}
 	}
 	if slices.Sort(metered); table.meters.have[1].Rate != 40000 || !slices.Equal(metered, []string{"a", "b"}) {
@@ -204,10 +213,7 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 		first, second := NewTable(1<<20), NewTable(1<<20)
 		first.Load(start, nil, nil, nil, nil)
 		first.Reconcile(start, plan)
-		var flows []openflow.FlowStats
-		for key, f := range first.flows {
-			flows = append(flows, openflow.FlowStats{Flow: openflow.Flow{FlowKey: key.Key(), Instructions: f.Instructions, Cookie: f.cookie}})
-		}
+		flows := flowsOf(first)
 		second.Load(start, flows, slices.Collect(maps.Values(first.meters.have)), nil, nil)
 		limits, _ := second.Learn(Plan{Policy: p, Switch: rack.Switch})
 		for id, slot := range second.meters.own {
@@ -219,4 +225,13 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAnUnchangedPlanAsksToRenewItsFlowsInTime(t *testing.T) {
+	table, plan := reconnect(NewTable(1000), nil), planWith(t, 50e6)
+	table.Reconcile(start, plan)
+	again := table.Reconcile(start.Add(time.Second), plan).Again
+	if age := again.Sub(start); age <= 0 || age >= liveTimeout || len(table.Reconcile(again, plan).Flows) == 0 {
+		t.Errorf("it asks for another look at %v, and does not renew then", again)
+	}
 }

@@ -24,7 +24,7 @@ type liveMeter struct {
 
 // hasFlowsOf reports whether a plan needs just the same flows, and none of those is near its timeout.
 func (s settled) hasFlowsOf(now time.Time, plan Plan) bool {
-	return s.Policy == plan.Policy && s.Routes == plan.Routes && s.ControlPort == plan.ControlPort && now.Sub(s.at) < liveTimeout/3 &&
+	return s.Policy == plan.Policy && s.Routes == plan.Routes && s.ControlPort == plan.ControlPort && now.Sub(s.at) < renewAfter &&
 		maps.Equal(s.Unshaped, plan.Unshaped) && slices.Equal(s.Receivers, plan.Receivers) && slices.Equal(s.Strangers, plan.Strangers) &&
 		maps.EqualFunc(s.Limits, plan.Limits, func(_, _ units.Rate) bool { return true })
 }
@@ -32,6 +32,7 @@ func (s settled) hasFlowsOf(now time.Time, plan Plan) bool {
 func (t *Table) retune(now time.Time, plan Plan) Changes {
 	c := Changes{Warnings: slices.Clone(t.settled.warnings)}
 	for _, m := range t.settled.live {
+		c.againBy(t.settled.at.Add(renewAfter))
 		t.meters.put(now, m.id, liveMeterOf(plan, m.lane), t.Offered(m.lane), &c)
 	}
 	return c

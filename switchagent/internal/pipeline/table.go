@@ -3,7 +3,6 @@ package pipeline
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -14,9 +13,9 @@ import (
 
 // Table mirrors a switch's flows, groups and meters, and knows which are Parley's.
 type Table struct {
-	flows    map[openflow.Packed]*entry
-	pass     uint32 // counts Loads and Reconciles
-	key      []byte // scratch
+	flows    mirror
+	lanes    []lane.ID // those that flows count, after a zero one
+	pass     uint32    // counts Loads and Reconciles
 	meters   meters
 	groups   groups
 	loaded   bool
@@ -29,43 +28,12 @@ type Table struct {
 	Offered func(lane.ID) units.Rate
 }
 
-// An entry is a flow without its key, which is most of it.
-type entry struct {
-	body
-	added int64  // in Unix seconds
-	pass  uint32 // the last that kept it
-	bytes uint64
-	lane  *lane.ID // whose traffic it counts, if the Table is Short
-}
-
-type body struct {
-	openflow.Instructions
-	cookie                   uint64
-	idleTimeout, hardTimeout uint16
-}
-
-func bodyOf(f *openflow.Flow) body {
-	return body{f.Instructions, f.Cookie, f.IdleTimeout, f.HardTimeout}
-}
-
 // NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
 func NewTable(maxMeters uint32) *Table {
 	return &Table{
-		flows: map[openflow.Packed]*entry{}, meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}},
+		flows: mirror{index: map[uint64]int32{}}, meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}},
 		Offered: func(lane.ID) units.Rate { return 0 },
 	}
-}
-
-// find returns nil if there is no such flow.
-func (t *Table) find(key *openflow.FlowKey) *entry {
-	t.key = key.Pack(t.key[:0])
-	return t.flows[openflow.Packed(t.key)]
-}
-
-func (t *Table) add(key *openflow.FlowKey) *entry {
-	e := new(entry)
-	t.flows[openflow.Packed(key.Pack(t.key[:0]))] = e
-	return e
 }
 
 // Load replaces the mirror with what the switch reports. The first call needs
@@ -75,17 +43,19 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 	t.pass++
 	for i := range flows {
 		f := &flows[i]
-		e := t.find(&f.FlowKey)
+		e := t.flows.find(&f.FlowKey)
 		if e == nil {
-			e = t.add(&f.FlowKey)
+			e = t.flows.add(&f.FlowKey)
 		}
-		if t.wasShort && e.lane != nil && f.Bytes > e.bytes {
-			count(*e.lane, f.Bytes-e.bytes)
+		if !owns(&f.Flow) {
+			e.lane = 0
+		} else if t.wasShort && e.lane != 0 && f.Bytes > e.bytes {
+			count(t.lanes[e.lane], f.Bytes-e.bytes)
 		}
 		// Some switches keep a flow's age when it is renewed.
-		e.body, e.added, e.pass, e.bytes = bodyOf(&f.Flow), max(now.Unix()-int64(f.Age/time.Second), e.added), t.pass, f.Bytes
+		e.body, e.added, e.pass, e.bytes = bodyOf(&f.Flow), max(uint32(now.Add(-f.Age).Unix()), e.added), t.pass, f.Bytes
 	}
-	maps.DeleteFunc(t.flows, func(_ openflow.Packed, e *entry) bool { return e.pass != t.pass })
+	t.flows.prune(func(e *entry) bool { return e.pass != t.pass })
 	t.groups = loadGroups(allGroups)
 	t.meters.load(configured)
 	if !t.loaded {
@@ -97,9 +67,9 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 // InUse returns table 0, and the others in which Parley has flows.
 func (t *Table) InUse() []uint8 {
 	tables := []uint8{txTable}
-	for key, f := range t.flows {
-		if owns(key.Table(), f.cookie) && !slices.Contains(tables, key.Table()) {
-			tables = append(tables, key.Table())
+	for _, e := range t.flows.entries {
+		if table := t.flows.keyOf(&e).Table(); e.own && !slices.Contains(tables, table) {
+			tables = append(tables, table)
 		}
 	}
 	return tables
@@ -120,18 +90,27 @@ type Changes struct {
 	Warnings []string
 }
 
+func (c *Changes) againBy(at time.Time) {
+	if !at.IsZero() && (c.Again.IsZero() || at.Before(c.Again)) {
+		c.Again = at
+	}
+}
+
 // Reconcile returns what brings the switch to the plan, and takes it as done.
 // New flows go in before old ones come out, so that every packet finds one.
 func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	if t.settled.hasFlowsOf(now, plan) {
 		return t.retune(now, plan)
 	}
-	w := want(plan, len(t.flows))
+	w := want(plan)
+	defer spare.Put(w)
 	t.Short = t.meters.fit(w)
-	t.meters.adopt(w.flows, t.find)
+	t.meters.adopt(w.flows, t.flows.find)
 	ids := t.meters.reconcile(now, w.meters, t.Offered, &c)
 	t.groups.reconcile(w.flows, &c)
-	c.Warnings = w.warnings
+	if c.Warnings = w.warnings; len(plan.Limits) > 0 {
+		c.againBy(now.Add(renewAfter))
+	}
 	t.reconcileFlows(now, w.flows, ids, &c)
 	if t.settled = (settled{}); !t.Short && len(ids) == len(w.meters) {
 		t.settled = settled{plan, now, c.Warnings, nil}
@@ -147,25 +126,30 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 func (t *Table) reconcileFlows(now time.Time, flows []wantedFlow, ids map[Slot]uint32, c *Changes) {
 	var added []*openflow.Flow
 	var taken int
+	t.lanes = append(t.lanes[:0], lane.ID{})
 	t.pass++
 	for i := range flows {
 		f := &flows[i]
-		f.Meter = ids[f.slot]
-		have := t.find(&f.FlowKey)
+		if i > 0 && f.slot == flows[i-1].slot {
+			f.Meter = flows[i-1].Meter
+		} else {
+			f.Meter = ids[f.slot]
+		}
+		have := t.flows.find(&f.FlowKey)
 		switch {
 		case (f.slot.Live || f.Priority == priorityControl) && f.Meter == 0:
 			continue
 		case have == nil:
-			have = t.add(&f.FlowKey)
-		case !owns(f.Table, have.cookie):
+			have = t.flows.add(&f.FlowKey)
+		case !have.own:
 			taken++
 			continue
 		}
-		if have.body != bodyOf(&f.Flow) || f.slot.Live && now.Sub(time.Unix(have.added, 0)) > liveTimeout/3 {
-			added, have.body, have.added = append(added, &f.Flow), bodyOf(&f.Flow), now.Unix()
+		if have.body != bodyOf(&f.Flow) || f.slot.Live && now.Sub(time.Unix(int64(have.added), 0)) >= renewAfter {
+			added, have.body, have.added = append(added, &f.Flow), bodyOf(&f.Flow), uint32(now.Unix())
 		}
-		if have.pass, have.lane = t.pass, nil; t.Short && f.lane != (lane.ID{}) {
-			have.lane = new(f.lane)
+		if have.pass, have.lane = t.pass, 0; t.Short && f.lane != (lane.ID{}) {
+			have.lane, t.lanes = uint32(len(t.lanes)), append(t.lanes, f.lane)
 		}
 	}
 	// A table is filled before the one that leads to it.
@@ -176,16 +160,14 @@ func (t *Table) reconcileFlows(now time.Time, flows []wantedFlow, ids map[Slot]u
 		c.Flows = append(c.Flows, openflow.AddFlow(*f))
 	}
 	var deletions []openflow.Message
-	for key, have := range t.flows {
-		if have.pass != t.pass && owns(key.Table(), have.cookie) {
-			deletions = append(deletions, openflow.DeleteFlow(key.Key(), Cookie))
-			delete(t.flows, key)
+	t.flows.prune(func(e *entry) (gone bool) {
+		if gone = e.pass != t.pass && e.own; gone {
+			deletions = append(deletions, openflow.DeleteFlow(t.flows.keyOf(e).Key(), Cookie))
 		}
-	}
+		return gone
+	})
 	// Deleting a meter or a group takes its flows along, so the order of these does not matter.
 	if c.Cleanup = append(deletions, c.Cleanup...); taken > 0 {
 		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
 	}
 }
-
-func owns(table uint8, cookie uint64) bool { return cookie == Cookie && table < Tables }
