@@ -133,17 +133,18 @@ func (a *agents) remove(l *link) {
 }
 
 func (a *agents) post(l *link, r *agentpb.Report, first bool) {
+	now := time.Now()
 	report := site.Report{
-		At: time.Now(), Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
-		Version: l.version, Contested: l.contested && time.Since(l.since) < wire.Patience,
-		Usage: l.usage.Read(l.host, r), Found: l.found,
+		At: now, Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
+		Version: l.version, Contested: l.contested && now.Sub(l.since) < wire.Patience,
+		Usage: l.report.Usage.Next(r), Found: l.found,
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.links[l.host] == l {
 		l.report = report
 		a.inbox.report(l.host, report, first || r.GetUrgent())
-		l.answer(report.At)
+		l.answer(now)
 	}
 }
 

@@ -13,8 +13,8 @@ import (
 type inbox struct {
 	urgent signal
 
-	mu   sync.Mutex
-	mail mail
+	mu          sync.Mutex
+	mail, taken mail
 }
 
 type mail struct {
@@ -42,17 +42,23 @@ func (s signal) raise() {
 }
 
 func newInbox() *inbox {
-	in := &inbox{urgent: newSignal()}
-	in.take()
-	return in
+	return &inbox{urgent: newSignal(), mail: newMail(), taken: newMail()}
 }
 
+func newMail() mail {
+	return mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}, digests: map[string]*peerpb.Digest{}}
+}
+
+// take returns what is good until the next call.
 func (in *inbox) take() mail {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	taken := in.mail
-	in.mail = mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}, digests: map[string]*peerpb.Digest{}}
-	return taken
+	in.mail, in.taken = in.taken, in.mail
+	in.mail.state = nil
+	clear(in.mail.reports)
+	clear(in.mail.readings)
+	clear(in.mail.digests)
+	return in.taken
 }
 
 func (in *inbox) post(urgent bool, add func(*mail)) {

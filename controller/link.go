@@ -29,10 +29,9 @@ type link struct {
 	replaced, contested bool
 
 	found map[lane.ID]units.Rate // the grants that it came with
-	usage wire.UsageReader
 
-	// These, and the methods that send, need agents.mu.
 	report site.Report // the last
+	// These, and the methods that send, need agents.mu.
 	newest *order
 	sent   time.Time
 

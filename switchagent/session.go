@@ -18,8 +18,8 @@ import (
 
 const (
 	pollEvery = time.Second
-	// pollAloneEvery is for a switch that is the only witness of some host.
-	pollAloneEvery = 250 * time.Millisecond
+	// pollAloneEvery is for a switch that is the only witness of some host, if it has few enough meters.
+	pollAloneEvery, metersPerSecond = 250 * time.Millisecond, 10_000
 	// An audit reads everything back, to repair what was changed by hand.
 	// With many switches each gets fewer, and the period varies so that they do not coincide.
 	auditEvery, auditsPerSecond = 5 * time.Second, 4
@@ -52,6 +52,7 @@ type tenure struct {
 	claimed   uint64          // the epoch
 	applied   *Plan
 	again     time.Time // when applied needs another look; zero if never
+	rested    time.Time // until then, new limits wait
 	nextAudit time.Time
 	counters  counters
 	loads     portLoads
@@ -83,22 +84,31 @@ func (s *session) run() (err error) {
 		return err
 	}
 	for {
-		plan, period := s.plan.Load(), pollEvery
+		plan, period, began := s.plan.Load(), pollEvery, time.Now()
 		if plan != nil && (plan.Learning || len(plan.Unshaped)+len(plan.Strangers) > 0) && (s.table == nil || !s.table.Short) {
-			period = pollAloneEvery
+			period = min(max(pollAloneEvery, s.readingTakes()), pollEvery)
 		}
 		if err := s.step(plan, period); err != nil {
 			return err
+		}
+		next := s.polled.Add(period)
+		if plan != s.applied && began.Before(s.rested) && s.rested.Before(next) {
+			next = s.rested
 		}
 		select {
 		case <-s.woken:
 		case errand := <-s.errands:
 			errand()
-		case <-time.After(time.Until(s.polled.Add(period))):
+		case <-time.After(time.Until(next)):
 		case <-s.Done():
 			return s.Err()
 		}
 	}
+}
+
+// readingTakes is the time that is allowed for one reading of all meters.
+func (s *session) readingTakes() time.Duration {
+	return time.Duration(len(s.counters.meters)) * time.Second / metersPerSecond
 }
 
 func (s *session) step(plan *Plan, period time.Duration) (err error) {
@@ -157,7 +167,10 @@ func (s *session) work(plan *Plan, due, audit bool) (urgent bool, err error) {
 		}
 		urgent, s.reading.Counted = urgent || !s.reading.Counted, !first || !learning
 	}
-	if !learning && (audit || plan != s.applied || !s.again.IsZero() && time.Now().After(s.again)) {
+	now := time.Now()
+	// Each change of meters takes two readings, and a spine's plan changes with the round of any rack.
+	changed := s.applied == nil || plan != s.applied && (now.After(s.rested) || plan.Policy != s.applied.Policy || plan.Routes != s.applied.Routes)
+	if !learning && (audit || changed || !s.again.IsZero() && now.After(s.again)) {
 		urgent = urgent || s.applied == nil
 		err = s.reconcile(plan)
 	}
@@ -230,6 +243,7 @@ func (s *session) reconcile(plan *Plan) error {
 		if len(changes.Meters) == 0 {
 			return nil
 		}
+		s.rested = time.Now().Add(min(s.readingTakes(), pollEvery))
 		return errors.Join(s.readMeters(true), s.Commit(changes.Meters), s.readMeters(false))
 	}
 	for _, err := range []error{commitMeters(), s.Commit(changes.Groups), s.Commit(changes.Flows), s.Commit(changes.Cleanup)} {

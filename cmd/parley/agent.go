@@ -63,6 +63,7 @@ func agentCommand() *cobra.Command {
 				c.Metrics = tls.NewListener(c.Metrics, identity.Demand(c.TLS, identity.Monitor))
 			}
 		}
+		spareMemory()
 		ctx, stop := interruptible(cmd)
 		defer stop()
 		return hostagent.Run(ctx, c)

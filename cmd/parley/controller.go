@@ -57,6 +57,7 @@ func controllerCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("etcd", "etcd-listen")
 	cmd.PreRunE = func(*cobra.Command, []string) error { return c.validate() }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
+		spareMemory()
 		ctx, stop := interruptible(cmd)
 		defer stop()
 		return c.run(ctx, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))

@@ -36,8 +36,11 @@ func (e *Estimate) Observe(at time.Time, u lane.Usage) {
 	if at.Equal(e.observed) {
 		return
 	}
-	growth := u.Rate - min(e.Usage.Rate, u.Rate)
-	mean, bursty := e.trend.follow(at.Sub(e.observed).Abs(), u.Rate)
+	elapsed, growth := at.Sub(e.observed).Abs(), u.Rate-min(e.Usage.Rate, u.Rate)
+	if e.Usage.Rate > 0 && elapsed > time.Second { // or late rounds would raise every estimate
+		growth = growth.Scale(1 / elapsed.Seconds())
+	}
+	mean, bursty := e.trend.follow(elapsed, u.Rate)
 	e.observed, e.Usage = at, u
 	switch {
 	case u.Hungry || e.Limit > 0 && u.Rate >= e.Limit.Scale(filled):

@@ -9,6 +9,7 @@ import (
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -30,26 +31,48 @@ func Abridge(r, before *agentpb.Report) *agentpb.Report {
 	return r
 }
 
-// A UsageReader takes the reports of one stream, in order. The zero value is ready.
-type UsageReader struct{ lanes []lane.ID }
+// Usage is that of a report. It is read-only, and small: successive ones share their lanes.
+type Usage struct {
+	lanes  []listed // in the order of a lane.List
+	rates  []int64
+	hungry []bool
+}
 
-// Read leaves out a lane that has no rate or an unknown direction.
-func (u *UsageReader) Read(host string, r *agentpb.Report) lane.List {
-	if lanes := r.GetLanes(); len(lanes) > 0 {
-		u.lanes = make([]lane.ID, len(lanes))
-		for i, l := range lanes {
-			if d := l.GetDirection(); d == agentpb.Direction_DIRECTION_TX || d == agentpb.Direction_DIRECTION_RX {
-				u.lanes[i] = ToLane(host, l)
-				u.lanes[i].Service = unique.Make(l.GetService()).Value() // thousands of hosts have the same
-			}
+type listed struct {
+	service   string
+	direction policy.Direction
+	inRack    bool
+	position  int32
+}
+
+func (l listed) of(host string) lane.ID {
+	return lane.ID{Host: host, Service: l.service, Direction: l.direction, InRack: l.inRack}
+}
+
+// Next returns the Usage of the next report in a stream. The zero Usage stands before the first.
+func (u Usage) Next(r *agentpb.Report) Usage {
+	if u.rates, u.hungry = r.GetRatesBps(), r.GetHungry(); len(r.GetLanes()) == 0 {
+		return u
+	}
+	u.lanes = make([]listed, 0, len(r.GetLanes()))
+	for i, l := range r.GetLanes() {
+		if d := l.GetDirection(); l.GetService() != "" && (d == agentpb.Direction_DIRECTION_TX || d == agentpb.Direction_DIRECTION_RX) {
+			// Thousands of hosts have the same services.
+			u.lanes = append(u.lanes, listed{unique.Make(l.GetService()).Value(), policy.Direction(d), l.GetInRack(), int32(i)})
 		}
 	}
-	rates, hungry := r.GetRatesBps(), r.GetHungry()
-	samples := make([]lane.Sample, 0, min(len(rates), len(u.lanes)))
-	for i, id := range u.lanes[:cap(samples)] {
-		if id.Service != "" {
-			samples = append(samples, lane.Sample{ID: id, Usage: lane.Usage{Rate: units.Rate(max(rates[i], 0)), Hungry: i < len(hungry) && hungry[i]}})
+	slices.SortFunc(u.lanes, func(a, b listed) int { return lane.Compare(a.of(""), b.of("")) })
+	u.lanes = slices.CompactFunc(u.lanes, func(a, b listed) bool { return a.of("") == b.of("") })
+	return u
+}
+
+// List overwrites room. It leaves out a lane that is repeated, or has no rate or an unknown direction.
+func (u Usage) List(host string, room []lane.Sample) lane.List {
+	room = room[:0]
+	for _, l := range u.lanes {
+		if i := int(l.position); i < len(u.rates) {
+			room = append(room, lane.Sample{ID: l.of(host), Usage: lane.Usage{Rate: units.Rate(max(u.rates[i], 0)), Hungry: i < len(u.hungry) && u.hungry[i]}})
 		}
 	}
-	return lane.Sum(samples)
+	return room
 }

@@ -10,7 +10,7 @@ import (
 )
 
 func TestAbridgedReportsLoseNothing(t *testing.T) {
-	var reader UsageReader
+	var read Usage
 	var before *agentpb.Report
 	random, abridged := rand.New(rand.NewPCG(1, 1)), 0
 	for range 500 {
@@ -23,7 +23,8 @@ func TestAbridgedReportsLoseNothing(t *testing.T) {
 		if before = report; len(sent.GetLanes()) < len(usage) {
 			abridged++
 		}
-		got := reader.Read("", sent)
+		read = read.Next(sent)
+		got := read.List("", nil)
 		for id, u := range usage {
 			if got.Get(id) != u {
 				t.Fatalf("%v arrived as %v", usage, got)
@@ -40,11 +41,11 @@ func TestAbridgedReportsLoseNothing(t *testing.T) {
 
 func TestAMalformedReportGivesWhatIsSound(t *testing.T) {
 	lanes := []*agentpb.Lane{{Service: "a", Direction: 256}, nil, {Service: "b"}, {Service: "c"}}
-	got := new(UsageReader).Read("h", &agentpb.Report{Lanes: lanes, RatesBps: []int64{1, 2, -3}})
+	got := Usage{}.Next(&agentpb.Report{Lanes: lanes, RatesBps: []int64{1, 2, -3}}).List("h", nil)
 	if len(got) != 1 || got[0] != (lane.Sample{ID: lane.ID{Host: "h", Service: "b"}}) {
 		t.Errorf("got %v", got)
 	}
-	if got := new(UsageReader).Read("h", &agentpb.Report{RatesBps: []int64{1}}); len(got) != 0 {
+	if got := new(Usage).Next(&agentpb.Report{RatesBps: []int64{1}}).List("h", nil); len(got) != 0 {
 		t.Errorf("with no lanes, got %v", got)
 	}
 }

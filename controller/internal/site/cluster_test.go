@@ -54,13 +54,13 @@ func (c *cluster) second(cutOff bool, check func(*Outcome)) {
 	c.now = c.now.Add(time.Second)
 	for _, s := range c.sites {
 		for _, host := range c.policy.Topology.HostNames() {
-			var usage []lane.Sample
+			usage := map[lane.ID]lane.Usage{}
 			for _, id := range c.hungry {
 				if id.Host == host {
-					usage = append(usage, lane.Sample{ID: id, Usage: hungry})
+					usage[id] = hungry
 				}
 			}
-			s.Report(host, Report{At: c.now, Attached: true, Shaping: true, Usage: lane.Sum(usage)}, false)
+			s.Report(host, Report{At: c.now, Attached: true, Shaping: true, Usage: reported(usage)}, false)
 		}
 		s.Tick()
 	}
@@ -132,7 +132,7 @@ func TestTheFabricOutlastsItsController(t *testing.T) {
 func TestANewOwnerHoldsUntilItHasHeardEveryHost(t *testing.T) {
 	s := simulate(t)
 	s.racks["r"].learning = true
-	s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: lane.List{{ID: a, Usage: lane.Usage{Rate: 59 * mbit}}}, Found: map[lane.ID]units.Rate{a: 60 * mbit}}, true)
+	s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{a: {Rate: 59 * mbit}}), Found: map[lane.ID]units.Rate{a: 60 * mbit}}, true)
 	if s.second(); !s.last.Hold || !s.planOf("tor").Learning || !s.planOf("spine1").Learning {
 		t.Error("it acts on one host's word")
 	}

@@ -23,6 +23,7 @@ func (s *Site) assess(now time.Time, r *rack) {
 	o.Status = api.Rack{
 		Name: r.Name, Owner: s.roster.Self, Learning: r.learning,
 		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: s.links(r.Rack),
+		Limited: o.Status.Limited, Hosts: slices.Grow([]api.Host(nil), len(r.Hosts)),
 	}
 	if o.Status.Degraded {
 		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
@@ -35,9 +36,6 @@ func (s *Site) assess(now time.Time, r *rack) {
 	for i, d := range o.Demands {
 		if !d.InRack {
 			*load[d.Direction] = load[d.Direction].Add(o.Usage[i])
-		}
-		if o.Allocations[i].Limited {
-			o.Status.Limited++
 		}
 	}
 	var troubles []api.Warning

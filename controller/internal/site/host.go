@@ -56,19 +56,19 @@ func (h *host) isUnshaped(now time.Time) bool {
 
 func (h *host) isDistrusted(now time.Time) bool { return h.report.Attached && now.Before(h.distrusted) }
 
-// observe updates the host's lanes from its agent and from what its switch saw
+// observe updates the host's lanes from what its agent has measured and from what its switch saw
 // of it. Either is enough. seen.At is zero if there is no switch to ask.
-func (h *host) observe(now time.Time, seen Reading, learning bool) {
+func (h *host) observe(now time.Time, reported lane.List, seen Reading, learning bool) {
 	at, usage := seen.At, seen.Usage
 	shaping := h.isShaping(now)
 	learning = learning || now.Before(h.shaped) // its agent may still be on its way
 	// An agent that is restarting has left its limits in force.
 	if age := now.Sub(h.measured.At); shaping || age < wire.Heartbeat+grace || seen.At.IsZero() && age < wire.Patience {
-		at, usage = h.measured.At, h.measured.Usage
+		at, usage = h.measured.At, reported
 	}
 	if shaping {
 		h.shaped = now
-		h.doubt(now, seen)
+		h.doubt(now, reported, seen)
 	}
 	if h.isDistrusted(now) && !seen.At.IsZero() {
 		at, usage = seen.At, overrule(usage, seen.Usage)
@@ -119,7 +119,7 @@ func overrule(reported, seen lane.List) lane.List {
 }
 
 // doubt looks for an agent that sends more than it reports or is granted, and for senders that ignore its feedback.
-func (h *host) doubt(now time.Time, seen Reading) {
+func (h *host) doubt(now time.Time, reported lane.List, seen Reading) {
 	before, noise := h.doubts, lane.Noise(h.Host)
 	// A controller that is behind compares what it heard at different times, and its grants come late.
 	if late := 2 * wire.Heartbeat; now.Sub(h.checked) > late || now.Sub(seen.At) > late {
@@ -131,7 +131,7 @@ func (h *host) doubt(now time.Time, seen Reading) {
 			continue
 		}
 		id, limit := u.ID, cmp.Or(h.estimate(u.ID).Limit, units.Unlimited)
-		expected, margin, verdict := min(h.report.Usage.Get(id).Rate, limit), 1.25, &h.distrusted
+		expected, margin, verdict := min(reported.Get(id).Rate, limit), 1.25, &h.distrusted
 		if id.Direction == policy.RX {
 			expected, verdict = limit, &h.defied
 		} else if u.Hungry { // its meter drops, so little more than its limit shows

@@ -124,7 +124,7 @@ func (s *Site) reroute() {
 func (s *Site) plan(now time.Time, sw *switchState) orders.Plan {
 	plan := orders.Plan{
 		Policy: s.policy, Switch: sw.Switch, Routes: s.planner.routes[sw.Switch], Epoch: s.roster.Epoch,
-		Unshaped: map[string]bool{}, Limits: map[lane.ID]units.Rate{},
+		Unshaped: map[string]bool{}, Limits: make(map[lane.ID]units.Rate, len(sw.plan.Limits)),
 	}
 	for _, r := range sw.racks {
 		if r.Rack == sw.Rack {

@@ -101,8 +101,8 @@ func (s *Site) observe(now time.Time, r *rack) *Outcome {
 	}
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
-		seen.Usage = seenBy(switches, h)
-		if h.observe(now, seen, r.learning); h.isUnshaped(now) {
+		s.reported, seen.Usage = h.measured.Usage.List(h.Name, s.reported), s.seenBy(switches, h)
+		if h.observe(now, s.reported, seen, r.learning); h.isUnshaped(now) {
 			o.Unshaped[h.Name] = true
 		}
 		view := s.policy.OnHost(member)
@@ -142,7 +142,14 @@ func (s *Site) allocate(now time.Time, r *rack) {
 func (s *Site) limit(r *rack) {
 	o := r.outcome
 	estimates := o.estimates
-	o.Hold, o.Limits, o.Grants, o.estimates = r.learning, map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}, nil
+	limited := 0
+	for _, a := range o.Allocations {
+		if a.Limited {
+			limited++
+		}
+	}
+	o.Hold, o.Limits, o.Grants, o.estimates = r.learning, make(map[lane.ID]units.Rate, limited), make(map[lane.ID]units.Rate, limited), nil
+	o.Status.Limited = limited
 	if o.Hold {
 		return
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/internal/peerpb"
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -25,7 +26,7 @@ type Report struct {
 	Version  string
 	// Contested means that agents keep taking the host's name from each other.
 	Contested bool
-	Usage     lane.List
+	Usage     wire.Usage
 	// Found holds the grants that were in force when it attached.
 	Found map[lane.ID]units.Rate
 }
@@ -42,11 +43,12 @@ type Site struct {
 	owned    []*rack // in the order of the topology
 	switches map[uint64]*switchState
 
-	fingerprint uint64 // of the policy
-	allocator   allocator.Allocator
-	fabric      fabric
-	planner     planner
-	news        bool // for other controllers, since the last News
+	fingerprint    uint64 // of the policy
+	allocator      allocator.Allocator
+	reported, seen lane.List // of one host at a time
+	fabric         fabric
+	planner        planner
+	news           bool // for other controllers, since the last News
 }
 
 type rack struct {

@@ -12,6 +12,7 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
@@ -49,7 +50,11 @@ func (s *simulation) apply(services string) {
 }
 
 func (s *simulation) agent(id lane.ID, u lane.Usage) {
-	s.Report(id.Host, Report{At: s.now, Attached: true, Shaping: true, Usage: lane.List{{ID: id, Usage: u}}}, false)
+	s.Report(id.Host, Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{id: u})}, false)
+}
+
+func reported(usage map[lane.ID]lane.Usage) wire.Usage {
+	return wire.Usage{}.Next(wire.FromUsage(usage))
 }
 
 func (s *simulation) tor(usage lane.List, port52 units.Rate) {

@@ -84,12 +84,12 @@ func (s *Site) witnesses(now time.Time, r *rack) (switches []*switchState, at ti
 	return switches, at
 }
 
-// seenBy adds up what some switches count of a host.
-func seenBy(switches []*switchState, h *host) lane.List {
-	var samples []lane.Sample
+// seenBy adds up what some switches count of a host. The result is good until the next call.
+func (s *Site) seenBy(switches []*switchState, h *host) lane.List {
+	samples := s.seen[:0]
 	for _, sw := range switches {
 		some := sw.counts.usage.Of(h.Name)
-		if sw.Rack == h.Rack && samples == nil { // it comes last, and knows no strangers
+		if sw.Rack == h.Rack && len(samples) == 0 { // it comes last, and knows no strangers
 			return some
 		}
 		samples = append(samples, some...)
@@ -97,7 +97,8 @@ func seenBy(switches []*switchState, h *host) lane.List {
 	for i := range samples {
 		samples[i].Strangers = false
 	}
-	return lane.Sum(samples)
+	s.seen = lane.Sum(samples)
+	return s.seen
 }
 
 // nextDoor returns the working switches at the far ends of a rack's live links.

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/binary"
 	"io"
+	"maps"
 	"net"
 	"slices"
 	"sync"
@@ -21,6 +22,7 @@ type fakeSwitch struct {
 	mu      sync.Mutex
 	flows   map[string][]byte // entries of a flow statistics reply, by table, priority and match
 	meters  map[uint32]*meter
+	taken   []*meter // by some lane; nil after a change
 	counted time.Time
 }
 
@@ -43,7 +45,7 @@ func (sw *fakeSwitch) serve(conn net.Conn) {
 	const hello, echo, features, flowMod, multipart, barrier, role, meterMod = 0, 2, 5, 14, 18, 20, 24, 29
 	defer conn.Close()
 	in, out := bufio.NewReader(conn), bufio.NewWriterSize(conn, 1<<16)
-	for header := make([]byte, 8); ; {
+	for header, part := make([]byte, 8), []byte(nil); ; {
 		if _, err := io.ReadFull(in, header); err != nil {
 			return
 		}
@@ -52,7 +54,8 @@ func (sw *fakeSwitch) serve(conn net.Conn) {
 			return
 		}
 		reply := func(kind byte, body []byte) {
-			_, _ = out.Write(slices.Concat(be.AppendUint16([]byte{4, kind}, uint16(8+len(body))), header[4:], body)) // the next read fails too
+			_, _ = out.Write(append(be.AppendUint16([]byte{4, kind}, uint16(8+len(body))), header[4:]...)) // the next read fails too
+			_, _ = out.Write(body)
 		}
 		sw.mu.Lock()
 		switch kind := header[1]; kind {
@@ -64,10 +67,11 @@ func (sw *fakeSwitch) serve(conn net.Conn) {
 			reply(kind+1, append(be.AppendUint64(nil, sw.dpid), make([]byte, 16)...))
 		case flowMod:
 			sw.changeFlow(body)
+			sw.taken = nil
 		case meterMod:
 			sw.changeMeter(body)
 		case multipart:
-			part := []byte{body[0], body[1], 0, 1, 0, 0, 0, 0}
+			part = append(part[:0], body[0], body[1], 0, 1, 0, 0, 0, 0)
 			sw.list(be.Uint16(body), body[8:], func(entry []byte) {
 				if len(part)+len(entry) > 60_000 {
 					reply(kind+1, part)
@@ -123,6 +127,7 @@ func (sw *fakeSwitch) changeMeter(mod []byte) {
 	id := be.Uint32(mod[4:])
 	if mod[1] == 2 {
 		delete(sw.meters, id)
+		sw.taken = nil
 		return
 	}
 	if sw.meters[id] == nil {
@@ -173,13 +178,16 @@ func (sw *fakeSwitch) count() {
 	if sw.counted = time.Now(); sw.rack < 0 {
 		direction, seconds = 1, seconds/spines
 	}
-	taken := make(map[[2]int]*meter, len(sw.meters))
-	for _, m := range sw.meters {
-		if lane := [2]int{m.host, m.service}; m.service >= 0 && (m.live || taken[lane] == nil) {
-			taken[lane] = m
+	if sw.taken == nil {
+		byLane := make(map[[2]int]*meter, len(sw.meters))
+		for _, m := range sw.meters {
+			if lane := [2]int{m.host, m.service}; m.service >= 0 && (m.live || byLane[lane] == nil) {
+				byLane[lane] = m
+			}
 		}
+		sw.taken = slices.Collect(maps.Values(byLane))
 	}
-	for _, m := range taken {
+	for _, m := range sw.taken {
 		rate, _ := sw.site.usage(m.host, m.service, direction)
 		m.bytes += uint64(float64(rate) * seconds / 8)
 	}

@@ -3,9 +3,11 @@ package channel
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -179,16 +181,15 @@ func (c *Channel) exchange(messages []openflow.Message, handle func(openflow.Mes
 
 // Request returns the body of the reply, or the entries of all parts of a multipart one.
 func (c *Channel) Request(request openflow.Message) (body []byte, err error) {
+	var parts [][]byte
+	size := 0
 	lost := c.exchange([]openflow.Message{request}, func(m openflow.Message) (more bool) {
 		switch m.Type {
 		case openflow.TypeError:
 			err = openflow.ParseError(m.Body)
 		case openflow.TypeMultipartReply:
-			var entries []byte
-			entries, more, err = openflow.ParsePart(m.Body)
-			if body == nil {
-				body = entries
-			} else if body = append(body, entries...); len(body) > maxReply {
+			body, more, err = openflow.ParsePart(m.Body)
+			if parts, size = append(parts, body), size+len(m.Body); size > maxReply {
 				err = fmt.Errorf("a reply is longer than %d bytes", maxReply)
 			}
 		default:
@@ -196,8 +197,8 @@ func (c *Channel) Request(request openflow.Message) (body []byte, err error) {
 		}
 		return more && err == nil
 	})
-	if lost != nil {
-		return nil, lost
+	if err = cmp.Or(lost, err); err == nil && len(parts) > 1 {
+		body = slices.Concat(parts...)
 	}
 	return body, err
 }

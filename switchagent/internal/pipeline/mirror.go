@@ -12,7 +12,7 @@ import (
 type mirror struct {
 	entries []entry
 	keys    []byte           // those of the entries, packed, in the same order
-	index   map[uint64]int32 // by the hash of a key, or by the next free number after it
+	index   map[uint32]int32 // by the hash of a key, or by the next free number after it
 }
 
 type entry struct {
@@ -41,8 +41,8 @@ var seed = maphash.MakeSeed()
 func (m *mirror) keyOf(e *entry) openflow.Packed { return m.keys[e.start:e.end] }
 
 // locate returns the entry with a key, or else where in the index it belongs.
-func (m *mirror) locate(key openflow.Packed) (*entry, uint64) {
-	for hash := maphash.Bytes(seed, key); ; hash++ {
+func (m *mirror) locate(key openflow.Packed) (*entry, uint32) {
+	for hash := uint32(maphash.Bytes(seed, key)); ; hash++ {
 		if i, taken := m.index[hash]; !taken {
 			return nil, hash
 		} else if e := &m.entries[i]; bytes.Equal(m.keyOf(e), key) {

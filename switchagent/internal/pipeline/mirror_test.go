@@ -8,7 +8,7 @@ import (
 )
 
 func TestAMirrorAgreesWithAMap(t *testing.T) {
-	m, want, random := mirror{index: map[uint64]int32{}}, map[openflow.FlowKey]uint64{}, rand.New(rand.NewPCG(1, 1))
+	m, want, random := mirror{index: map[uint32]int32{}}, map[openflow.FlowKey]uint64{}, rand.New(rand.NewPCG(1, 1))
 	for step := range uint64(5000) {
 		key := openflow.FlowKey{Priority: uint16(random.IntN(20)), Match: openflow.Match{InPort: uint32(random.IntN(3)), EthType: uint16(random.IntN(2))}}
 		switch e := m.find(&key); {

@@ -31,7 +31,7 @@ type Table struct {
 // NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
 func NewTable(maxMeters uint32) *Table {
 	return &Table{
-		flows: mirror{index: map[uint64]int32{}}, meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}},
+		flows: mirror{index: map[uint32]int32{}}, meters: meters{max: maxMeters, own: map[uint32]Slot{}, set: map[uint32]setting{}},
 		Offered: func(lane.ID) units.Rate { return 0 },
 	}
 }
