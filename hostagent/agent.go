@@ -57,7 +57,7 @@ func Run(ctx context.Context, c Config) error {
 	defer s.Close()
 
 	log := cmp.Or(c.Log, slog.Default())
-	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), heard: make(chan feedback.Message, 1024), errands: make(chan func())}
+	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), period: shaper.TickEvery, heard: make(chan feedback.Message, 1024), errands: make(chan func())}
 	if a.teller, err = newTeller(ctx, c.Host, a.clock); err != nil {
 		return err
 	}
@@ -104,6 +104,7 @@ type agent struct {
 	accepted, refused atomic.Int64 // feedback
 	waits             machine.Waits
 
+	period     time.Duration // since the last tick
 	last       *agentpb.Report
 	nextReport time.Time
 	following  bool  // the next report follows up on a jump
@@ -111,7 +112,7 @@ type agent struct {
 }
 
 func (a *agent) run(ctx context.Context) {
-	ticker := time.NewTicker(shaper.TickEvery)
+	ticker := time.NewTicker(a.period)
 	defer ticker.Stop()
 	for a.tick(time.Now()); ; {
 		select {
@@ -123,6 +124,10 @@ func (a *agent) run(ctx context.Context) {
 			errand()
 		case <-ticker.C:
 			a.tick(time.Now())
+			if next := a.shaper.NextTick(); next != a.period {
+				a.period = next
+				ticker.Reset(next)
+			}
 		case <-ctx.Done():
 			return
 		}
@@ -199,6 +204,6 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	} else if err != nil {
 		return &agentpb.Report{Problem: advise(err).Error()}, false
 	}
-	a.waits = a.waits.After(shaper.TickEvery, a.shaper.Config(), usage)
+	a.waits = a.waits.After(a.period, a.shaper.Config(), usage)
 	return wire.FromUsage(usage), jumped
 }

@@ -1,6 +1,7 @@
 package experiment
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -14,40 +15,55 @@ import (
 
 // step starts and stops a TCP flow with a floor of 60, beside a flood, on an uplink of which 90 are handed out.
 var step = Experiment{
-	Name: "step", Title: "A guaranteed flow starts and stops beside a flood", X: "time (ms)", Y: "steps done by then (%)", Schemes: []Scheme{Paper, Parley}, takes: 80 * time.Second,
+	Name: "step", Title: "A guaranteed flow starts and stops beside a flood", X: "time (ms)", Y: "steps done by then (%)", Schemes: []Scheme{Paper, Parley}, takes: 200 * time.Second, panels: true,
 	measure: func(t *trial) {
-		t.up(layout.LeafSpine(2, 2, 1, "100Mbit"), setup{policy: policyOf("rack: {floor: 60Mbit}", "")})
-		probes := t.open(traffic.Flow{From: "h1-1", To: "h2-1", Port: portA, TCP: 1}, traffic.Flow{From: "h1-2", To: "h2-2", Port: portB, UDP: 150 * mbit})
+		topology := layout.LeafSpine(2, 2, 1, "100Mbit")
+		t.up(topology, setup{policy: policyOf("rack: {floor: 60Mbit}", "")})
+		probes := t.open(traffic.Flow{From: "h1-1", To: "h2-1", Port: portA, TCP: 1, Congestion: "cubic"}, traffic.Flow{From: "h1-2", To: "h2-2", Port: portB, UDP: 150 * mbit})
 		t.send(true, probes[1])
-		t.wait(2 * time.Second)
-		times, random := map[string][]time.Duration{}, rand.New(rand.NewPCG(1, 1))
-		for n := range scaled(t, 20) {
-			t.say("step %d", n+1)
-			for i, name := range []string{"guarantee reached", "freed bandwidth used"} {
-				start := time.Now()
-				t.send(i == 0, probes[0])
-				times[name] = append(times[name], t.reach(probes[i], []units.Rate{54 * mbit, (30 + 54) * mbit}[i]).Sub(start))
-				t.wait(time.Second + time.Duration(random.Float64()*float64(time.Second))) // so that steps fall anywhere between rounds
-			}
-		}
-		for _, name := range []string{"guarantee reached", "freed bandwidth used"} {
-			slices.Sort(times[name])
-			for i, d := range times[name] {
-				t.point(name, inMS(d), 100*float64(i+1)/float64(len(times[name])))
-			}
-			t.figure(name+", median (ms)", inMS(traffic.Percentile(times[name], 50)))
-			t.figure(name+", worst (ms)", inMS(traffic.Percentile(times[name], 100)))
-		}
+		t.steps("with ECN", probes[0], probes[1])
+		t.check(t.lab.Apply(t.ctx, t.tuned(topology, "mark_ect: false")))
+		t.steps("no ECN", probes[0], probes[1])
 	},
 }
 
-// reach returns the end of the first 50 ms over which a probe has a rate, or gives up after 20 s.
-func (t *trial) reach(probe *traffic.Probe, rate units.Rate) time.Time {
-	const sample, window = 10 * time.Millisecond, 5
+func (t *trial) steps(label string, flow, flood *traffic.Probe) {
+	t.wait(2 * time.Second)
+	var wakes, stops []time.Duration
+	random := rand.New(rand.NewPCG(1, 1))
+	step := func(active bool, watched *traffic.Probe, rate units.Rate) time.Duration {
+		defer t.wait(time.Second + time.Duration(random.Float64()*float64(time.Second))) // so that steps fall anywhere between rounds
+		start := time.Now()
+		t.send(active, flow)
+		return t.reach(watched, rate).Sub(start)
+	}
+	for n := range scaled(t, 20) {
+		t.say("%s, step %d", label, n+1)
+		wakes, stops = append(wakes, step(true, flow, 54*mbit)), append(stops, step(false, flood, (30+54)*mbit))
+	}
+	t.spread(label+": guarantee reached", wakes)
+	t.spread(label+": freed bandwidth used", stops)
+}
+
+func (t *trial) spread(name string, times []time.Duration) {
+	slices.Sort(times)
+	for i, d := range times {
+		t.point(name, inMS(d), 100*float64(i+1)/float64(len(times)))
+	}
+	t.figure(name+", median (ms)", inMS(traffic.Percentile(times, 50)))
+	t.figure(name+", worst (ms)", inMS(traffic.Percentile(times, 100)))
+}
+
+// reach returns the end of the first 50 ms over which a probe has a rate that it then keeps
+// for 250 ms, since a burst or a swing would pass for it. It gives up after 20 s.
+func (t *trial) reach(probe *traffic.Probe, rate units.Rate) (reached time.Time) {
+	const sample, window, keep = 10 * time.Millisecond, 5, 250 * time.Millisecond
 	var laps []func() []units.Rate
 	for start := time.Now(); time.Since(start) < 20*time.Second; t.wait(sample) {
-		if laps = append(laps, traffic.Watch(probe)); len(laps) > window && laps[len(laps)-1-window]()[0] >= rate {
-			break
+		if laps = append(laps, traffic.Watch(probe)); len(laps) <= window || laps[len(laps)-1-window]()[0] < rate {
+			reached = time.Time{}
+		} else if reached = cmp.Or(reached, time.Now()); time.Since(reached) >= keep {
+			return reached
 		}
 	}
 	return time.Now()

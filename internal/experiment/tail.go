@@ -9,7 +9,6 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/lab"
@@ -90,7 +89,7 @@ var queue = Experiment{
 		for _, load := range []int{50, 70, 80, 90, 95} {
 			t.say("a peak load of %d%%", load)
 			if t.set(held(load)); t.scheme == Parley {
-				t.check(t.lab.Apply(t.ctx, document.File{Name: "topology", Data: []byte(withPeakLoad(topology, load))}))
+				t.check(t.lab.Apply(t.ctx, t.tuned(withPeakLoad(topology, load))))
 			}
 			t.wait(time.Second)
 			lap := traffic.Watch(probes...)

@@ -72,13 +72,18 @@ type setup struct {
 	limits  []limit
 }
 
-// up builds the lab. topology is a flow mapping.
+// tuned gives a topology, which is a flow mapping, some settings and those of the scheme.
+func (t *trial) tuned(topology string, settings ...string) document.File {
+	if t.scheme == Paper {
+		settings = append(settings, "fabric_period: 10s", "triggered_rounds: false")
+	}
+	return document.File{Name: "topology", Data: []byte(strings.Replace(topology, "{", "{tuning: {"+strings.Join(settings, ", ")+"}, ", 1))}
+}
+
+// up builds the lab.
 func (t *trial) up(topology string, s setup) {
 	t.say("building the lab")
-	if t.scheme == Paper {
-		topology = strings.Replace(topology, "{", "{tuning: {fabric_period: 10s, triggered_rounds: false}, ", 1)
-	}
-	files := []document.File{{Name: "topology", Data: []byte(topology)}, {Name: "policy", Data: []byte(policyOf("", ""))}}
+	files := []document.File{t.tuned(topology), {Name: "policy", Data: []byte(policyOf("", ""))}}
 	var err error
 	t.lab, err = lab.Up(t.ctx, lab.Config{Name: "experiment", Files: files, Binary: t.Binary, Plain: t.scheme == None || t.scheme == TC || t.scheme == Meters})
 	t.check(err)

@@ -76,6 +76,9 @@ func (g *Gauge) Add(at time.Time, sent units.Size, pressed bool, t Tuning) (jump
 	return jumped || g.Hungry != wasHungry
 }
 
+// MayHaveStopped reports whether the lane is hungry, and yet has just sent much less than before.
+func (g *Gauge) MayHaveStopped() bool { return g.Hungry && g.sagging }
+
 // Growth returns how much a counter grew. One that went back was reset, and
 // what it had counted until then is unknown.
 func Growth[T uint32 | uint64](before, after T) T {

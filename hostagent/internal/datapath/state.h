@@ -32,7 +32,7 @@ struct meter {
 	__u64 bytes, packets, marked; // the totals when the interval started
 	__s64 error;		      // of the last interval
 	__u64 streak;		      // of intervals in which an overload did not shrink
-	__u64 cut;		      // whether marks cut R deeply in the last interval
+	__u64 cut;		      // for how many intervals marks are ignored, after a deep cut
 };
 
 struct service {

@@ -37,7 +37,7 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 		return nil, false, s.startGauges(now)
 	}
 	usage, g.active = map[lane.ID]lane.Usage{}, map[lane.ID]*lane.Gauge{}
-	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: TickEvery * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
+	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: secondLook * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
 	add := func(id lane.ID, bytes units.Size, pressed bool) {
 		s.Totals[id] += bytes
 		gauge := before[id]
@@ -78,6 +78,16 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 	}
 	g.sampled = now
 	return usage, jumped, nil
+}
+
+// NextTick returns how long after a Tick the next is due. Others wait for the share of a lane that has stopped.
+func (s *Shaper) NextTick() time.Duration {
+	for _, g := range s.gauges.active {
+		if g.MayHaveStopped() {
+			return secondLook
+		}
+	}
+	return TickEvery
 }
 
 // startGauges notes where the classes stand, since an earlier run may have made them.

@@ -19,8 +19,9 @@ import (
 )
 
 const (
-	// TickEvery is how often Tick must be called.
-	TickEvery = 100 * time.Millisecond
+	// TickEvery is the longest time from one Tick to the next.
+	TickEvery  = 100 * time.Millisecond
+	secondLook = TickEvery / 2
 	// warmUp is how long the first measurements take. The limits of an earlier run stay until then.
 	warmUp = 5 * TickEvery / 2
 )
