@@ -20,7 +20,8 @@ type Tuning struct {
 type Gauge struct {
 	Usage
 	samples         []sample // oldest first
-	sagging         bool     // the last interval was well below the average
+	wobble          Wobble
+	sagging         bool // the last interval was well below the average
 	started         time.Time
 	pressed, active time.Duration // since then
 }
@@ -61,8 +62,10 @@ func (g *Gauge) Add(at time.Time, sent units.Size, pressed bool, t Tuning) (jump
 	g.Hungry = now-g.pressed < t.Hold && !silent
 
 	// A lull must last for two intervals: one may be a sender's hiccup.
-	sagging := rate.Add(t.Noise) < g.Rate.Scale(0.75)
-	jumped = rate > g.Rate.Scale(1.25).Add(t.Noise) || sagging && g.sagging
+	reach := units.Rate(g.wobble.Reach())
+	sagging := rate.Add(t.Noise) < min(g.Rate.Scale(0.75), g.Rate-reach/2)
+	jumped = rate > max(g.Rate.Scale(1.25), g.Rate.Add(reach)).Add(t.Noise) || sagging && g.sagging
+	g.wobble.Follow(float64(rate))
 	// Others are waiting for the share of a hungry lane that has stopped, however small it is.
 	jumped = jumped || wasHungry && silent
 	g.sagging = sagging && !jumped

@@ -1,6 +1,7 @@
 package lane_test
 
 import (
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -35,6 +36,21 @@ func TestJitterIsSmoothedAndAJumpIsNot(t *testing.T) {
 		if usage[i].Rate != want {
 			t.Errorf("after reading %d the rate is %v, want %v", i, usage[i].Rate, want)
 		}
+	}
+}
+
+func TestBurstsAreNoJumpsAndLeaveTheMeanTrue(t *testing.T) {
+	random, rates := rand.New(rand.NewPCG(1, 1)), make([]int, 300)
+	for i := range rates {
+		rates[i] = random.IntN(21)
+	}
+	usage, jumps := feed(append(rates, 60)...)
+	var sum units.Rate
+	for _, u := range usage[:len(rates)] {
+		sum += u.Rate
+	}
+	if mean := sum / 300; len(jumps) > 15 || jumps[len(jumps)-1] != len(rates) || mean < 9e6 || mean > 11e6 {
+		t.Errorf("a mean of %v, and jumps at %v", mean, jumps)
 	}
 }
 

@@ -116,6 +116,8 @@ type bpfService struct {
 		Marked   uint64
 		Error    int64
 		Streak   uint64
+		Before   uint64
+		Calm     uint64
 		Cut      uint64
 	}
 	Limits [2][2]uint64

@@ -56,6 +56,7 @@ static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, 
 
 	// After a deep cut, the queue goes on marking what was sent before it.
 	__u64 f = factor(m, load, m->cut ? 0 : beta), level = m->level;
+	m->before = level, m->calm = beta ? 0 : m->calm + 1;
 	m->cut = m->cut > 1 ? m->cut - 1 : beta && 4 * f < 3 * ONE;
 	if (!level) {
 		if (f >= ONE || (debt <= m->burst && !beta))
@@ -80,16 +81,16 @@ static __always_inline void rebase(struct meter *m)
 	if (!level) {
 		// It starts to hold senders back if they were sending more.
 		level = m->base * load / ONE > capacity ? LEVEL_ONE : 0;
-	} else if (4 * load < 3 * ONE && capacity < m->base && m->base * load / ONE > capacity / 2) {
-		// Marks held them near the new capacity, which now takes over.
-		level = level * ONE / load;
+	} else if (capacity < m->base && m->calm < 4) {
+		// The lower capacity takes over from the marks, so their cuts are undone.
+		level = MIN(MAX(level, m->before) * ONE / load, MAX(level, LEVEL_ONE));
 	} else if (4 * load < 3 * ONE) {
 		// It was not the capacity that held them. R stays, unless what they sent no longer fits.
 		level = level * MIN(m->base * ONE / capacity, ONE * ONE / load) / ONE;
 	}
 	m->level = level > free_level || !level ? 0 : MAX(level, lowest_level(m));
 	m->error = MIN(m->base * load / capacity, ONE) - ONE;
-	m->streak = 0;
+	m->streak = 0, m->before = 0;
 	// The queue that is still marking was made under the old capacity.
 	m->cut = capacity < m->base ? 3 : 0;
 }

@@ -32,6 +32,8 @@ struct meter {
 	__u64 bytes, packets, marked; // the totals when the interval started
 	__s64 error;		      // of the last interval
 	__u64 streak;		      // of intervals in which an overload did not shrink
+	__u64 before;		      // the level in the last interval
+	__u64 calm;		      // the intervals since one with marks
 	__u64 cut;		      // for how many intervals marks are ignored, after a deep cut
 };
 
