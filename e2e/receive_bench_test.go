@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"testing"
@@ -42,8 +43,14 @@ func BenchmarkFanIn(b *testing.B) {
 	r := up(b, layout.FanIn(12, "200Mbit", "200Mbit"), capped)
 	probes := r.mixed(1, 12, "d1", 5000, 30*mbit)
 	time.Sleep(2 * time.Second)
-	lost, start := r.lost(), time.Now()
+	sent := func() (bytes units.Size) { // the receiver's own traffic is nearly all feedback
+		_, err := fmt.Sscan(r.run("d1", "tc -s class show dev eth0 classid 7061:2 | awk '/Sent/ {print $2}'"), &bytes)
+		must(b, err)
+		return bytes
+	}
+	lost, told, start := r.lost(), sent(), time.Now()
 	rates := measure(probes...)
+	b.ReportMetric(ratio((sent()-told).Per(time.Since(start)), units.Kbit), "kbit/s-feedback")
 	b.ReportMetric(100*float64(r.lost()-lost)/float64(traffic.Sum(rates).Over(time.Since(start))/1514), "%-lost")
 	b.ReportMetric(ratio(traffic.Sum(rates), 50*mbit), "total/max")
 	b.ReportMetric(traffic.Jain(rates...), "jain")

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
 	"github.com/parley-sdn/parley/topology"
@@ -78,7 +79,7 @@ func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table,
 func (c *counters) addFlow(id lane.ID, bytes uint64) { c.tally(id).matched += bytes }
 
 // sample closes an interval, and returns the usage of the active lanes and whether any jumped.
-func (c *counters) sample(now time.Time, plan *Plan, byFlows bool) (usage lane.List, jumped bool) {
+func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage lane.List, jumped bool) {
 	if c.ordered == nil {
 		c.ordered = slices.SortedFunc(maps.Values(c.lanes), func(a, b *tally) int { return lane.Compare(a.id, b.id) })
 	}

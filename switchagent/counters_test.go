@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
@@ -28,7 +29,7 @@ func BenchmarkCounters(b *testing.B) {
 	if err != nil {
 		b.Fatal(err)
 	}
-	plan := &Plan{Policy: p, Switch: p.Topology.Switches[0]}
+	plan := &orders.Plan{Policy: p, Switch: p.Topology.Switches[0]}
 	for name, meters := range map[string]uint32{"meters": 10_000, "flows": 0} {
 		b.Run(name, func(b *testing.B) {
 			now, table := time.Now(), pipeline.NewTable(meters)

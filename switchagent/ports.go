@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"
@@ -34,7 +35,7 @@ type portLoads struct {
 	stats map[uint32]openflow.PortStats
 }
 
-func (s *session) readLoads(plan *Plan) error {
+func (s *session) readLoads(plan *orders.Plan) error {
 	before := s.loads
 	if time.Since(before.at) < max(loadsEvery, time.Duration(len(plan.Policy.Topology.Racks))*time.Second/loadsPerSecond) {
 		return nil

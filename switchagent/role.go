@@ -3,13 +3,14 @@ package switchagent
 import (
 	"errors"
 
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
 // claim makes this connection the switch's master, which shuts out the one before. It reports
 // false if a later controller has been there. The Reading then says how late, and nothing may be written.
-func (s *session) claim(plan *Plan, again bool) (ok bool, err error) {
+func (s *session) claim(plan *orders.Plan, again bool) (ok bool, err error) {
 	if plan.Epoch == 0 || plan.Epoch == s.claimed && !again {
 		return true, nil
 	}

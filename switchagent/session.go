@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/parley-sdn/parley/internal/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
@@ -29,12 +30,12 @@ const (
 type session struct {
 	*channel.Channel
 	log     *slog.Logger
-	report  func(r *Reading, urgent bool)
+	report  func(r *orders.Reading, urgent bool)
 	name    string // in its certificate, if that binds it to one
 	noRoles sync.Once
 	cores   chan struct{} // the Fleet's
 
-	plan       atomic.Pointer[Plan]
+	plan       atomic.Pointer[orders.Plan]
 	portsStale atomic.Bool
 	woken      chan struct{}
 	errands    chan func() // run between steps
@@ -42,7 +43,7 @@ type session struct {
 
 	maxMeters uint32
 	polled    time.Time
-	reading   Reading
+	reading   orders.Reading
 	tenure
 }
 
@@ -50,7 +51,7 @@ type session struct {
 type tenure struct {
 	table     *pipeline.Table // nil until the first audit
 	claimed   uint64          // the epoch
-	applied   *Plan
+	applied   *orders.Plan
 	again     time.Time // when applied needs another look; zero if never
 	rested    time.Time // until then, new limits wait
 	nextAudit time.Time
@@ -111,7 +112,7 @@ func (s *session) readingTakes() time.Duration {
 	return time.Duration(len(s.counters.meters)) * time.Second / metersPerSecond
 }
 
-func (s *session) step(plan *Plan, period time.Duration) (err error) {
+func (s *session) step(plan *orders.Plan, period time.Duration) (err error) {
 	if plan != nil && !s.mayBe(plan.Switch.Name) {
 		return fmt.Errorf("its certificate is that of %s, and its dpid that of %s", s.name, plan.Switch.Name)
 	}
@@ -126,14 +127,14 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 		s.polled = time.Now()
 	}
 	if plan == nil {
-		s.tenure, s.reading = tenure{}, Reading{Ports: s.reading.Ports}
+		s.tenure, s.reading = tenure{}, orders.Reading{Ports: s.reading.Ports}
 		s.report(new(s.reading), false)
 		_, err = s.Request(openflow.Message{Type: openflow.TypeEchoRequest})
 		return err
 	}
 	audit := time.Now().After(s.nextAudit) || due && s.table.Short
 	if master, err := s.claim(plan, audit); !master {
-		s.tenure, s.reading = tenure{}, Reading{Ports: s.reading.Ports, Outranked: s.reading.Outranked}
+		s.tenure, s.reading = tenure{}, orders.Reading{Ports: s.reading.Ports, Outranked: s.reading.Outranked}
 		s.report(new(s.reading), true)
 		return err
 	}
@@ -150,7 +151,7 @@ func (s *session) step(plan *Plan, period time.Duration) (err error) {
 func (s *session) mayBe(name string) bool { return s.name == "" || s.name == name }
 
 // work reads what is due, and brings the switch to the plan.
-func (s *session) work(plan *Plan, due, audit bool) (urgent bool, err error) {
+func (s *session) work(plan *orders.Plan, due, audit bool) (urgent bool, err error) {
 	first := s.table == nil
 	if audit {
 		if err := s.audit(plan); err != nil {
@@ -177,7 +178,7 @@ func (s *session) work(plan *Plan, due, audit bool) (urgent bool, err error) {
 	return urgent, err
 }
 
-func (s *session) poll(plan *Plan) (jumped bool, err error) {
+func (s *session) poll(plan *orders.Plan) (jumped bool, err error) {
 	if err := s.readMeters(true); err != nil {
 		return false, err
 	}
@@ -189,7 +190,7 @@ func (s *session) poll(plan *Plan) (jumped bool, err error) {
 	return jumped, err
 }
 
-func (s *session) audit(plan *Plan) (err error) {
+func (s *session) audit(plan *orders.Plan) (err error) {
 	tables := []uint8{openflow.AllTables}
 	if s.table != nil {
 		tables = s.table.InUse()
@@ -231,7 +232,7 @@ func (s *session) readMeters(count bool) error {
 	return err
 }
 
-func (s *session) reconcile(plan *Plan) error {
+func (s *session) reconcile(plan *orders.Plan) error {
 	if s.applied == nil {
 		s.table.Forget()
 	}

@@ -1,5 +1,6 @@
 // Package switchagent keeps one OpenFlow 1.3 session with each switch. It holds
 // the switch to the controller's plan, and reports its counters and ports.
+// It serves the controller package alone: plans and readings are internal types.
 package switchagent
 
 import (
@@ -14,25 +15,18 @@ import (
 
 	"github.com/parley-sdn/parley/internal/identity"
 	"github.com/parley-sdn/parley/internal/orders"
-	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
 	"github.com/parley-sdn/parley/topology"
 )
-
-// Plan is what the controller wants of a switch. It must not change once given.
-type Plan = pipeline.Plan
-
-// Reading is the state of a connected switch.
-type Reading = orders.Reading
 
 // Fleet serves all switches. A slow one holds up no other.
 type Fleet struct {
 	log    *slog.Logger
-	report func(dpid uint64, r *Reading, urgent bool)
+	report func(dpid uint64, r *orders.Reading, urgent bool)
 	// cores has a place for each session that is computing. Hundreds at once would crowd out the rounds.
 	cores chan struct{}
 
 	mu       sync.Mutex // also held during report, so that a replaced session cannot report
-	plans    map[uint64]*Plan
+	plans    map[uint64]*orders.Plan
 	sessions map[uint64]*session
 	names    map[uint64]string
 }
@@ -40,12 +34,12 @@ type Fleet struct {
 // NewFleet returns a Fleet that calls report with each new reading, and with
 // nil when a switch is gone. Urgent means that a port changed or a usage jumped.
 // report must neither block nor call the Fleet.
-func NewFleet(log *slog.Logger, report func(dpid uint64, r *Reading, urgent bool)) *Fleet {
-	return &Fleet{log: log, report: report, cores: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)), plans: map[uint64]*Plan{}, sessions: map[uint64]*session{}}
+func NewFleet(log *slog.Logger, report func(dpid uint64, r *orders.Reading, urgent bool)) *Fleet {
+	return &Fleet{log: log, report: report, cores: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)), plans: map[uint64]*orders.Plan{}, sessions: map[uint64]*session{}}
 }
 
-// Set gives a switch its plan. A switch that has none, or nil, is left as it is.
-func (f *Fleet) Set(dpid uint64, plan *Plan) {
+// Set gives a switch its plan, which must not change afterwards. A switch that has none, or nil, is left as it is.
+func (f *Fleet) Set(dpid uint64, plan *orders.Plan) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.plans[dpid] = plan; plan == nil {
@@ -96,7 +90,7 @@ func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
 	}
 	defer s.Close()
 	s.cores, s.log = f.cores, f.log.With("dpid", fmt.Sprintf("%#x", s.DPID))
-	s.report = func(r *Reading, urgent bool) {
+	s.report = func(r *orders.Reading, urgent bool) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		if f.sessions[s.DPID] == s {

@@ -24,18 +24,14 @@ func Dial(controller string, secure *tls.Config) (*grpc.ClientConn, error) {
 		transport = credentials.NewTLS(identity.ToController(secure))
 	}
 	retry := backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: wire.Heartbeat}
-	return grpc.NewClient("passthrough:///controller", append(Frugal(), grpc.WithTransportCredentials(transport),
+	return grpc.NewClient("passthrough:///controller", grpc.WithTransportCredentials(transport),
+		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithReadBufferSize(4<<10), grpc.WithWriteBufferSize(4<<10),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(wire.MaxMessage)),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: wire.Patience}),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			return (&net.Dialer{Control: Mark}).DialContext(ctx, network, target)
-		}))...)
+		}))
 }
 
 // window is that of gRPC's flow control. A fixed one spares each message the ping by which gRPC would size it.
 const window = 1 << 20
-
-// Frugal returns the options that suit a stream of small messages.
-func Frugal() []grpc.DialOption {
-	return []grpc.DialOption{grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithReadBufferSize(4 << 10), grpc.WithWriteBufferSize(4 << 10)}
-}

@@ -4,11 +4,8 @@ package labtest
 import (
 	"os"
 	"os/exec"
-	"runtime"
 	"testing"
 	"time"
-
-	"github.com/vishvananda/netns"
 )
 
 // unavailable skips a test, unless PARLEY_REQUIRE_LAB is set, as "make test" does.
@@ -36,19 +33,6 @@ func NeedRoot(t testing.TB) {
 	if os.Geteuid() != 0 {
 		unavailable(t, "the test needs root")
 	}
-}
-
-// Isolate moves the test's goroutine, and the programs that it starts, into a
-// new network namespace. Its thread, and the namespace, end with the test.
-func Isolate(t testing.TB) {
-	t.Helper()
-	NeedRoot(t)
-	runtime.LockOSThread()
-	ns, err := netns.New()
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = ns.Close() })
 }
 
 // Run runs a program that must succeed, and returns its output.

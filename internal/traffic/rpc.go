@@ -139,7 +139,7 @@ func (r *RPCs) Offer(rate units.Rate, seed uint64) {
 	}
 	stop, stopped, random := make(chan struct{}), make(chan struct{}), rand.New(rand.NewPCG(seed, 0))
 	r.stop, r.stopped = stop, stopped
-	mean := float64(8*Framed(units.Size(r.size))) / float64(rate) * float64(time.Second)
+	mean := float64(8*framed(units.Size(r.size))) / float64(rate) * float64(time.Second)
 	go func() {
 		defer close(stopped)
 		for next := time.Now(); ; {
@@ -158,8 +158,8 @@ func (r *RPCs) Offer(rate units.Rate, seed uint64) {
 	}()
 }
 
-// Framed returns the size of a message over TCP and IPv4, with the headers of its frames.
-func Framed(payload units.Size) units.Size {
+// framed returns the size of a message over TCP and IPv4, with the headers of its frames.
+func framed(payload units.Size) units.Size {
 	const header = 14 + 20 + tcpHeader
 	return payload + header*((payload+fullFrame-header-1)/(fullFrame-header))
 }
@@ -187,7 +187,7 @@ func (r *RPCs) Carried(from, to time.Time) units.Rate {
 	var bytes units.Size
 	for _, s := range r.finished {
 		if !s.end.Before(from) && s.end.Before(to) {
-			bytes += Framed(units.Size(r.size))
+			bytes += framed(units.Size(r.size))
 		}
 	}
 	return bytes.Per(to.Sub(from))
