@@ -15,7 +15,7 @@ import (
 
 // step starts and stops a TCP flow with a floor of 60, beside a flood, on an uplink of which 90 are handed out.
 var step = Experiment{
-	Name: "step", Title: "A guaranteed flow starts and stops beside a flood", X: "time (ms)", Y: "steps done by then (%)", Schemes: []Scheme{Paper, Parley}, takes: 200 * time.Second, panels: true,
+	Name: "step", Title: "A guaranteed flow starts and stops beside a flood", X: "time (ms)", Y: "steps done by then (%)", Schemes: []Scheme{Paper, Parley}, takes: 200 * time.Second, panels: true, cumulative: true,
 	measure: func(t *trial) {
 		topology := layout.LeafSpine(2, 2, 1, "100Mbit")
 		t.up(topology, setup{policy: policyOf("rack: {floor: 60Mbit}", "")})

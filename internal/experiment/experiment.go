@@ -32,10 +32,11 @@ type Experiment struct {
 	X, Y        string // what its points are, with their units
 	Schemes     []Scheme
 
-	takes   time.Duration // about, for each scheme
-	panels  bool          // each scheme gets a plot of its own
-	logY    bool
-	measure func(*trial)
+	takes      time.Duration // about, for each scheme
+	panels     bool          // each scheme gets a plot of its own
+	logY       bool
+	cumulative bool // its lines leave the lower right free
+	measure    func(*trial)
 }
 
 // All lists the experiments.

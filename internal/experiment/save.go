@@ -38,7 +38,7 @@ func (e Experiment) Save(r Result, dir string) error {
 
 func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 	var plots []*plot.Plot
-	var top float64
+	var top, right float64
 	for len(points) > 0 {
 		n := slices.IndexFunc(points, func(p Point) bool { return p.Scheme != points[0].Scheme })
 		if n < 0 || !e.panels {
@@ -48,7 +48,7 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 		if err != nil {
 			return err
 		}
-		plots, points, top = append(plots, p), points[n:], max(top, p.Y.Max)
+		plots, points, top, right = append(plots, p), points[n:], max(top, p.Y.Max), max(right, p.X.Max)
 	}
 	grid := slices.Collect(slices.Chunk(plots, 3))
 	if len(grid) == 0 {
@@ -57,12 +57,16 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 	columns := len(grid[0])
 	grid[len(grid)-1] = append(grid[len(grid)-1], make([]*plot.Plot, columns-len(grid[len(grid)-1]))...)
 	width, height := 680.0, 300.0
-	if len(plots) > 1 {
+	if len(grid) > 1 {
 		height = 190 * float64(len(grid))
 	}
 	canvas := vgimg.New(vg.Points(width), vg.Points(height))
 	for _, p := range plots {
-		p.Y.Max = top * 1.25 // room for the legend
+		if p.X.Max = right; e.cumulative {
+			p.X.Min, p.Legend.Top, p.Legend.Left = 0, false, false
+		} else {
+			p.Y.Max = top * 1.25 // room for the legend
+		}
 	}
 	cells := plot.Align(grid, draw.Tiles{Rows: len(grid), Cols: columns, PadX: 12, PadY: 12, PadTop: 6, PadBottom: 6, PadLeft: 6, PadRight: 12}, draw.New(canvas))
 	for i, p := range plots {

@@ -80,7 +80,12 @@ func (f *Forest) Share(rates []units.Rate) {
 		if n.parent == None {
 			n.grant = n.claim.Demand
 		}
-		f.divide(n.grant, f.children[n.first:][:n.count])
+		if children := f.children[n.first:][:n.count]; len(children) == 1 {
+			only := &f.nodes[children[0]]
+			only.grant = min(only.claim.Demand, n.grant)
+		} else if len(children) > 1 {
+			f.divide(n.grant, children)
+		}
 	}
 	for flow, leaf := range f.leaves {
 		if leaf != None {
@@ -116,7 +121,7 @@ func (f *Forest) divide(capacity units.Rate, children []Node) {
 		claim := f.nodes[child].claim
 		f.claims, f.shares, demand = append(f.claims, claim), append(f.shares, min(claim.Demand, capacity)), demand.Add(claim.Demand)
 	}
-	if demand > capacity && len(children) > 1 {
+	if demand > capacity {
 		f.solver.Fill(capacity, f.claims, f.shares)
 	}
 	for i, child := range children {
