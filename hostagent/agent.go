@@ -181,8 +181,11 @@ func (a *agent) tick(now time.Time) {
 	if !jumped && now.Before(a.nextReport) {
 		return
 	}
-	report.Urgent = jumped || a.following
-	a.uplink.send(report)
+	if report.Urgent = jumped || a.following; report.GetUrgent() {
+		a.uplink.send(report, 0)
+	} else {
+		a.uplink.send(report, wire.UntilRoutine(a.clock.now()))
+	}
 	a.following, a.nextReport = jumped, now.Add(wire.Heartbeat-shaper.TickEvery/2)
 	if jumped {
 		a.nextReport = now.Add(followUp)

@@ -29,7 +29,7 @@ type uplink struct {
 	log     *slog.Logger
 	updates chan *agentpb.Update
 	report  atomic.Pointer[agentpb.Report] // the newest
-	fresh   chan struct{}                  // it is not yet sent
+	fresh   *time.Timer                    // fires when that is to be sent
 
 	directory directory
 	// These are of the last update that was taken.
@@ -39,19 +39,17 @@ type uplink struct {
 }
 
 func newUplink(c Config, log *slog.Logger) *uplink {
-	u := &uplink{Config: c, log: log, updates: make(chan *agentpb.Update), fresh: make(chan struct{}, 1)}
+	u := &uplink{Config: c, log: log, updates: make(chan *agentpb.Update), fresh: time.NewTimer(0)}
 	u.directory = directory{given: c.Controllers, turn: rand.N(len(c.Controllers)), lost: time.Now()}
 	u.report.Store(new(agentpb.Report))
+	u.fresh.Stop()
 	return u
 }
 
-// send never blocks.
-func (u *uplink) send(r *agentpb.Report) {
+// send replaces the report that waits, and never blocks.
+func (u *uplink) send(r *agentpb.Report, after time.Duration) {
 	u.report.Store(r)
-	select {
-	case u.fresh <- struct{}{}:
-	default:
-	}
+	u.fresh.Reset(after)
 }
 
 var (
@@ -116,7 +114,7 @@ func (u *uplink) attach(ctx context.Context, controller string) error {
 		var before *agentpb.Report
 		for report := first; stream.Send(wire.Abridge(report, before)) == nil; report, before = u.report.Load(), report {
 			select {
-			case <-u.fresh:
+			case <-u.fresh.C:
 			case <-ctx.Done():
 				return
 			}

@@ -63,7 +63,7 @@ func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table,
 	c.reads++
 	for _, now := range stats {
 		if last, seen := c.meters[now.ID]; seen && count && now.Bytes > last.bytes {
-			if slot, own := table.Slot(now.ID); own {
+			if slot, own := table.Slot(now.ID); own && slot.Lane.Service != "" {
 				t, dropped := c.tally(slot.Lane), lane.Growth(last.dropped, now.Dropped)
 				t.passed += lane.Growth(dropped, now.Bytes-last.bytes)
 				t.dropped += dropped
@@ -76,7 +76,11 @@ func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table,
 	}
 }
 
-func (c *counters) addFlow(id lane.ID, bytes uint64) { c.tally(id).matched += bytes }
+func (c *counters) addFlow(id lane.ID, bytes uint64) {
+	if id.Service != "" { // or else it is Parley's own traffic
+		c.tally(id).matched += bytes
+	}
+}
 
 // sample closes an interval, and returns the usage of the active lanes and whether any jumped.
 func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage lane.List, jumped bool) {
@@ -92,7 +96,7 @@ func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage
 				noise = lane.Noise(host)
 			}
 		}
-		if host != nil && t.id.Service != "" {
+		if host != nil {
 			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.Strangers) || jumped
 		}
 		if idle = host == nil || t.Usage == (lane.Usage{}); idle {

@@ -28,7 +28,7 @@ const (
 //
 // Controller is what host agents talk to.
 type ControllerClient interface {
-	// Attach lasts as long as the agent runs. An agent reports at least once a
+	// Attach lasts as long as the agent runs. An agent reports every
 	// second, and is answered as often; what matters is sent at once. Each side
 	// gives the other up after five seconds of silence. An agent that knows other
 	// controllers tries those after half of that.
@@ -62,7 +62,7 @@ type Controller_AttachClient = grpc.BidiStreamingClient[Report, Update]
 //
 // Controller is what host agents talk to.
 type ControllerServer interface {
-	// Attach lasts as long as the agent runs. An agent reports at least once a
+	// Attach lasts as long as the agent runs. An agent reports every
 	// second, and is answered as often; what matters is sent at once. Each side
 	// gives the other up after five seconds of silence. An agent that knows other
 	// controllers tries those after half of that.

@@ -24,6 +24,8 @@ func experimentCommand() *cobra.Command {
 	for _, e := range experiment.All {
 		cmd.ValidArgs, cmd.Long = append(cmd.ValidArgs, e.Name), fmt.Sprintf("%s\n  %-11s %s", cmd.Long, e.Name, e.Title)
 	}
+	cmd.Long += "\n\nEach runs under the schemes that apply to it: none; tc and meters, which are fixed limits; eyeq, which is agents\n" +
+		"with no controller; paper, which is Parley with the paper's periods; and parley."
 	out, dir := outputFlag(cmd), cmd.Flags().String("dir", "results", "the `folder` to write to")
 	schemes := cmd.Flags().StringSlice("scheme", nil, fmt.Sprintf("just these `schemes`, of %v", experiment.Schemes))
 	racks := parsedFlag(cmd, "racks", "30", "the `number` of racks in the fabric", strict.Between(2, 250))
@@ -48,11 +50,16 @@ func experimentCommand() *cobra.Command {
 				return fmt.Errorf("unknown experiment %q%s", name, strict.Suggest(name, cmd.ValidArgs))
 			}
 		}
-		chosen = slices.DeleteFunc(slices.Clone(experiment.All), func(e experiment.Experiment) bool {
-			return !slices.Contains(args, e.Name) && !slices.Contains(args, "all") || e.Takes(o) == 0
-		})
+		for _, e := range experiment.All {
+			switch named := slices.Contains(args, e.Name); {
+			case named && e.Takes(o) == 0:
+				return fmt.Errorf("%s runs under just the schemes %v", e.Name, e.Schemes)
+			case (named || slices.Contains(args, "all")) && e.Takes(o) > 0:
+				chosen = append(chosen, e)
+			}
+		}
 		if len(chosen) == 0 {
-			return errors.New("name an experiment, or all, to which one of the schemes applies")
+			return errors.New("name an experiment, or all")
 		}
 		return nil
 	}
@@ -63,6 +70,7 @@ func experimentCommand() *cobra.Command {
 			return err
 		}
 		var results []experiment.Result
+		var failed error // what has been measured is shown all the same
 		for i, e := range chosen {
 			var left time.Duration
 			for _, later := range chosen[i:] {
@@ -71,13 +79,16 @@ func experimentCommand() *cobra.Command {
 			cmd.PrintErrf("%s. About %v to go.\n", e.Title, left)
 			result, err := e.Run(ctx, o)
 			if err == nil {
-				err = e.Save(result, *dir)
+				results, err = append(results, result), e.Save(result, *dir)
 			}
-			if results = append(results, result); err != nil {
-				return err
+			if failed = err; failed != nil {
+				break
 			}
 		}
-		return emit(out, results, nil, show.Experiments)
+		if len(results) == 0 {
+			return failed
+		}
+		return errors.Join(failed, emit(out, results, nil, show.Experiments))
 	})
 	return cmd
 }

@@ -35,7 +35,8 @@ type Experiment struct {
 	takes      time.Duration // about, for each scheme
 	panels     bool          // each scheme gets a plot of its own
 	logY       bool
-	cumulative bool // its lines leave the lower right free
+	cumulative bool     // its lines leave the lower right free
+	bars       []string // names the points of each series, if they make no line
 	measure    func(*trial)
 }
 

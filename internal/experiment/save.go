@@ -62,6 +62,9 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 	}
 	canvas := vgimg.New(vg.Points(width), vg.Points(height))
 	for _, p := range plots {
+		if len(plots) == 1 && e.panels {
+			p.Title.Text = e.Title + ": " + p.Title.Text
+		}
 		if p.X.Max = right; e.cumulative {
 			p.X.Min, p.Legend.Top, p.Legend.Left = 0, false, false
 		} else {
@@ -97,6 +100,14 @@ func (e Experiment) plot(points []Point) (*plot.Plot, error) {
 		lines[key] = append(lines[key], plotter.XY{X: point.X, Y: point.Y})
 	}
 	for i, key := range order {
+		if e.bars != nil {
+			if err := addBars(p, key.Scheme, lines[key], i, len(order)); err != nil {
+				return nil, err
+			}
+			p.NominalX(e.bars...)
+			p.X.Min, p.X.Max = -0.5, float64(len(e.bars))-0.5
+			continue
+		}
 		line, marks, err := plotter.NewLinePoints(lines[key])
 		if err != nil {
 			return nil, err
@@ -110,4 +121,17 @@ func (e Experiment) plot(points []Point) (*plot.Plot, error) {
 		p.Legend.Add(strings.TrimSuffix(string(key.Scheme)+": "+key.Series, ": "), line, marks)
 	}
 	return p, nil
+}
+
+// addBars draws one of several series side by side.
+func addBars(p *plot.Plot, scheme Scheme, points plotter.XYs, index, count int) error {
+	const width = 50
+	bars, err := plotter.NewBarChart(plotter.YValues{XYer: points}, width)
+	if err != nil {
+		return err
+	}
+	bars.Color, bars.Offset = plotutil.Color(index), vg.Length(2*index+1-count)*width/2
+	p.Add(bars)
+	p.Legend.Add(string(scheme), bars)
+	return nil
 }

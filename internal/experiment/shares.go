@@ -80,6 +80,7 @@ var fanIn = Experiment{
 // ecn has two receivers behind one link, and no controller. The first has three senders, two of them UDP, and the other one of CUBIC.
 var ecn = Experiment{
 	Name: "ecn", Title: "Two receivers behind one link, with no controller", X: "receiver", Y: "rate (Mbit/s)", Schemes: []Scheme{None, EyeQ}, takes: 11 * time.Second,
+	bars: []string{"three senders", "one sender"},
 	measure: func(t *trial) {
 		t.up(layout.FanIn(4, "100Mbit", "200Mbit"), setup{})
 		flows := append(mixed(names("s%d", 3), "d1", 60*mbit), traffic.Flow{From: "s4", To: "d2", Port: portA, TCP: 1, Congestion: "cubic"})

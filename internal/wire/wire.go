@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// Heartbeat is the longest that an agent stays silent.
+	// Heartbeat is how often an agent reports if nothing is urgent.
 	Heartbeat = time.Second
 	// Patience is how long either end trusts what the other last said.
 	Patience = 5 * time.Second
@@ -27,6 +27,13 @@ const (
 	// FeedbackPort is the UDP port to which agents send feedback.
 	FeedbackPort = 7655
 )
+
+// UntilRoutine returns how long a report that is not urgent waits, at a time of the site's in ns.
+// Those of many agents then arrive together: waking for each alone would double a controller's work.
+func UntilRoutine(now int64) time.Duration {
+	const grid = 50 * time.Millisecond
+	return grid - time.Duration(now)%grid
+}
 
 // FromLane encodes a lane, without its host.
 func FromLane(id lane.ID) *agentpb.Lane {

@@ -132,7 +132,7 @@ func (s *Site) plan(now time.Time, sw *switchState) orders.Plan {
 			sw.planSenders(r.outcome, &plan)
 			continue
 		}
-		plan.Learning = plan.Learning || r.noticed.Before(sw.gained) && now.Sub(sw.gained) < patience+time.Second
+		plan.Learning = plan.Learning || now.Before(r.awaited) || r.noticed.Before(sw.gained) && now.Sub(sw.gained) < patience+time.Second
 		for _, ask := range r.notice.GetAsks() {
 			if ask.GetDpid() == sw.DPID && now.Sub(r.noticed) < noticeLasts {
 				s.planReceivers(ask, &plan)

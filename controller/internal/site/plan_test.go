@@ -62,3 +62,18 @@ func TestSteadySharesChangeNoPlan(t *testing.T) {
 		}
 	}
 }
+
+func TestSpinesKeepTheStaticCapsAgainstAHostWithNoAgent(t *testing.T) {
+	for share, receivers := range map[string]int{"": 1, "machine: {rx: {max: 0}}": 2, "rack: {max: 5Mbit}": 2} {
+		s := simulate(t)
+		s.apply("{name: b, " + share + "}")
+		for range 3 {
+			s.agent(b, lane.Usage{})
+			s.Read(2, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}}, false)
+			s.second()
+		}
+		if got := s.planOf("spine1").Receivers; len(got) != receivers {
+			t.Errorf("with {%s}, the spine has flows for %d hosts", share, len(got))
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/internal/waterfill"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -36,7 +37,7 @@ func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
 	}
 	var receivers, exactly []string
 	for _, h := range r.Hosts {
-		if policed[h.Name] || hasStrangers && exact(h.Name) { // any other's agent tells when it needs a limit
+		if policed[h.Name] || hasStrangers && (exact(h.Name) || s.needsCaps(h)) { // any other's agent tells when it needs a limit
 			if receivers = append(receivers, h.Name); exact(h.Name) {
 				exactly = append(exactly, h.Name)
 			}
@@ -49,6 +50,17 @@ func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
 		})
 	}
 	return slices.DeleteFunc(asks, func(*peerpb.Ask) bool { return len(receivers) == 0 })
+}
+
+// needsCaps reports whether the switches next door keep a host's static rx caps, even while it has no live limit.
+// An agent counts nothing of what a cap of 0 drops. Other caps matter just if all controllers fail, and are left
+// out where a spine could not hold the flows of all hosts.
+func (s *Site) needsCaps(h *topology.Host) bool {
+	const mostHosts = 1000
+	return slices.ContainsFunc(s.policy.OnHost(h).Services, func(service *policy.Service) bool {
+		ceiling := s.policy.Ceiling(h, service, policy.RX, false)
+		return ceiling == 0 || ceiling < h.Rate && len(s.hosts) <= mostHosts
+	})
 }
 
 // police sets the meters of an rx lane on the switches next door.

@@ -56,7 +56,8 @@ type rack struct {
 	// These are of a rack that is owned.
 	isOwned  bool
 	gained   time.Time
-	learning bool // the limits in force stay until more is known
+	awaited  time.Time // until then it is unknown which of its hosts have no agent
+	learning bool      // the limits in force stay until more is known
 	due      bool
 	outcome  *Outcome
 
@@ -101,7 +102,9 @@ func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
 		}
 	}
 	for _, h := range newcomers {
-		h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second)
+		if h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second); h.shaped.After(now) && h.rack.notice == nil {
+			h.rack.awaited = h.shaped.Add(grace + 2*wire.Heartbeat)
+		}
 	}
 	for _, member := range p.Topology.Racks { // not before, since a host may have changed its rack
 		r := s.racks[member.Name]

@@ -219,9 +219,10 @@ func TestEachRackHasOnePeriodicRoundInAPeriod(t *testing.T) {
 func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
 	var hosts []string
 	for i := range 3 * arrivalsPerSecond {
-		hosts = append(hosts, fmt.Sprintf("{name: h%d, rate: 1Gbit}", i))
+		hosts = append(hosts, fmt.Sprintf("{name: h%d, port: %d, rate: 1Gbit}", i, i+2))
 	}
-	p, _, err := policy.Check(document.File{Data: []byte("{kind: topology, version: 1, racks: {name: r, rate: 1Gbit, hosts: [" + strings.Join(hosts, ",") + "]}}")})
+	p, _, err := policy.Check(document.File{Data: []byte(`{kind: topology, version: 1, switches: [{name: tor, dpid: 1}, {name: spine, dpid: 2}],
+  links: {from: "tor:1", to: "spine:1", rate: 1Gbit}, racks: {name: r, switch: tor, hosts: [` + strings.Join(hosts, ",") + "]}}")})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -230,6 +231,9 @@ func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
 	for second := range 7 {
 		if s.second(); (len(s.last.Unshaped) > 0) != (second >= 5) {
 			t.Errorf("after %d s, %d hosts count as having no agent", second, len(s.last.Unshaped))
+		}
+		if !s.planOf("spine").Learning && len(s.last.Unshaped) == 0 {
+			t.Errorf("after %d s, the spine would drop the meters that it has for hosts with no agent", second)
 		}
 	}
 }
