@@ -237,3 +237,14 @@ func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
 		}
 	}
 }
+
+func TestAStalledAgentIsNotBlamedForItsOldReport(t *testing.T) {
+	s := simulate(t)
+	s.agent(b, lane.Usage{})
+	for range 4 {
+		s.agent(a, hungry)
+		s.tor(lane.List{{ID: b, Usage: lane.Usage{Rate: 150 * mbit}}}, units.Gbit)
+		s.second()
+	}
+	s.expect(90*mbit, 0)
+}
