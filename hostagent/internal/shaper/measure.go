@@ -16,6 +16,7 @@ type gauges struct {
 	counts  []datapath.Counts // by the program's index of a service
 	classes map[lane.ID]laneCounters
 	active  map[lane.ID]*lane.Gauge
+	stopped map[lane.ID]time.Time // when a hungry lane fell silent
 	sampled time.Time
 }
 
@@ -37,7 +38,7 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 		return nil, false, s.startGauges(now)
 	}
 	usage, g.active = map[lane.ID]lane.Usage{}, map[lane.ID]*lane.Gauge{}
-	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: secondLook * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
+	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: hungerLasts, Lull: secondLook * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
 	add := func(id lane.ID, bytes units.Size, pressed bool) {
 		s.Totals[id] += bytes
 		gauge := before[id]
@@ -45,8 +46,11 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 			gauge = new(lane.Gauge)
 			gauge.Start(g.sampled)
 		}
+		wasHungry := gauge.Hungry
 		if jumped = gauge.Add(now, bytes, pressed, tuning) || jumped; gauge.Usage != (lane.Usage{}) {
 			g.active[id], usage[id] = gauge, gauge.Usage
+		} else if wasHungry {
+			g.stopped[id] = now
 		}
 	}
 
@@ -92,7 +96,7 @@ func (s *Shaper) NextTick() time.Duration {
 
 // startGauges notes where the classes stand, since an earlier run may have made them.
 func (s *Shaper) startGauges(now time.Time) (err error) {
-	s.gauges.classes, s.gauges.sampled = map[lane.ID]laneCounters{}, now
+	s.gauges.classes, s.gauges.stopped, s.gauges.sampled = map[lane.ID]laneCounters{}, map[lane.ID]time.Time{}, now
 	for i, service := range s.lists.Services {
 		s.gauges.counts[i] = s.program.Counts(i)
 		for _, id := range lane.Of(service) {

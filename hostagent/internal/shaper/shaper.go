@@ -22,6 +22,8 @@ const (
 	// TickEvery is the longest time from one Tick to the next.
 	TickEvery  = 100 * time.Millisecond
 	secondLook = TickEvery / 2
+	// hungerLasts is how long hunger outlasts its last sign.
+	hungerLasts = 450 * time.Millisecond
 	// warmUp is how long the first measurements take. The limits of an earlier run stay until then.
 	warmUp = 5 * TickEvery / 2
 )
@@ -119,10 +121,22 @@ func (s *Shaper) Config() *agentpb.Config {
 // Grant replaces the grants, and enforces them and the Config. If the kernel refuses, Tick says so.
 func (s *Shaper) Grant(now time.Time, grants map[lane.ID]units.Rate) {
 	if s.rules != nil {
+		s.keepPaused(now, grants)
 		s.grants, s.expiry = grants, now.Add(s.grantTimeout())
 		s.decide(now)
 		if s.inspect(now) == nil {
 			_ = s.enforce(now)
+		}
+	}
+}
+
+// keepPaused carries over the grant of a lane that has only just stopped. Others
+// already have its share, and if its sender has merely stalled, it would come back with no limit.
+func (s *Shaper) keepPaused(now time.Time, grants map[lane.ID]units.Rate) {
+	maps.DeleteFunc(s.gauges.stopped, func(_ lane.ID, at time.Time) bool { return now.Sub(at) > hungerLasts })
+	for id := range s.gauges.stopped {
+		if rate, had := s.grants[id]; had {
+			grants[id] = cmp.Or(grants[id], rate)
 		}
 	}
 }
