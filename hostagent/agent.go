@@ -8,19 +8,19 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/machine"
+	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/units"
@@ -28,17 +28,23 @@ import (
 
 // Config says where an agent runs.
 type Config struct {
-	Host        string   // its name in the topology
-	Interface   string   // the one to shape
-	Controllers []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
+	Host string // its name in the topology
+	// Interface leads to the device to shape: the NIC or the bond that carries its
+	// traffic. If it is empty, the interface of the default route does.
+	Interface string
+	// ExactInterface shapes Interface itself, even if the agent misses traffic there.
+	ExactInterface bool
+	Controllers    []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
 	// TLS holds the host's certificate, and the authority of the controllers'. Unix sockets do without.
 	TLS *tls.Config
 	// Insecure lets controllers send an agent with no TLS on to an address beyond loopback.
 	Insecure bool
 	// ReplaceQdisc lets the agent replace a root qdisc that someone configured.
 	ReplaceQdisc bool
-	Metrics      net.Listener // serves /metrics, unless it is nil
-	Log          *slog.Logger // slog.Default() if nil
+	// KeepTrying makes an agent that cannot start wait until it can. It logs each cause once, and tells it to the controller.
+	KeepTrying bool
+	Metrics    net.Listener // serves /metrics, unless it is nil
+	Log        *slog.Logger // slog.Default() if nil
 }
 
 // followUp is when a jump is reported again, to tell a new level from a climb.
@@ -46,60 +52,54 @@ const followUp = 250 * time.Millisecond
 
 // Run shapes until ctx ends. The interface then keeps its limits for as long as
 // grants last, so that a restart leaves no gap, and the static policy for good.
+// An agent that cannot start leaves the interface as it was.
 func Run(ctx context.Context, c Config) error {
 	if len(c.Controllers) == 0 {
 		return errors.New("an agent needs the address of a controller")
 	}
-	s, err := shaper.Open(c.Interface, c.ReplaceQdisc)
+	c.Log = cmp.Or(c.Log, slog.Default())
+	host, err := nic.Open()
 	if err != nil {
-		return advise(err)
-	}
-	defer s.Close()
-
-	log := cmp.Or(c.Log, slog.Default())
-	a := &agent{log: log, shaper: s, uplink: newUplink(c, log), clock: newClock(), period: shaper.TickEvery, heard: make(chan feedback.Message, 1024), errands: make(chan func())}
-	if a.teller, err = newTeller(ctx, c.Host, a.clock); err != nil {
 		return err
 	}
-	defer a.teller.conn.Close()
-	a.teller.configure(s.Config())
+	defer host.Close()
 
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return s.Datapath.Samples(ctx, a.teller.tell) })
-	group.Go(func() error { return s.Datapath.Feedback(ctx, a.listen) })
-	group.Go(func() error {
-		a.uplink.run(ctx)
-		return nil
-	})
+	scrapes := make(chan scrape)
 	if c.Metrics != nil {
-		group.Go(func() error {
-			a.serveMetrics(ctx, c.Metrics)
-			return nil
-		})
+		stop := serveMetrics(c.Metrics, c.Log, scrapes)
+		defer stop()
 	}
-	a.run(ctx)
-	return group.Wait()
-}
-
-func advise(err error) error {
-	if errors.Is(err, tc.ErrForeignRoot) {
-		return fmt.Errorf("%w; use --replace-qdisc to replace it", err)
+	var shapedBefore []string
+	for {
+		open := func() (*device, error) { return openDevice(c, host, shapedBefore) }
+		d, err := open()
+		if err != nil && c.KeepTrying {
+			d, err = keepTrying(ctx, c, scrapes, open, err), nil
+		}
+		if d == nil {
+			return err
+		}
+		err = shape(ctx, c, d, scrapes)
+		d.shaper.Close()
+		if !errors.Is(err, errWrongDevice) {
+			return err
+		}
+		c.Interface = d.name // the default route may not have followed yet
+		shapedBefore = append([]string{d.name}, d.leftovers...)
 	}
-	return err
 }
-
-// Clean removes all that an agent put on an interface.
-func Clean(name string) error { return shaper.Clean(name) }
 
 type agent struct {
 	log     *slog.Logger
+	device  *device
 	shaper  *shaper.Shaper
 	uplink  *uplink
 	teller  *teller
+	monitor *monitor
 	clock   *clock
 	guard   feedback.Guard // only listen uses it
 	heard   chan feedback.Message
-	errands chan func()
+	scrapes <-chan scrape
 
 	accepted, refused atomic.Int64 // feedback
 	waits             machine.Waits
@@ -109,19 +109,50 @@ type agent struct {
 	nextReport time.Time
 	following  bool  // the next report follows up on a jump
 	refusal    error // of the last policy
+
+	problems  problemLog
+	repairLog rate.Sometimes // another tool may undo each repair at once
 }
 
-func (a *agent) run(ctx context.Context) {
+// shape runs an agent on one device, until ctx ends or that is no longer the right one.
+func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err error) {
+	a := &agent{
+		log: c.Log, device: d, shaper: d.shaper, uplink: newUplink(c, c.Log), clock: newClock(), period: shaper.TickEvery,
+		heard: make(chan feedback.Message, 1024), scrapes: scrapes,
+		problems: problemLog{log: c.Log, message: "cannot shape"}, repairLog: rate.Sometimes{Interval: time.Minute},
+	}
+	a.teller, err = newTeller(ctx, c.Host, a.clock, d.host.NewRouter(d.name))
+	if err != nil {
+		return err
+	}
+	defer a.teller.conn.Close()
+	a.teller.configure(a.shaper.Config())
+	a.monitor = newMonitor(c.Log, d, a.teller)
+
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.teller.tell) })
+	group.Go(func() error { return a.shaper.Datapath.Feedback(ctx, a.listen) })
+	group.Go(func() error {
+		a.uplink.run(ctx)
+		return nil
+	})
+	group.Go(func() error { return a.run(ctx) })
+	return group.Wait()
+}
+
+func (a *agent) run(ctx context.Context) error {
 	ticker := time.NewTicker(a.period)
 	defer ticker.Stop()
-	for a.tick(time.Now()); ; {
+	a.tick(time.Now())
+	for !a.device.isWrong {
 		select {
 		case m := <-a.heard:
 			a.shaper.Hear(time.Now(), m)
 		case update := <-a.uplink.updates:
 			a.update(time.Now(), update)
-		case errand := <-a.errands:
-			errand()
+		case s := <-a.scrapes:
+			a.collect(s.Scrape)
+			close(s.done)
 		case <-ticker.C:
 			a.tick(time.Now())
 			if next := a.shaper.NextTick(); next != a.period {
@@ -129,9 +160,10 @@ func (a *agent) run(ctx context.Context) {
 				ticker.Reset(next)
 			}
 		case <-ctx.Done():
-			return
+			return nil
 		}
 	}
+	return errWrongDevice
 }
 
 // listen passes on the feedback that is authentic and new, unless the agent is behind.
@@ -168,13 +200,16 @@ func (a *agent) update(now time.Time, u *agentpb.Update) {
 
 func (a *agent) tick(now time.Time) {
 	report, jumped := a.sample(now)
-	if report.GetProblem() != a.last.GetProblem() && report.GetProblem() != "" {
-		a.log.Error("cannot shape", "error", report.GetProblem())
+	a.problems.note(now, report.GetProblem())
+	if report.GetShaping() {
+		a.device.cleanLeftovers()
+		report.Health = a.monitor.check(now)
+		jumped = jumped || report.GetHealth().GetCapacityBps() != a.last.GetHealth().GetCapacityBps()
 	}
 	if changed := report.GetShaping() != a.last.GetShaping(); changed {
 		jumped = true
 		if report.GetShaping() {
-			a.log.Info("shaping", "capacity", units.Rate(a.shaper.Config().GetCapacityBps()).String())
+			a.log.Info("shaping", "interface", a.device.name, "capacity", units.Rate(a.shaper.Config().GetCapacityBps()).String())
 		}
 	}
 	a.last = report
@@ -197,7 +232,9 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	a.shaper.RoundTrip = a.teller.roundTrip()
 	usage, jumped, err := a.shaper.Tick(now)
 	if a.shaper.Repairs > repairs {
-		a.log.Warn("the interface, its qdisc or a filter had gone or changed, and is shaped anew")
+		a.repairLog.Do(func() {
+			a.log.Warn("the interface, its qdisc or a program had gone, or another program had got ahead; it is shaped anew", "times", a.shaper.Repairs)
+		})
 	}
 	if granted && !a.shaper.IsGranted() {
 		a.log.Warn("no word from a controller; back to the static policy")

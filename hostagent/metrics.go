@@ -1,21 +1,28 @@
 package hostagent
 
 import (
-	"context"
+	"errors"
+	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/metric"
+	"github.com/parley-sdn/parley/policy"
 )
 
 var (
 	shapingMetric  = metric.New("agent_shaping", "Whether the policy is in place on the interface.")
 	grantedMetric  = metric.New("agent_granted", "Whether a controller has spoken within the grant timeout.")
-	repairsMetric  = metric.New("agent_repairs_total", "The times that the interface, its qdisc or a filter had gone.")
+	repairsMetric  = metric.New("agent_repairs_total", "The times that the interface, its qdisc or a program had gone, or another program had got ahead.")
 	limitersMetric = metric.New("agent_limiters", "The receivers' endpoints that are slowing this host.")
 	feedbackMetric = metric.New("agent_feedback_total", "The feedback that has arrived, by whether it was authentic and new.", "verdict")
+
+	capacityMetric     = metric.New("agent_capacity_bytes_per_second", "What machine shares divide, with the members of a bond that work.")
+	unseenMetric       = metric.New("agent_unseen_bytes_per_second", "The traffic that has been passing the interface, but not the agent, for seconds.", "direction")
+	feedbackLostMetric = metric.New("agent_feedback_lost_per_second", "The feedback that has been failing to leave by the interface for seconds.")
 
 	bytesMetric        = metric.New("agent_service_bytes_total", "The traffic of a leaf service.", "service", "direction")
 	unclassifiedMetric = metric.New("agent_unclassified_bytes_total", "The traffic that matches no service.", "direction")
@@ -24,21 +31,35 @@ var (
 		"The time in which a service was hungry and had under 90% of its machine guarantee.", "service", "direction")
 )
 
-// serveMetrics has the agent's own goroutine answer each scrape, since that owns the state.
-func (a *agent) serveMetrics(ctx context.Context, listener net.Listener) {
+// A scrape asks the goroutine that owns the agent's state to fill it in, and then to close done.
+type scrape struct {
+	metric.Scrape
+	done chan struct{}
+}
+
+// serveMetrics passes each request on to scrapes, until stop is called.
+func serveMetrics(listener net.Listener, log *slog.Logger, scrapes chan<- scrape) (stop func()) {
+	stopped := make(chan struct{})
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metric.Handler(func(s metric.Scrape) {
-		done := make(chan struct{})
+		request := scrape{s, make(chan struct{})}
 		select {
-		case a.errands <- func() { a.collect(s); close(done) }:
-			<-done
-		case <-ctx.Done():
+		case scrapes <- request:
+			<-request.done
+		case <-stopped:
 		}
 	}))
 	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(listener); ctx.Err() == nil {
-		a.log.Error("metrics are no longer served", "error", err)
+	var serving sync.WaitGroup
+	serving.Go(func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			log.Error("metrics are no longer served", "error", err)
+		}
+	})
+	return func() {
+		close(stopped)
+		_ = server.Close()
+		serving.Wait()
 	}
 }
 
@@ -49,6 +70,10 @@ func (a *agent) collect(s metric.Scrape) {
 	s.Add(limitersMetric, float64(a.shaper.Limiters()))
 	s.Add(feedbackMetric, float64(a.accepted.Load()), "accepted")
 	s.Add(feedbackMetric, float64(a.refused.Load()), "refused")
+	s.Add(capacityMetric, float64(a.shaper.Config().GetCapacityBps())/8)
+	s.Add(unseenMetric, a.monitor.unseenSent.Rate(), policy.TX.String())
+	s.Add(unseenMetric, a.monitor.unseenReceived.Rate(), policy.RX.String())
+	s.Add(feedbackLostMetric, a.monitor.lostFeedback.Rate())
 	for i, service := range a.shaper.Config().GetServices() {
 		name := metric.Service(i, service.GetPath())
 		for _, id := range lane.Of(service.GetPath()) {

@@ -12,6 +12,7 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/internal/wire"
 )
@@ -34,13 +35,22 @@ func (c *clock) set(now int64) { c.origin.Store(now - int64(time.Since(c.started
 // A teller sends feedback to the sources of sampled packets, from a goroutine
 // of its own, so that it never waits for netlink.
 type teller struct {
-	host  feedback.ID
-	clock *clock
-	conn  *net.UDPConn
+	host   feedback.ID
+	clock  *clock
+	conn   *net.UDPConn
+	router *nic.Router
 
-	identity atomic.Pointer[identity]
-	delay    atomic.Int64 // the usual age of a sample
-	stamp    int64
+	attempts    atomic.Uint64
+	lastAttempt atomic.Pointer[attempt] // since the monitor took it: the last that failed, or else the first
+	identity    atomic.Pointer[identity]
+	delay       atomic.Int64 // the usual age of a sample
+	stamp       int64
+}
+
+// An attempt is one message of feedback.
+type attempt struct {
+	to  netip.Addr
+	err error
 }
 
 type identity struct {
@@ -48,12 +58,12 @@ type identity struct {
 	prefixes []netip.Prefix
 }
 
-func newTeller(ctx context.Context, host string, c *clock) (*teller, error) {
+func newTeller(ctx context.Context, host string, c *clock, router *nic.Router) (*teller, error) {
 	conn, err := (&net.ListenConfig{Control: control.Mark}).ListenPacket(ctx, "udp", ":0")
 	if err != nil {
 		return nil, err
 	}
-	t := &teller{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn)}
+	t := &teller{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn), router: router}
 	t.identity.Store(new(identity))
 	raw, err := t.conn.SyscallConn()
 	if err != nil {
@@ -69,7 +79,11 @@ func newTeller(ctx context.Context, host string, c *clock) (*teller, error) {
 func (t *teller) configure(config *agentpb.Config) {
 	prefixes, _ := wire.ToPrefixes(config.GetHostPrefixes()) // the shaper has checked them
 	t.identity.Store(&identity{config.GetFeedbackKey(), prefixes})
+	t.refreshRoutes()
 }
+
+// refreshRoutes keeps the routes that it has if it fails. The monitor notices if those no longer work.
+func (t *teller) refreshRoutes() { _ = t.router.Refresh(t.identity.Load().prefixes) }
 
 // roundTrip takes the sender's agent to be as slow as this one, and the network no slower than both.
 func (t *teller) roundTrip() time.Duration { return 4 * time.Duration(t.delay.Load()) }
@@ -86,7 +100,27 @@ func (t *teller) tell(s datapath.Sample) {
 			m.Bits = min(m.Bits, uint8(prefix.Bits()))
 		}
 	}
-	// Feedback may be lost: the sender's next sample brings more.
+	t.send(m.Seal(id.key), s.Packet.Source, t.router.Route(s.Packet.Source, s.Packet.Destination))
+}
+
+// send does not repeat a message that fails: the sender's next sample brings more.
+func (t *teller) send(message []byte, to netip.Addr, route nic.Route) {
 	_ = t.conn.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
-	_, _ = t.conn.WriteToUDPAddrPort(m.Seal(id.key), netip.AddrPortFrom(s.Packet.Source, wire.FeedbackPort))
+	_, _, err := t.conn.WriteMsgUDPAddrPort(message, packetInfo(to, route), netip.AddrPortFrom(to, wire.FeedbackPort))
+	t.attempts.Add(1)
+	if last := t.lastAttempt.Load(); err != nil || last == nil {
+		t.lastAttempt.Store(&attempt{to, err})
+	}
+}
+
+// packetInfo returns the control message that gives one datagram its source and its device.
+func packetInfo(to netip.Addr, route nic.Route) []byte {
+	if to.Is4() {
+		info := unix.Inet4Pktinfo{Ifindex: int32(route.Device)}
+		copy(info.Spec_dst[:], route.Source.AsSlice())
+		return unix.PktInfo4(&info)
+	}
+	info := unix.Inet6Pktinfo{Ifindex: uint32(route.Device)}
+	copy(info.Addr[:], route.Source.AsSlice())
+	return unix.PktInfo6(&info)
 }

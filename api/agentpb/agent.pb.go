@@ -87,7 +87,9 @@ type Report struct {
 	// One for each lane. A lane with none is idle.
 	RatesBps []int64 `protobuf:"varint,8,rep,packed,name=rates_bps,json=ratesBps,proto3" json:"rates_bps,omitempty"`
 	// One for each rate: whether the shaper is holding the lane back.
-	Hungry        []bool `protobuf:"varint,9,rep,packed,name=hungry,proto3" json:"hungry,omitempty"`
+	Hungry []bool `protobuf:"varint,9,rep,packed,name=hungry,proto3" json:"hungry,omitempty"`
+	// Not set if there is nothing to tell.
+	Health        *Health `protobuf:"bytes,10,opt,name=health,proto3" json:"health,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -185,6 +187,156 @@ func (x *Report) GetHungry() []bool {
 	return nil
 }
 
+func (x *Report) GetHealth() *Health {
+	if x != nil {
+		return x.Health
+	}
+	return nil
+}
+
+// Health is what an agent that is shaping has found wrong on its host, or what may explain a limit that does not hold.
+type Health struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What the interface can carry now, if that is less than the Config's capacity, and why.
+	CapacityBps   int64  `protobuf:"varint,1,opt,name=capacity_bps,json=capacityBps,proto3" json:"capacity_bps,omitempty"`
+	CapacityCause string `protobuf:"bytes,2,opt,name=capacity_cause,json=capacityCause,proto3" json:"capacity_cause,omitempty"`
+	// How much traffic passes the interface but not the agent, and the likely cause.
+	UnseenTraffic string `protobuf:"bytes,3,opt,name=unseen_traffic,json=unseenTraffic,proto3" json:"unseen_traffic,omitempty"`
+	// Why feedback does not leave the host.
+	FeedbackProblem string `protobuf:"bytes,4,opt,name=feedback_problem,json=feedbackProblem,proto3" json:"feedback_problem,omitempty"`
+	// The services that receive the most from addresses that no topology lists.
+	Unlisted      []*Unlisted `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Health) Reset() {
+	*x = Health{}
+	mi := &file_agent_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Health) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Health) ProtoMessage() {}
+
+func (x *Health) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Health.ProtoReflect.Descriptor instead.
+func (*Health) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Health) GetCapacityBps() int64 {
+	if x != nil {
+		return x.CapacityBps
+	}
+	return 0
+}
+
+func (x *Health) GetCapacityCause() string {
+	if x != nil {
+		return x.CapacityCause
+	}
+	return ""
+}
+
+func (x *Health) GetUnseenTraffic() string {
+	if x != nil {
+		return x.UnseenTraffic
+	}
+	return ""
+}
+
+func (x *Health) GetFeedbackProblem() string {
+	if x != nil {
+		return x.FeedbackProblem
+	}
+	return ""
+}
+
+func (x *Health) GetUnlisted() []*Unlisted {
+	if x != nil {
+		return x.Unlisted
+	}
+	return nil
+}
+
+// Unlisted is what a leaf service receives from senders that get no feedback.
+type Unlisted struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Service string                 `protobuf:"bytes,1,opt,name=service,proto3" json:"service,omitempty"`
+	RateBps int64                  `protobuf:"varint,2,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
+	// One of their addresses, most likely that of a heavy sender.
+	Address       string `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Unlisted) Reset() {
+	*x = Unlisted{}
+	mi := &file_agent_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Unlisted) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Unlisted) ProtoMessage() {}
+
+func (x *Unlisted) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Unlisted.ProtoReflect.Descriptor instead.
+func (*Unlisted) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Unlisted) GetService() string {
+	if x != nil {
+		return x.Service
+	}
+	return ""
+}
+
+func (x *Unlisted) GetRateBps() int64 {
+	if x != nil {
+		return x.RateBps
+	}
+	return 0
+}
+
+func (x *Unlisted) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
 // Lane is one leaf service's traffic in one direction, within the rack or across racks.
 type Lane struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -197,7 +349,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_agent_proto_msgTypes[1]
+	mi := &file_agent_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -209,7 +361,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[1]
+	mi := &file_agent_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -222,7 +374,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{1}
+	return file_agent_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Lane) GetService() string {
@@ -269,7 +421,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_agent_proto_msgTypes[2]
+	mi := &file_agent_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -281,7 +433,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[2]
+	mi := &file_agent_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -294,7 +446,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{2}
+	return file_agent_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Update) GetConfig() *Config {
@@ -356,7 +508,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -368,7 +520,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -381,7 +533,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{3}
+	return file_agent_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Grant) GetLane() *Lane {
@@ -423,14 +575,16 @@ type Config struct {
 	LeastWeight float64 `protobuf:"fixed64,10,opt,name=least_weight,json=leastWeight,proto3" json:"least_weight,omitempty"`
 	Tuning      *Tuning `protobuf:"bytes,11,opt,name=tuning,proto3" json:"tuning,omitempty"`
 	// The agent counts, and neither shapes nor sends feedback.
-	ObserveOnly   bool `protobuf:"varint,12,opt,name=observe_only,json=observeOnly,proto3" json:"observe_only,omitempty"`
+	ObserveOnly bool `protobuf:"varint,12,opt,name=observe_only,json=observeOnly,proto3" json:"observe_only,omitempty"`
+	// The host's rate in the topology. A bond whose working members carry less has less capacity.
+	RateBps       int64 `protobuf:"varint,13,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Config) Reset() {
 	*x = Config{}
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -442,7 +596,7 @@ func (x *Config) String() string {
 func (*Config) ProtoMessage() {}
 
 func (x *Config) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -455,7 +609,7 @@ func (x *Config) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Config.ProtoReflect.Descriptor instead.
 func (*Config) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{4}
+	return file_agent_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Config) GetCapacityBps() int64 {
@@ -542,6 +696,13 @@ func (x *Config) GetObserveOnly() bool {
 	return false
 }
 
+func (x *Config) GetRateBps() int64 {
+	if x != nil {
+		return x.RateBps
+	}
+	return 0
+}
+
 // Tuning holds the topology's settings of the same names.
 type Tuning struct {
 	state             protoimpl.MessageState `protogen:"open.v1"`
@@ -557,7 +718,7 @@ type Tuning struct {
 
 func (x *Tuning) Reset() {
 	*x = Tuning{}
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -569,7 +730,7 @@ func (x *Tuning) String() string {
 func (*Tuning) ProtoMessage() {}
 
 func (x *Tuning) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -582,7 +743,7 @@ func (x *Tuning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tuning.ProtoReflect.Descriptor instead.
 func (*Tuning) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{5}
+	return file_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Tuning) GetAlpha() float64 {
@@ -644,7 +805,7 @@ type Service struct {
 
 func (x *Service) Reset() {
 	*x = Service{}
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -656,7 +817,7 @@ func (x *Service) String() string {
 func (*Service) ProtoMessage() {}
 
 func (x *Service) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -669,7 +830,7 @@ func (x *Service) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Service.ProtoReflect.Descriptor instead.
 func (*Service) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{6}
+	return file_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Service) GetPath() string {
@@ -730,7 +891,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -742,7 +903,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -755,7 +916,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{7}
+	return file_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Share) GetGuaranteeBps() int64 {
@@ -810,7 +971,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -822,7 +983,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -835,7 +996,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{8}
+	return file_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Rule) GetService() string {
@@ -897,7 +1058,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -909,7 +1070,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -922,7 +1083,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{9}
+	return file_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -943,7 +1104,7 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\x94\x02\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xc5\x02\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
@@ -953,7 +1114,19 @@ const file_agent_proto_rawDesc = "" +
 	"\aversion\x18\x06 \x01(\tR\aversion\x12.\n" +
 	"\x06grants\x18\a \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x1b\n" +
 	"\trates_bps\x18\b \x03(\x03R\bratesBps\x12\x16\n" +
-	"\x06hungry\x18\t \x03(\bR\x06hungry\"s\n" +
+	"\x06hungry\x18\t \x03(\bR\x06hungry\x12/\n" +
+	"\x06health\x18\n" +
+	" \x01(\v2\x17.parley.agent.v1.HealthR\x06health\"\xdb\x01\n" +
+	"\x06Health\x12!\n" +
+	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
+	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
+	"\x0eunseen_traffic\x18\x03 \x01(\tR\runseenTraffic\x12)\n" +
+	"\x10feedback_problem\x18\x04 \x01(\tR\x0ffeedbackProblem\x125\n" +
+	"\bunlisted\x18\x05 \x03(\v2\x19.parley.agent.v1.UnlistedR\bunlisted\"Y\n" +
+	"\bUnlisted\x12\x18\n" +
+	"\aservice\x18\x01 \x01(\tR\aservice\x12\x19\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\tR\aaddress\"s\n" +
 	"\x04Lane\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x128\n" +
 	"\tdirection\x18\x02 \x01(\x0e2\x1a.parley.agent.v1.DirectionR\tdirection\x12\x17\n" +
@@ -968,7 +1141,7 @@ const file_agent_proto_rawDesc = "" +
 	"\vcontrollers\x18\a \x03(\tR\vcontrollers\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xea\x03\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\x85\x04\n" +
 	"\x06Config\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12\x1b\n" +
 	"\tnoise_bps\x18\x02 \x01(\x03R\bnoiseBps\x124\n" +
@@ -983,7 +1156,8 @@ const file_agent_proto_rawDesc = "" +
 	"\fleast_weight\x18\n" +
 	" \x01(\x01R\vleastWeight\x12/\n" +
 	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\x12!\n" +
-	"\fobserve_only\x18\f \x01(\bR\vobserveOnly\"\xe2\x01\n" +
+	"\fobserve_only\x18\f \x01(\bR\vobserveOnly\x12\x19\n" +
+	"\brate_bps\x18\r \x01(\x03R\arateBps\"\xe2\x01\n" +
 	"\x06Tuning\x12\x14\n" +
 	"\x05alpha\x18\x01 \x01(\x01R\x05alpha\x12*\n" +
 	"\x11meter_interval_ns\x18\x02 \x01(\x03R\x0fmeterIntervalNs\x12!\n" +
@@ -1040,42 +1214,46 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_agent_proto_goTypes = []any{
 	(Direction)(0),    // 0: parley.agent.v1.Direction
 	(*Report)(nil),    // 1: parley.agent.v1.Report
-	(*Lane)(nil),      // 2: parley.agent.v1.Lane
-	(*Update)(nil),    // 3: parley.agent.v1.Update
-	(*Grant)(nil),     // 4: parley.agent.v1.Grant
-	(*Config)(nil),    // 5: parley.agent.v1.Config
-	(*Tuning)(nil),    // 6: parley.agent.v1.Tuning
-	(*Service)(nil),   // 7: parley.agent.v1.Service
-	(*Share)(nil),     // 8: parley.agent.v1.Share
-	(*Rule)(nil),      // 9: parley.agent.v1.Rule
-	(*PortRange)(nil), // 10: parley.agent.v1.PortRange
+	(*Health)(nil),    // 2: parley.agent.v1.Health
+	(*Unlisted)(nil),  // 3: parley.agent.v1.Unlisted
+	(*Lane)(nil),      // 4: parley.agent.v1.Lane
+	(*Update)(nil),    // 5: parley.agent.v1.Update
+	(*Grant)(nil),     // 6: parley.agent.v1.Grant
+	(*Config)(nil),    // 7: parley.agent.v1.Config
+	(*Tuning)(nil),    // 8: parley.agent.v1.Tuning
+	(*Service)(nil),   // 9: parley.agent.v1.Service
+	(*Share)(nil),     // 10: parley.agent.v1.Share
+	(*Rule)(nil),      // 11: parley.agent.v1.Rule
+	(*PortRange)(nil), // 12: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
-	2,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
-	4,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
-	0,  // 2: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
-	5,  // 3: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
-	4,  // 4: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
-	2,  // 5: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	7,  // 6: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	9,  // 7: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	9,  // 8: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
-	6,  // 9: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
-	8,  // 10: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	8,  // 11: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	10, // 12: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	10, // 13: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 14: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	3,  // 15: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	15, // [15:16] is the sub-list for method output_type
-	14, // [14:15] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	4,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
+	6,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
+	2,  // 2: parley.agent.v1.Report.health:type_name -> parley.agent.v1.Health
+	3,  // 3: parley.agent.v1.Health.unlisted:type_name -> parley.agent.v1.Unlisted
+	0,  // 4: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
+	7,  // 5: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
+	6,  // 6: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
+	4,  // 7: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
+	9,  // 8: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	11, // 9: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	11, // 10: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	8,  // 11: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	10, // 12: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	10, // 13: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	12, // 14: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	12, // 15: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	1,  // 16: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	5,  // 17: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	17, // [17:18] is the sub-list for method output_type
+	16, // [16:17] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -1083,14 +1261,14 @@ func file_agent_proto_init() {
 	if File_agent_proto != nil {
 		return
 	}
-	file_agent_proto_msgTypes[8].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -2,12 +2,14 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"runtime"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,57 +18,126 @@ import (
 	"github.com/parley-sdn/parley/internal/identity"
 )
 
+// agentOptions is the flags of "parley agent".
+type agentOptions struct {
+	hostagent.Config
+	security       *security
+	metrics        string
+	metricsIsGiven bool
+	clean          bool
+}
+
 func agentCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "agent --name HOST --interface DEV --controller ADDR,...", Short: "Run the host agent", Args: cobra.NoArgs,
-		Example: "  sudo parley agent --name h11 --interface eth0 --controller 127.0.0.1:7654\n  sudo parley agent --interface eth0 --clean",
+		Use: "agent --controller ADDR,...", Short: "Run the host agent", Args: cobra.NoArgs,
+		Example: "  sudo parley agent --controller 127.0.0.1:7654\n  sudo parley agent --name h11 --interface eth0\n  sudo parley agent --clean",
 	}
-	var c hostagent.Config
+	o := &agentOptions{security: securityFlags(cmd)}
 	flags := cmd.Flags()
-	flags.StringVar(&c.Host, "name", "", "this `host`'s name in the topology")
-	flags.StringVar(&c.Interface, "interface", "", "the `interface` to shape")
-	flags.StringSliceVar(&c.Controllers, "controller", []string{defaultGRPC}, "the gRPC `addresses` of controllers; any one leads to the others")
-	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "replace a root qdisc that someone configured")
-	metrics := flags.String("metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
-	clean := flags.Bool("clean", false, "remove all that an agent put on the interface, and exit")
-	_ = cmd.MarkFlagRequired("interface")
-	s := securityFlags(cmd)
-	cmd.PreRunE = func(*cobra.Command, []string) error {
-		switch {
-		case *clean:
-			return nil
-		case c.Host == "":
-			return errors.New("an agent needs --name, its host's name in the topology")
-		case *metrics != "off":
-			return cmp.Or(s.check("metrics", s.lacks(), *metrics), s.check("controller", s.lacks(), c.Controllers...))
-		}
-		return s.check("controller", s.lacks(), c.Controllers...)
-	}
+	flags.StringVar(&o.Host, "name", "", "this `host`'s name in the topology (default: that in the certificate of --tls, or else the machine's)")
+	interfaceFlags(cmd, &o.Config)
+	flags.StringSliceVar(&o.Controllers, "controller", []string{defaultGRPC}, "the gRPC `addresses` of controllers; any one leads to the others")
+	flags.BoolVar(&o.KeepTrying, "keep-trying", false, "if it cannot start, log the cause once and wait until it can")
+	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
+	flags.BoolVar(&o.clean, "clean", false, "remove all that an agent put on the interface, and exit")
+	cmd.PreRunE = func(*cobra.Command, []string) error { return o.check() }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		if *clean {
-			return hostagent.Clean(c.Interface)
+		if o.clean {
+			return hostagent.Clean(o.Interface)
 		}
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work
 		}
-		c.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-		var err error
-		if c.TLS, err = s.load(identity.Host, c.Host); err != nil {
-			return err
-		}
-		if c.Insecure = s.insecure; *metrics != "off" {
-			if c.Metrics, err = address.Listen(*metrics); err != nil && flags.Changed("metrics") {
-				return fmt.Errorf("--metrics: %w", err)
-			} else if err != nil { // most likely the agent of another interface has it
-				c.Log.Warn("serving no metrics; choose an address with --metrics", "error", err)
-			} else if local, _ := address.IsLocal(*metrics); !local && c.TLS != nil {
-				c.Metrics = tls.NewListener(c.Metrics, identity.Demand(c.TLS, identity.Monitor))
-			}
-		}
 		spareMemory()
+		o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		o.Insecure = o.security.insecure
+		o.metricsIsGiven = flags.Changed("metrics")
 		ctx, stop := interruptible(cmd)
 		defer stop()
-		return hostagent.Run(ctx, c)
+		if err := o.prepareOrWait(ctx); err != nil || ctx.Err() != nil {
+			return err
+		}
+		return hostagent.Run(ctx, o.Config)
 	})
 	return cmd
+}
+
+// interfaceFlags adds the flags that say which device an agent takes.
+func interfaceFlags(cmd *cobra.Command, c *hostagent.Config) {
+	flags := cmd.Flags()
+	flags.StringVar(&c.Interface, "interface", "", "the `interface` to shape, or one on top of it (default: that of the default route)")
+	flags.BoolVar(&c.ExactInterface, "exact-interface", false, "shape --interface itself, even if it is a VLAN, a bridge or a bond's member")
+	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "replace a root qdisc that someone configured")
+}
+
+func (o *agentOptions) check() error {
+	if o.ExactInterface && o.Interface == "" {
+		return errors.New("--exact-interface needs --interface")
+	}
+	if o.clean {
+		return nil
+	}
+	s := o.security
+	var metricsErr error
+	if o.metrics != "off" {
+		metricsErr = s.check("metrics", s.lacks(), o.metrics)
+	}
+	return cmp.Or(metricsErr, s.check("controller", s.lacks(), o.Controllers...))
+}
+
+// prepareOrWait returns nil, with nothing prepared, if ctx ends while it waits.
+func (o *agentOptions) prepareOrWait(ctx context.Context) error {
+	var logged string
+	for {
+		err := o.prepare()
+		if err == nil || !o.KeepTrying {
+			return err
+		}
+		if err.Error() != logged {
+			logged = err.Error()
+			o.Log.Error("cannot start; will keep trying", "error", err)
+		}
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+// prepare finds the host's name, reads its certificate, and listens for scrapes.
+func (o *agentOptions) prepare() (err error) {
+	o.TLS, err = o.security.load(identity.Host, o.Host)
+	if err != nil {
+		return err
+	}
+	if o.Host == "" && o.TLS != nil {
+		_, o.Host = identity.Own(o.TLS)
+	}
+	if o.Host == "" {
+		o.Host, err = os.Hostname()
+		if err != nil {
+			return fmt.Errorf("the machine's name is unknown, so the agent needs --name: %w", err)
+		}
+	}
+	return o.listenForScrapes()
+}
+
+func (o *agentOptions) listenForScrapes() error {
+	if o.metrics == "off" {
+		return nil
+	}
+	listener, err := address.Listen(o.metrics)
+	if err != nil && o.metricsIsGiven {
+		return fmt.Errorf("--metrics: %w", err)
+	}
+	if err != nil { // most likely the agent of another interface has it
+		o.Log.Warn("serving no metrics; choose an address with --metrics", "error", err)
+		return nil
+	}
+	if local, _ := address.IsLocal(o.metrics); !local && o.TLS != nil {
+		listener = tls.NewListener(listener, identity.Demand(o.TLS, identity.Monitor))
+	}
+	o.Metrics = listener
+	return nil
 }

@@ -22,6 +22,9 @@ const (
 	// MaxMessage has room for a Config with the most rules that a policy may have, and for what controllers tell each other.
 	MaxMessage = 64 << 20
 
+	// MostUnlisted bounds the services whose traffic from unlisted addresses a report tells.
+	MostUnlisted = 16
+
 	// DSCP marks Parley's own traffic. It is CS6, the class of network control.
 	DSCP = 48
 	// FeedbackPort is the UDP port to which agents send feedback.

@@ -45,7 +45,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 	p, h := cs.policy, cs.policy.Topology.Host(name)
 	view, capacity := p.OnHost(h), h.Capacity()
 	c := &agentpb.Config{
-		CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
+		RateBps: int64(h.Rate), CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
 		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
 		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,

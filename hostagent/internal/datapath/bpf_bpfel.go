@@ -43,6 +43,14 @@ type bpfHost struct {
 	HasRoutes uint64
 }
 
+type bpfLock struct {
+	_    structs.HostLayout
+	Lock struct {
+		_   structs.HostLayout
+		Val uint32
+	}
+}
+
 type bpfPrefixValue struct {
 	_      structs.HostLayout
 	Row    uint16
@@ -124,11 +132,15 @@ type bpfService struct {
 }
 
 type bpfTally struct {
-	_       structs.HostLayout
-	Sent    [2]uint64
-	Bytes   [2]uint64
-	Packets [2]uint64
-	Marked  [2]uint64
+	_              structs.HostLayout
+	Sent           [2]uint64
+	Bytes          [2]uint64
+	Packets        [2]uint64
+	Marked         [2]uint64
+	UnlistedBytes  uint64
+	UnlistedAt     uint64
+	UnlistedSource bpfAddress
+	Padding        [3]uint64
 }
 
 type bpfTold struct {
@@ -136,6 +148,13 @@ type bpfTold struct {
 	Sender uint64
 	Rate   uint64
 	At     uint64
+}
+
+type bpfTotal struct {
+	_            structs.HostLayout
+	Sent         uint64
+	Received     uint64
+	FeedbackSent uint64
 }
 
 type bpfTransport struct {
@@ -154,6 +173,7 @@ const (
 	bpfMapFields         = "fields"
 	bpfMapFragments      = "fragments"
 	bpfMapHosts          = "hosts"
+	bpfMapLocks          = "locks"
 	bpfMapPeers          = "peers"
 	bpfMapReceivers      = "receivers"
 	bpfMapRecent         = "recent"
@@ -164,11 +184,11 @@ const (
 	bpfMapTallies        = "tallies"
 	bpfMapTargets        = "targets"
 	bpfMapTold           = "told"
+	bpfMapTotals         = "totals"
 	bpfProgParleyEgress  = "parley_egress"
 	bpfProgParleyIngress = "parley_ingress"
 	bpfVarAlpha          = "alpha"
 	bpfVarControlClass   = "control_class"
-	bpfVarCpus           = "cpus"
 	bpfVarFeedbackPort   = "feedback_port"
 	bpfVarFreeLevel      = "free_level"
 	bpfVarHasAddresses   = "has_addresses"
@@ -178,6 +198,8 @@ const (
 	bpfVarOwnRuleCount   = "own_rule_count"
 	bpfVarRowWords       = "row_words"
 	bpfVarSampleType     = "sample_type"
+	bpfVarSlotsAreShared = "slots_are_shared"
+	bpfVarTallySlots     = "tally_slots"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -235,6 +257,7 @@ type bpfMapSpecs struct {
 	Fields    *ebpf.MapSpec `ebpf:"fields"`
 	Fragments *ebpf.MapSpec `ebpf:"fragments"`
 	Hosts     *ebpf.MapSpec `ebpf:"hosts"`
+	Locks     *ebpf.MapSpec `ebpf:"locks"`
 	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Receivers *ebpf.MapSpec `ebpf:"receivers"`
 	Recent    *ebpf.MapSpec `ebpf:"recent"`
@@ -245,24 +268,26 @@ type bpfMapSpecs struct {
 	Tallies   *ebpf.MapSpec `ebpf:"tallies"`
 	Targets   *ebpf.MapSpec `ebpf:"targets"`
 	Told      *ebpf.MapSpec `ebpf:"told"`
+	Totals    *ebpf.MapSpec `ebpf:"totals"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	Alpha         *ebpf.VariableSpec `ebpf:"alpha"`
-	ControlClass  *ebpf.VariableSpec `ebpf:"control_class"`
-	Cpus          *ebpf.VariableSpec `ebpf:"cpus"`
-	FeedbackPort  *ebpf.VariableSpec `ebpf:"feedback_port"`
-	FreeLevel     *ebpf.VariableSpec `ebpf:"free_level"`
-	HasAddresses  *ebpf.VariableSpec `ebpf:"has_addresses"`
-	MarksEct      *ebpf.VariableSpec `ebpf:"marks_ect"`
-	NeighborClass *ebpf.VariableSpec `ebpf:"neighbor_class"`
-	OnlyCounts    *ebpf.VariableSpec `ebpf:"only_counts"`
-	OwnRuleCount  *ebpf.VariableSpec `ebpf:"own_rule_count"`
-	RowWords      *ebpf.VariableSpec `ebpf:"row_words"`
-	SampleType    *ebpf.VariableSpec `ebpf:"sample_type"`
+	Alpha          *ebpf.VariableSpec `ebpf:"alpha"`
+	ControlClass   *ebpf.VariableSpec `ebpf:"control_class"`
+	FeedbackPort   *ebpf.VariableSpec `ebpf:"feedback_port"`
+	FreeLevel      *ebpf.VariableSpec `ebpf:"free_level"`
+	HasAddresses   *ebpf.VariableSpec `ebpf:"has_addresses"`
+	MarksEct       *ebpf.VariableSpec `ebpf:"marks_ect"`
+	NeighborClass  *ebpf.VariableSpec `ebpf:"neighbor_class"`
+	OnlyCounts     *ebpf.VariableSpec `ebpf:"only_counts"`
+	OwnRuleCount   *ebpf.VariableSpec `ebpf:"own_rule_count"`
+	RowWords       *ebpf.VariableSpec `ebpf:"row_words"`
+	SampleType     *ebpf.VariableSpec `ebpf:"sample_type"`
+	SlotsAreShared *ebpf.VariableSpec `ebpf:"slots_are_shared"`
+	TallySlots     *ebpf.VariableSpec `ebpf:"tally_slots"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -290,6 +315,7 @@ type bpfMaps struct {
 	Fields    *ebpf.Map `ebpf:"fields"`
 	Fragments *ebpf.Map `ebpf:"fragments"`
 	Hosts     *ebpf.Map `ebpf:"hosts"`
+	Locks     *ebpf.Map `ebpf:"locks"`
 	Peers     *ebpf.Map `ebpf:"peers"`
 	Receivers *ebpf.Map `ebpf:"receivers"`
 	Recent    *ebpf.Map `ebpf:"recent"`
@@ -300,6 +326,7 @@ type bpfMaps struct {
 	Tallies   *ebpf.Map `ebpf:"tallies"`
 	Targets   *ebpf.Map `ebpf:"targets"`
 	Told      *ebpf.Map `ebpf:"told"`
+	Totals    *ebpf.Map `ebpf:"totals"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -309,6 +336,7 @@ func (m *bpfMaps) Close() error {
 		m.Fields,
 		m.Fragments,
 		m.Hosts,
+		m.Locks,
 		m.Peers,
 		m.Receivers,
 		m.Recent,
@@ -319,6 +347,7 @@ func (m *bpfMaps) Close() error {
 		m.Tallies,
 		m.Targets,
 		m.Told,
+		m.Totals,
 	)
 }
 
@@ -326,18 +355,19 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	Alpha         *ebpf.Variable `ebpf:"alpha"`
-	ControlClass  *ebpf.Variable `ebpf:"control_class"`
-	Cpus          *ebpf.Variable `ebpf:"cpus"`
-	FeedbackPort  *ebpf.Variable `ebpf:"feedback_port"`
-	FreeLevel     *ebpf.Variable `ebpf:"free_level"`
-	HasAddresses  *ebpf.Variable `ebpf:"has_addresses"`
-	MarksEct      *ebpf.Variable `ebpf:"marks_ect"`
-	NeighborClass *ebpf.Variable `ebpf:"neighbor_class"`
-	OnlyCounts    *ebpf.Variable `ebpf:"only_counts"`
-	OwnRuleCount  *ebpf.Variable `ebpf:"own_rule_count"`
-	RowWords      *ebpf.Variable `ebpf:"row_words"`
-	SampleType    *ebpf.Variable `ebpf:"sample_type"`
+	Alpha          *ebpf.Variable `ebpf:"alpha"`
+	ControlClass   *ebpf.Variable `ebpf:"control_class"`
+	FeedbackPort   *ebpf.Variable `ebpf:"feedback_port"`
+	FreeLevel      *ebpf.Variable `ebpf:"free_level"`
+	HasAddresses   *ebpf.Variable `ebpf:"has_addresses"`
+	MarksEct       *ebpf.Variable `ebpf:"marks_ect"`
+	NeighborClass  *ebpf.Variable `ebpf:"neighbor_class"`
+	OnlyCounts     *ebpf.Variable `ebpf:"only_counts"`
+	OwnRuleCount   *ebpf.Variable `ebpf:"own_rule_count"`
+	RowWords       *ebpf.Variable `ebpf:"row_words"`
+	SampleType     *ebpf.Variable `ebpf:"sample_type"`
+	SlotsAreShared *ebpf.Variable `ebpf:"slots_are_shared"`
+	TallySlots     *ebpf.Variable `ebpf:"tally_slots"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

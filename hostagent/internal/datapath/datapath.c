@@ -1,7 +1,17 @@
 //go:build ignore
 
-// The programs on an interface's clsact. Both return TC_ACT_UNSPEC, which lets
-// its other filters run too.
+// The two programs on an interface, for tcx or for clsact. Unless they drop a
+// packet, both return TC_ACT_UNSPEC, which lets the programs after them run too.
+//
+// They must pass verifiers back to that of Linux 5.15, which prove less than today's:
+//
+//   - A map's key or value may not be behind a pointer that a global (__noinline)
+//     function was given. Copy it to the stack.
+//   - A byte swap loses the bounds of a number, and so does a trip through a stack
+//     slot of under 8 bytes. Mask an index just before its use.
+//   - All of a struct that is passed by pointer must be set, its padding too.
+//
+// "make kernels" loads them on older kernels.
 
 #include "feedback.h"
 
@@ -80,17 +90,31 @@ static __always_inline __u32 frames(struct __sk_buff *skb, const struct headers 
 	return size && bytes > h->length ? (bytes - h->length + size - 1) / size : 1;
 }
 
+// Returns the bytes of all those frames.
+static __always_inline __u32 wire_bytes(struct __sk_buff *skb, const struct headers *h)
+{
+	return skb->len + (frames(skb, h) - 1) * h->length;
+}
+
 // Picks the HTB class of each packet that leaves.
 SEC("tc")
 int parley_egress(struct __sk_buff *skb)
 {
-	// Setting such a priority on a socket takes a capability, and it is
-	// cleared when a packet comes in from another namespace.
-	if (skb->priority == control_class)
-		return TC_ACT_UNSPEC;
-
 	struct headers h = {};
 	enum frame frame = read_headers(skb, &h);
+	__u32 bytes = wire_bytes(skb, &h);
+	struct total *total = this_total();
+	if (!total)
+		return TC_ACT_UNSPEC;
+	total->sent += bytes;
+
+	// Setting such a priority on a socket takes a capability, and it is
+	// cleared when a packet comes in from another namespace.
+	if (skb->priority == control_class) {
+		if (is_feedback(skb, &h))
+			total->feedback_sent++;
+		return TC_ACT_UNSPEC;
+	}
 	if (frame == FRAME_NEIGHBOR) {
 		if (!only_counts)
 			skb->priority = neighbor_class;
@@ -102,10 +126,10 @@ int parley_egress(struct __sk_buff *skb)
 	struct verdict v = {};
 	classify(frame, &h, false, &v);
 	const struct service *s = service_at(v.target);
-	struct tally *t = tally_at(v.target, bpf_get_smp_processor_id());
+	struct tally *t = this_tally(v.target);
 	if (!s || !t)
 		return TC_ACT_UNSPEC;
-	t->sent[v.in_rack & 1] += skb->len + (frames(skb, &h) - 1) * h.length;
+	add(&t->sent[v.in_rack & 1], bytes);
 	if (only_counts)
 		return TC_ACT_UNSPEC;
 	const struct lane *lane = &s->lanes[v.in_rack & 1];
@@ -113,8 +137,8 @@ int parley_egress(struct __sk_buff *skb)
 	if (!class)
 		return TC_ACT_SHOT;
 
-	const struct host *host = this_host();
-	if (!host || bpf_ktime_get_coarse_ns() > host->deadline) {
+	const struct host *host = leased_host();
+	if (!host) {
 		class = lane->lapsed_class;
 	} else if (frame == FRAME_IP) {
 		if (host->has_routes)
@@ -126,14 +150,24 @@ int parley_egress(struct __sk_buff *skb)
 	return TC_ACT_UNSPEC;
 }
 
-static __always_inline __u32 count(struct __sk_buff *skb, const struct headers *h, struct tally *t, __u32 lane)
+static __always_inline void count(struct tally *t, __u32 lane, const struct headers *h, __u32 packets, __u32 bytes)
 {
-	__u32 packets = frames(skb, h), bytes = skb->len + (packets - 1) * h->length;
-	t->bytes[lane] += bytes;
-	t->packets[lane] += packets;
+	add(&t->bytes[lane], bytes);
+	add(&t->packets[lane], packets);
 	if (h->ecn == CE)
-		t->marked[lane] += packets;
-	return bytes;
+		add(&t->marked[lane], packets);
+}
+
+// Keeps one source in every so many bytes, so that it is most likely that of a heavy sender.
+static __always_inline void count_unlisted(struct tally *t, const struct headers *h, __u32 bytes)
+{
+	const __u64 bytes_per_source = 1 << 15;
+	__u64 before = t->unlisted_bytes;
+	add(&t->unlisted_bytes, bytes);
+	if (before == 0 || before / bytes_per_source != (before + bytes) / bytes_per_source) {
+		t->unlisted_source = h->flow.source;
+		t->unlisted_at = bpf_ktime_get_coarse_ns();
+	}
 }
 
 // Meters each packet that arrives.
@@ -142,9 +176,18 @@ int parley_ingress(struct __sk_buff *skb)
 {
 	struct headers h = {};
 	enum frame frame = read_headers(skb, &h);
+	__u32 bytes = wire_bytes(skb, &h);
+	struct total *total = this_total();
+	if (!total)
+		return TC_ACT_UNSPEC;
+	total->received += bytes;
+
 	if (frame == FRAME_NEIGHBOR)
 		return TC_ACT_UNSPEC;
 	if (!only_counts && is_feedback(skb, &h)) {
+		// A program whose agent is gone must not take the feedback of one that runs after it.
+		if (!leased_host())
+			return TC_ACT_UNSPEC;
 		take_feedback(skb, &h);
 		return TC_ACT_SHOT;
 	}
@@ -152,7 +195,7 @@ int parley_ingress(struct __sk_buff *skb)
 	struct verdict v = {};
 	classify(frame, &h, true, &v);
 	const struct service *s = service_at(v.target);
-	struct tally *t = tally_at(v.target, bpf_get_smp_processor_id());
+	struct tally *t = this_tally(v.target);
 	if (!s || !t)
 		return TC_ACT_UNSPEC;
 
@@ -173,7 +216,9 @@ int parley_ingress(struct __sk_buff *skb)
 		if (m->held)
 			rate = MIN(rate, advice(m)), sample = MIN(sample, m->sample);
 	}
-	__u32 bytes = count(skb, &h, t, v.in_rack & 1);
+	count(t, v.in_rack & 1, &h, frames(skb, &h), bytes);
+	if (frame == FRAME_IP && !v.in_site)
+		count_unlisted(t, &h, bytes);
 	// However low its rate, a sender hears some forty times a second, or for each packet.
 	if (sample != FREE && v.in_site && bpf_get_prandom_u32() % MIN(sample, rate / 40 + 1) < bytes)
 		tell(&h.flow, s->id, rate, now);

@@ -6,6 +6,7 @@ package datapath
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
+	"github.com/parley-sdn/parley/policy"
 )
 
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb -type sample bpf datapath.c -- -mcpu=v3
@@ -24,32 +26,63 @@ type Datapath struct {
 	spec   *ebpf.CollectionSpec
 	shared map[string]*ebpf.Map
 	host   mapped[bpfHost]
+	cpus   int // the most that the machine can have
 }
 
-// Open changes no interface.
-func Open() (d *Datapath, err error) {
+// Open fails unless this kernel, and this process's rights, let the programs load. It changes no interface.
+func Open() (*Datapath, error) {
 	_ = rlimit.RemoveMemlock() // only old kernels need it, and they fail below with a hint
-	d = &Datapath{shared: map[string]*ebpf.Map{}}
-	if d.spec, err = loadBpf(); err != nil {
+	spec, err := loadBpf()
+	if err != nil {
 		return nil, err
 	}
-	for _, name := range []string{bpfMapHosts, bpfMapSamples, bpfMapFeedback, bpfMapTold, bpfMapFragments, bpfMapReceivers, bpfMapRoutes} {
-		if err == nil {
-			d.shared[name], err = ebpf.NewMap(d.spec.Maps[name])
-		}
-	}
-	if err == nil {
-		d.host, err = mapArray[bpfHost](d.shared[bpfMapHosts])
-	}
+	cpus, err := ebpf.PossibleCPU()
 	if err != nil {
+		return nil, err
+	}
+	d := &Datapath{spec: spec, shared: map[string]*ebpf.Map{}, cpus: cpus}
+	if err := d.makeSharedMaps(); err != nil {
 		d.Close()
 		return nil, explain(err)
+	}
+	if err := d.tryLoading(); err != nil {
+		d.Close()
+		return nil, err
 	}
 	return d, nil
 }
 
+func (d *Datapath) makeSharedMaps() (err error) {
+	for _, name := range []string{bpfMapHosts, bpfMapTotals, bpfMapSamples, bpfMapFeedback, bpfMapTold, bpfMapFragments, bpfMapReceivers, bpfMapRoutes} {
+		d.shared[name], err = ebpf.NewMap(d.spec.Maps[name])
+		if err != nil {
+			return err
+		}
+	}
+	d.host, err = mapArray[bpfHost](d.shared[bpfMapHosts])
+	return err
+}
+
+// tryLoading turns every feature on, since the verifier skips the code of one that is off.
+func (d *Datapath) tryLoading() error {
+	rules := []Rule{
+		{Service: "trial", Match: policy.Match{Address: netip.MustParsePrefix("192.0.2.0/24")}},
+		{Service: "trial"},
+	}
+	program, err := d.Load(Config{Services: []string{"trial"}, Rules: rules, PeerRules: rules, LeastWeight: 1, MarkECT: true}, 0)
+	program.Close()
+	return err
+}
+
+// explain names what a failure to load most likely means.
 func explain(err error) error {
-	return fmt.Errorf("load the eBPF programs, which need Linux 5.12 or later, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN: %w", err)
+	if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok && len(refusal.Log) > 0 {
+		return fmt.Errorf("this kernel's verifier refuses the eBPF programs, which are made for Linux 5.15 and later: %w", err)
+	}
+	if errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("loading the eBPF programs needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN: %w", unix.EPERM)
+	}
+	return fmt.Errorf("load the eBPF programs, which are made for Linux 5.15 and later: %w", err)
 }
 
 // Close leaves attached programs running.
@@ -72,6 +105,26 @@ func kernelTime() time.Duration {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
 	return time.Duration(now.Nano())
+}
+
+// Totals is all that the Programs of one run have seen.
+type Totals struct {
+	Sent, Received uint64 // bytes
+	FeedbackSent   uint64 // the messages of this agent that reached the interface
+}
+
+// Totals adds up those of all CPUs.
+func (d *Datapath) Totals() (sum Totals, err error) {
+	var byCPU []bpfTotal
+	if err := d.shared[bpfMapTotals].Lookup(uint32(0), &byCPU); err != nil {
+		return sum, fmt.Errorf("read the programs' totals: %w", err)
+	}
+	for _, t := range byCPU {
+		sum.Sent += t.Sent
+		sum.Received += t.Received
+		sum.FeedbackSent += t.FeedbackSent
+	}
+	return sum, nil
 }
 
 // Steer sends the packets on a route to a class.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"pgregory.net/rapid"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
@@ -71,7 +72,7 @@ func load(t fataler, d *Datapath, rack []netip.Prefix, rules ...Rule) *Program {
 			c.Services = append(c.Services, r.Service)
 		}
 	}
-	p, err := d.Load(c, nil)
+	p, err := d.Load(c, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -218,6 +219,95 @@ func TestAGROPacketCountsAsItsFrames(t *testing.T) {
 	run(t, program.Ingress, append(frame("10.0.0.1", "10.0.0.2", 6, 1, 2, 0, 0, 0, 0, 8<<4), make([]byte, payload)...), skb{gsoSizeWord: 1000})
 	if got := program.Counts(0).Received[0]; got != payload+3*headers {
 		t.Errorf("counted %d bytes, want %d", got, payload+3*headers)
+	}
+}
+
+func TestUnlistedSendersAreCountedAndNamed(t *testing.T) {
+	program := load(t, open(t), nil, Rule{Service: "default"})
+	defer program.Close()
+	for _, family := range [][3]string{{"10.0.0.1", "10.0.0.2", "192.0.2.1"}, {"fd00::1", "fd00::2", "2001:db8::1"}} {
+		here, listed, unlisted := family[0], family[1], family[2]
+		const repeats = 100
+		before, _ := program.Unlisted(0)
+		outside := append(frame(unlisted, here, 17, 1, 2), make([]byte, 1400)...)
+		for range repeats {
+			run(t, program.Ingress, outside, skb{})
+			run(t, program.Ingress, frame(listed, here, 17, 1, 2), skb{})
+		}
+		if after, source := program.Unlisted(0); after-before != uint64(repeats*len(outside)) || source.String() != unlisted {
+			t.Errorf("counted %d bytes from %v, want %d from %s", after-before, source, repeats*len(outside), unlisted)
+		}
+		time.Sleep(20 * time.Millisecond) // sources are ordered by a coarse clock
+	}
+}
+
+func TestTheTotalsHaveEveryFrame(t *testing.T) {
+	d := open(t)
+	program := load(t, d, nil, toPort(9, "closed"), Rule{Service: "default"})
+	defer program.Close()
+	program.SetMeter(lane.ID{Service: "closed"}, machine.Meter{})
+	message := frame("10.0.0.1", "10.0.0.2", 17, 1, wire.FeedbackPort, []byte("PRL1")...)
+	arp := append(binary.BigEndian.AppendUint16(make([]byte, 12), 0x0806), make([]byte, 46)...)
+	want := Totals{FeedbackSent: 1}
+	for _, f := range [][]byte{message, arp, frame("10.0.0.1", "10.0.0.2", 17, 9, 9)} {
+		run(t, program.Ingress, f, skb{})
+		run(t, program.Egress, f, skb{})
+		run(t, program.Egress, f, skb{priorityWord: control})
+		want.Received += uint64(len(f))
+		want.Sent += 2 * uint64(len(f))
+	}
+	if got, err := d.Totals(); got != want || err != nil {
+		t.Errorf("the totals are %+v, %v; want %+v", got, err, want)
+	}
+}
+
+func TestFeedbackPassesAProgramWhoseAgentIsGone(t *testing.T) {
+	d := open(t)
+	program := load(t, d, nil, Rule{Service: "default"})
+	defer program.Close()
+	message := frame("10.0.0.1", "10.0.0.2", 17, 1, wire.FeedbackPort, []byte("PRL1")...)
+	if _, out := run(t, program.Ingress, message, skb{}); out != nil {
+		t.Error("a running agent did not take it")
+	}
+	d.Renew(-time.Second)
+	if _, out := run(t, program.Ingress, message, skb{}); out == nil {
+		t.Error("it was taken for an agent that is gone")
+	}
+}
+
+func TestAMachineWithThousandsOfPossibleCPUs(t *testing.T) {
+	d := open(t)
+	d.cpus = 8192
+	program := load(t, d, nil, Rule{Service: "default"})
+	defer program.Close()
+	f := frame("10.0.0.1", "10.0.0.2", 17, 1, 2)
+	run(t, program.Egress, f, skb{})
+	run(t, program.Ingress, f, skb{})
+	if c := program.Counts(0); c.Sent[0] != uint64(len(f)) || c.Received[0] != uint64(len(f)) {
+		t.Errorf("of %d bytes each way, it counted %+v", len(f), c)
+	}
+}
+
+// The JIT of arm64 has just the plain atomic addition before Linux 5.18, and no guest is that old.
+func TestNoOtherAtomicInstructionIsUsed(t *testing.T) {
+	spec, err := loadBpf()
+	if err != nil {
+		t.Fatal(err)
+	}
+	additions := 0
+	for name, program := range spec.Programs {
+		for _, instruction := range program.Instructions {
+			switch instruction.OpCode.AtomicOp() {
+			case asm.InvalidAtomic:
+			case asm.AddAtomic:
+				additions++
+			default:
+				t.Errorf("%s has %v", name, instruction)
+			}
+		}
+	}
+	if additions == 0 {
+		t.Error("not even the additions were found")
 	}
 }
 

@@ -137,7 +137,8 @@ static __always_inline void match_fragments(const struct cursor *c, struct heade
 	__builtin_memcpy(key.source, h->flow.source.bytes, 16);
 	__builtin_memcpy(key.destination, h->flow.destination.bytes, 16);
 	if (c->piece == FIRST_FRAGMENT) {
-		bpf_map_update_elem(&fragments, &key, &h->flow.transport, BPF_ANY);
+		struct transport ports = h->flow.transport; // on the stack, for the verifier
+		bpf_map_update_elem(&fragments, &key, &ports, BPF_ANY);
 		return;
 	}
 	struct transport *first = bpf_map_lookup_elem(&fragments, &key);

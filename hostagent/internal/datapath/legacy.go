@@ -30,6 +30,12 @@ func newNote(program *ebpf.Program, size int) (*ebpf.Map, error) {
 	return m, program.BindMap(m)
 }
 
+// HasRoomFor reports whether SetNote would take a note of some size.
+func (p *Program) HasRoomFor(noteSize int) bool {
+	const lengthField = 4
+	return lengthField+noteSize < int(p.note.MaxEntries())*notePage
+}
+
 // SetNote replaces what is kept with the Program for the agent's successor.
 func (p *Program) SetNote(note []byte) error {
 	data := append(binary.NativeEndian.AppendUint32(nil, uint32(len(note))), note...)

@@ -100,6 +100,33 @@ static __always_inline bool is_due(const struct meter *m, __u64 now)
 	return now >= m->started + m->interval || has_jumped(m);
 }
 
+// One lock for each service. A map that the agent maps cannot hold them.
+struct lock {
+	struct bpf_spin_lock lock;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct lock);
+} locks SEC(".maps");
+
+// Starts a meter's next interval, and returns true, if no other CPU has done so first.
+// A compare-and-swap would do, but arm64 has none for eBPF before Linux 5.18.
+static __always_inline bool start_next_interval(__u32 service, struct meter *m, __u64 started, __u64 now)
+{
+	struct lock *l = bpf_map_lookup_elem(&locks, &service);
+	if (!l)
+		return false;
+	bpf_spin_lock(&l->lock);
+	bool is_first = m->started == started;
+	if (is_first)
+		m->started = now;
+	bpf_spin_unlock(&l->lock);
+	return is_first;
+}
+
 // Ends a meter's interval, unless another CPU is doing so.
 __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 {
@@ -108,13 +135,15 @@ __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 		return 0;
 	struct meter *m = &s->meters[lane & 1];
 	__u64 started = m->started;
-	if (now <= started || !is_due(m, now) || __sync_val_compare_and_swap(&m->started, started, now) != started)
+	if (now <= started || !is_due(m, now))
+		return 0;
+	if (!start_next_interval(service, m, started, now))
 		return 0;
 
 	// Marks from the fabric should not slow the senders within the rack.
 	__u64 bytes = 0, packets = 0, marked = 0;
-	for (__u32 cpu = 0; cpu < cpus; cpu++) {
-		const struct tally *t = tally_at(service, cpu);
+	for (__u32 slot = 0; slot < tally_slots; slot++) {
+		const struct tally *t = tally_at(service, slot);
 		if (!t)
 			return 0;
 		bytes += t->bytes[CROSS_RACK] + t->bytes[IN_RACK] * (lane & 1);

@@ -16,6 +16,9 @@ import (
 // The fixed points of meter.h.
 const fractionOne, levelOne = 1 << 16, 1 << 24
 
+// maxTallySlots is MAX_TALLY_SLOTS of state.h.
+const maxTallySlots = 256
+
 // Rule charges the packets that it matches to a leaf service.
 type Rule struct {
 	policy.Match
@@ -40,7 +43,7 @@ type Config struct {
 	OnlyCounts bool
 }
 
-// Program is a pair of programs for cls_bpf in direct-action mode.
+// Program is a pair of programs for tcx, or for cls_bpf in direct-action mode.
 type Program struct {
 	Egress, Ingress *ebpf.Program
 
@@ -50,14 +53,15 @@ type Program struct {
 	index    map[string]int
 }
 
-// Load returns a Program. Each service needs SetLane and SetMeter before it is attached.
-func (d *Datapath) Load(c Config, note []byte) (*Program, error) {
+// Load returns a Program with room for a note of some size. It needs SetNote, and each
+// service SetLane and SetMeter, before it is attached.
+func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 	p := &Program{index: make(map[string]int, len(c.Services))}
 	for i, service := range c.Services {
 		p.index[service] = i
 	}
 	spec := d.spec.Copy()
-	if err := p.configure(spec, c); err != nil {
+	if err := p.configure(spec, c, d.cpus); err != nil {
 		return nil, err
 	}
 	loaded, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: d.shared})
@@ -70,10 +74,7 @@ func (d *Datapath) Load(c Config, note []byte) (*Program, error) {
 		p.tallies, err = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
 	}
 	if err == nil {
-		p.note, err = newNote(p.Egress, len(note))
-	}
-	if err == nil {
-		err = p.SetNote(note)
+		p.note, err = newNote(p.Egress, noteSize)
 	}
 	if err != nil {
 		p.Close()
@@ -85,10 +86,9 @@ func (d *Datapath) Load(c Config, note []byte) (*Program, error) {
 	return p, nil
 }
 
-func (p *Program) configure(spec *ebpf.CollectionSpec, c Config) error {
+func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error {
 	var s bpfSpecs
-	cpus, err := ebpf.PossibleCPU()
-	if err := errors.Join(err, spec.Assign(&s)); err != nil {
+	if err := spec.Assign(&s); err != nil {
 		return err
 	}
 	var targets []uint64
@@ -105,12 +105,16 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config) error {
 	fill(s.Rows, indexed(t.rows))
 	fill(s.Targets, indexed(targets))
 	s.Rows.ValueSize = uint32(8 * t.words)
-	s.Services.MaxEntries, s.Tallies.MaxEntries = uint32(len(c.Services)), uint32(len(c.Services)*cpus)
+	slots := min(cpus, maxTallySlots)
+	s.Services.MaxEntries = uint32(len(c.Services))
+	s.Locks.MaxEntries = uint32(len(c.Services))
+	s.Tallies.MaxEntries = uint32(len(c.Services) * slots)
 
 	hasAddress := func(r Rule) bool { return r.Address.IsValid() }
 	return errors.Join(
 		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
-		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))), s.Cpus.Set(uint32(cpus)),
+		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))),
+		s.TallySlots.Set(uint32(slots)), s.SlotsAreShared.Set(cpus > slots),
 		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.OnlyCounts.Set(c.OnlyCounts),
 		s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
 		s.Alpha.Set(uint32(c.Alpha*fractionOne)), s.FreeLevel.Set(uint64(levelOne*min(max(2/c.LeastWeight, 2), 4096))))

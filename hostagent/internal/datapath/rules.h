@@ -83,28 +83,41 @@ static __always_inline void aim(struct verdict *v, __u32 rule)
 		v->target = *target;
 }
 
+// Returns a port in the host's byte order, in a form that the verifier takes as an index.
+static __always_inline __u64 port_index(__be16 port)
+{
+	__u64 index = bpf_ntohs(port);
+	asm volatile("" : "+r"(index)); // keeps the compiler from dropping the mask
+	return index & 0xffff;
+}
+
+static __always_inline const struct prefix_value *find_prefix(struct prefixes *trie, __u32 table, const struct address *address)
+{
+	struct address key = *address; // on the stack, for the verifier
+	key.table = table;
+	return bpf_map_lookup_elem(trie, &key);
+}
+
 // Sets v as the flow's sender sees it, or as its receiver does.
 __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struct verdict *v)
 {
 	if (!flow || !v)
 		return 0;
-	flow->source.table = flow->destination.table = table;
-	struct address *here = &flow->source, *there = &flow->destination;
-	__u16 local_port = bpf_ntohs(flow->transport.source_port), peer_port = bpf_ntohs(flow->transport.destination_port);
-	if (as_receiver) {
-		here = &flow->destination, there = &flow->source;
-		local_port = bpf_ntohs(flow->transport.destination_port), peer_port = bpf_ntohs(flow->transport.source_port);
-	}
+	const struct address *here = as_receiver ? &flow->destination : &flow->source;
+	const struct address *there = as_receiver ? &flow->source : &flow->destination;
+	__be16 local_port = as_receiver ? flow->transport.destination_port : flow->transport.source_port;
+	__be16 peer_port = as_receiver ? flow->transport.source_port : flow->transport.destination_port;
+
 	const struct field_rows *f = bpf_map_lookup_elem(&fields, &table);
-	const struct prefix_value any = {}, *address = has_addresses ? bpf_map_lookup_elem(&addresses, here) : &any;
-	const struct prefix_value *peer = bpf_map_lookup_elem(&peers, there);
-	flow->source.table = flow->destination.table = 0;
+	const struct prefix_value any = {};
+	const struct prefix_value *address = has_addresses ? find_prefix(&addresses, table, here) : &any;
+	const struct prefix_value *peer = find_prefix(&peers, table, there);
 	if (!f || !address || !peer)
 		return 0;
 	v->in_rack = peer->in_rack, v->in_site = peer->in_site;
 
 	const __u64 *a = row(address->row), *b = row(peer->row);
-	const __u64 *c = row(f->local_port[local_port]), *d = row(f->peer_port[peer_port]);
+	const __u64 *c = row(f->local_port[port_index(local_port)]), *d = row(f->peer_port[port_index(peer_port)]);
 	const __u64 *e = row(f->protocol[flow->transport.protocol & 255]), *g = row(f->dscp[flow->dscp & 63]);
 	if (!a || !b || !c || !d || !e || !g)
 		return 0;

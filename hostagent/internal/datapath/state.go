@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"net/netip"
 	"sync/atomic"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
@@ -48,9 +49,9 @@ type Counts struct {
 
 // Counts returns those of a service, by its index in the Config.
 func (p *Program) Counts(service int) (c Counts) {
-	cpus := len(p.tallies.items) / len(p.services.items)
-	for cpu := range cpus {
-		t := &p.tallies.items[service*cpus+cpu]
+	tallies := p.talliesOf(service)
+	for slot := range tallies {
+		t := &tallies[slot]
 		for i := range 2 {
 			c.Sent[i] += atomic.LoadUint64(&t.Sent[i])
 			c.Received[i] += atomic.LoadUint64(&t.Bytes[i])
@@ -63,6 +64,26 @@ func (p *Program) Counts(service int) (c Counts) {
 		}
 	}
 	return c
+}
+
+// Unlisted returns the bytes that a service has received from addresses that no topology
+// lists, and a recent one of those addresses. The service is known by its index in the Config.
+func (p *Program) Unlisted(service int) (bytes uint64, source netip.Addr) {
+	var latest uint64
+	tallies := p.talliesOf(service)
+	for slot := range tallies {
+		t := &tallies[slot]
+		bytes += atomic.LoadUint64(&t.UnlistedBytes)
+		if at := atomic.LoadUint64(&t.UnlistedAt); at > latest {
+			latest, source = at, t.UnlistedSource.addr()
+		}
+	}
+	return bytes, source
+}
+
+func (p *Program) talliesOf(service int) []bpfTally {
+	slots := len(p.tallies.items) / len(p.services.items)
+	return p.tallies.items[service*slots:][:slots]
 }
 
 // Levels holds where the meters that hold senders back stand, by service.

@@ -1,65 +1,29 @@
 package shaper
 
 import (
-	"errors"
 	"time"
 
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/machine"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
-const (
-	// A glance notices a qdisc, a filter or an interface that is gone. An audit reads everything back.
-	glanceEvery = time.Second
-	auditEvery  = 30 * time.Second
-)
-
 type kernelView struct {
-	program    *datapath.Program
-	programFor *rules
-	treeFor    *rules                 // nil if every class must be looked at again
-	applied    map[lane.ID]units.Rate // the live limits
-	limiting   map[string]bool        // the classes of limiters
+	// loaded suits the rules loadedFor. It becomes the program once the classes for those are in place.
+	loaded, program       *datapath.Program
+	loadedFor, programFor *rules
 
+	treeFor  *rules                 // nil if every class must be looked at again
+	applied  map[lane.ID]units.Rate // the live limits
+	limiting map[string]bool        // the classes of limiters
+
+	wasUntouched     bool // the interface had nothing of Parley's at Open
+	installed        bool
+	setback          setback
 	glanced, audited time.Time
-}
-
-func (s *Shaper) distrust() { s.audited = time.Time{} }
-
-// inspect finds out what has been changed behind the Shaper's back, and repairs it.
-func (s *Shaper) inspect(now time.Time) error {
-	audit := now.Sub(s.audited) >= auditEvery || s.treeFor != s.rules
-	if !audit && now.Sub(s.glanced) < glanceEvery {
-		return nil
-	}
-	intact := s.program == nil || s.device.Intact()
-	if s.glanced = now; !audit && intact {
-		return nil
-	}
-	if err := s.claim(); err != nil {
-		return err
-	}
-	if !intact {
-		s.Repairs++
-	}
-	s.audited, s.treeFor = now, nil
-	return s.enforce(now)
-}
-
-func (s *Shaper) claim() error {
-	if s.lists.OnlyCounts {
-		return s.device.Yield()
-	}
-	return s.device.Claim(s.replace)
-}
-
-func (s *Shaper) attach(p *datapath.Program) error {
-	return errors.Join(s.device.Attach(tc.Egress, p.Egress), s.device.Attach(tc.Ingress, p.Ingress))
 }
 
 // enforce brings the kernel to the rules, the limits and the limiters. A class
@@ -77,51 +41,58 @@ func (s *Shaper) enforce(now time.Time) (err error) {
 	}
 	if err != nil {
 		s.treeFor = nil
-		s.distrust()
+		s.auditSoon()
 	}
 	return err
 }
 
-func (s *Shaper) rebuild(now time.Time) error {
-	classes, wanted := htb.Static(s.config), map[string]bool{}
-	var lanes []lane.ID
+// wantedClasses returns all but those of limiters, parents first.
+func (s *Shaper) wantedClasses() []htb.Class {
+	if s.lists.OnlyCounts {
+		return nil
+	}
+	classes := htb.Static(s.config)
 	for _, service := range s.lists.Services {
 		for _, id := range lane.Of(service) {
-			if lanes = append(lanes, id); id.Direction == policy.TX {
+			if id.Direction == policy.TX {
 				classes = append(classes, htb.Lane(s.leaves[service], id, s.limits[id])...)
 			}
 		}
 	}
-	if s.lists.OnlyCounts {
-		classes = nil
-	}
-	for _, c := range classes {
+	return classes
+}
+
+// rebuild comes after loadPrograms.
+func (s *Shaper) rebuild(now time.Time) error {
+	wanted := map[string]bool{}
+	for _, c := range s.wantedClasses() {
 		if err := s.device.Put(now, c); err != nil {
 			return err
 		}
 		wanted[c.Name] = true
 	}
-
-	old := s.program
 	if s.programFor != s.rules {
-		program, err := s.load(classes)
-		if err != nil {
+		if err := s.writeNote(s.loaded); err != nil {
 			return err
 		}
-		s.program, s.programFor = program, s.rules
 	}
-	isNew := s.program != old
+
+	isNew := s.program != s.loaded
 	if isNew {
-		if old != nil {
-			s.levels = old.Levels()
+		if s.program != nil {
+			s.levels = s.program.Levels()
 		}
-		old.Close() // the kernel keeps it while it is attached
+		s.program.Close() // the kernel keeps it while it is attached
 		s.gauges.forgetCounts()
 	}
-	for _, id := range lanes {
-		s.tell(id)
+	s.program, s.programFor = s.loaded, s.rules
+	for _, service := range s.lists.Services {
+		for _, id := range lane.Of(service) {
+			s.tell(id)
+		}
 	}
-	if s.Datapath.Renew(s.grantTimeout()); isNew && !s.lists.OnlyCounts {
+	s.Datapath.Renew(s.grantTimeout())
+	if isNew && !s.lists.OnlyCounts {
 		s.program.Resume(s.levels)
 	}
 	if err := s.attach(s.program); err != nil {

@@ -31,7 +31,7 @@ func (s *Shaper) Hear(now time.Time, m feedback.Message) {
 	}
 	if err != nil {
 		s.limiters.Drop(route) // the next message starts afresh
-		s.distrust()
+		s.auditSoon()
 	}
 }
 

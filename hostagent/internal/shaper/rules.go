@@ -1,6 +1,7 @@
 package shaper
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,7 +22,8 @@ import (
 
 // rules is a Config, decoded and checked.
 type rules struct {
-	config *agentpb.Config
+	stated *agentpb.Config // as the controller sent it
+	config *agentpb.Config // the same, within what the interface can carry now
 	leaves map[string]*agentpb.Service
 	own    []netip.Prefix
 	lists  datapath.Config // but for what depends on the kernel's classes
@@ -29,10 +31,10 @@ type rules struct {
 
 // Configure takes a policy, for the next Grant or Tick to enforce.
 func (s *Shaper) Configure(config *agentpb.Config) error {
-	if proto.Equal(config, s.Config()) {
+	if s.rules != nil && proto.Equal(config, s.stated) {
 		return nil
 	}
-	r, err := decode(config)
+	r, err := decode(config, s.linkShare)
 	if err != nil {
 		return fmt.Errorf("the controller sent a bad policy: %w", err)
 	}
@@ -42,8 +44,42 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 	return nil
 }
 
-func decode(config *agentpb.Config) (*rules, error) {
-	r := &rules{config: config, leaves: map[string]*agentpb.Service{}}
+// StatedRate returns the host's rate in the topology. It comes after Configure.
+func (s *Shaper) StatedRate() units.Rate {
+	// An older controller sends just the capacity.
+	return units.Rate(cmp.Or(s.stated.GetRateBps(), s.stated.GetCapacityBps()))
+}
+
+// SetLinkShare tells what part of its stated rate the interface can carry, for the
+// next Grant or Tick to enforce. It comes after Configure.
+func (s *Shaper) SetLinkShare(share float64) {
+	if share != s.linkShare {
+		s.linkShare = share
+		s.rules, _ = decode(s.stated, share) // it has been checked
+	}
+}
+
+// shrink returns a Config with a part of its capacity. Guarantees that no longer fit shrink as they are shared out.
+func shrink(stated *agentpb.Config, share float64) *agentpb.Config {
+	if share == 1 {
+		return stated
+	}
+	config := proto.CloneOf(stated)
+	config.CapacityBps = int64(units.Rate(stated.GetCapacityBps()).Scale(share))
+	for _, service := range config.GetServices() {
+		for _, side := range []*agentpb.Share{service.GetTx(), service.GetRx()} {
+			if side != nil {
+				side.CeilingBps = min(side.GetCeilingBps(), config.GetCapacityBps())
+				side.CrossRackCeilingBps = min(side.GetCrossRackCeilingBps(), config.GetCapacityBps())
+			}
+		}
+	}
+	return config
+}
+
+func decode(stated *agentpb.Config, linkShare float64) (*rules, error) {
+	config := shrink(stated, linkShare)
+	r := &rules{stated: stated, config: config, leaves: map[string]*agentpb.Service{}}
 	l, tuning := &r.lists, config.GetTuning()
 	*l = datapath.Config{Control: control.Class, Alpha: tuning.GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: tuning.GetMarkEct(), OnlyCounts: config.GetObserveOnly()}
 	for _, s := range config.GetServices() {

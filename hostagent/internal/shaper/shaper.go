@@ -36,14 +36,15 @@ type Shaper struct {
 	Datapath *datapath.Datapath
 	// RoundTrip is how long feedback takes to act. Meters keep their intervals well above it.
 	RoundTrip time.Duration
-	// Repairs counts the times that a qdisc, a filter or the interface had gone.
+	// Repairs counts the times that a qdisc, a program or the interface had gone, or another program had got ahead.
 	Repairs int
 
 	// Totals holds the bytes of each lane since Open.
 	Totals map[lane.ID]units.Size
 
-	device  *tc.Device
-	replace bool
+	device    *tc.Device
+	replace   bool
+	linkShare float64 // the part of its stated rate that the interface can carry
 
 	*rules                            // nil until there is a Config
 	grants     map[lane.ID]units.Rate // nil once they have expired
@@ -52,32 +53,47 @@ type Shaper struct {
 	machine    machine.Machine
 	limiters   limiter.Table
 	gauges     gauges
+	evidence   evidenceCounters
 	firstTick  time.Time
 	levels     datapath.Levels // for the next program
 	kernelView                 // what the kernel has been told
 }
 
-// Open checks that an interface can be claimed. If an earlier agent left its policy there, the Shaper goes on with it.
-func Open(name string, replaceQdisc bool) (s *Shaper, err error) {
-	s = &Shaper{replace: replaceQdisc, Totals: map[lane.ID]units.Size{}}
-	if s.device, err = tc.Open(name); err != nil {
+// Open checks that an interface can be claimed and that the programs load, and changes
+// nothing. If an earlier agent left its policy there, the Shaper goes on with it.
+func Open(name string, replaceQdisc bool) (*Shaper, error) {
+	device, err := tc.Open(name)
+	if err != nil {
 		return nil, err
 	}
-	legacy, err := inherit(s.device, name)
+	s := &Shaper{device: device, replace: replaceQdisc, linkShare: 1, Totals: map[lane.ID]units.Size{}}
+	legacy, err := inherit(device, name)
 	if err == nil {
 		s.Datapath, err = datapath.Open()
 	}
 	if err == nil {
-		err = s.device.Prepare(replaceQdisc)
+		err = cmp.Or(device.CheckQdiscs(), device.CheckClaim(replaceQdisc))
 	}
 	if err != nil {
 		s.Close()
 		return nil, err
 	}
+	s.wasUntouched = device.IsUntouched()
 	if legacy != nil {
 		s.adopt(time.Now(), legacy)
 	}
 	return s, nil
+}
+
+// CheckIdle returns datapath.ErrRunning if an agent is at work on an interface.
+func CheckIdle(name string) error {
+	device, err := tc.Open(name)
+	if err != nil {
+		return err
+	}
+	defer device.Close()
+	_, err = inherit(device, name)
+	return err
 }
 
 // Clean removes all that an agent put on an interface.
@@ -103,6 +119,9 @@ func inherit(device *tc.Device, name string) (*datapath.Legacy, error) {
 
 // Close leaves the interface shaped. Its live limits lapse unless another Shaper takes over.
 func (s *Shaper) Close() {
+	if s.loaded != s.program {
+		s.loaded.Close()
+	}
 	s.program.Close()
 	if s.Datapath != nil {
 		s.Datapath.Close()
@@ -184,7 +203,7 @@ func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool,
 		// Most likely something has gone, and putting it back tells better what is wrong.
 		s.glanced = time.Time{}
 		err = cmp.Or(s.inspect(now), err)
-		s.distrust()
+		s.auditSoon()
 		return nil, false, err
 	}
 	if !s.isWarm(now) {

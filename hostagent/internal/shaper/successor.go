@@ -2,7 +2,7 @@ package shaper
 
 import (
 	"encoding/json"
-	"reflect"
+	"math"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -20,27 +20,32 @@ type note struct {
 	Handles map[string]uint32
 }
 
-// load returns a program for the rules. It is the current one if just rates have changed.
-func (s *Shaper) load(classes []htb.Class) (p *datapath.Program, err error) {
-	n := note{Handles: map[string]uint32{}}
-	for _, c := range classes {
-		if !htb.IsLapsed(c.Name) { // these come and go, and their handles are reused
-			n.Handles[c.Name] = s.device.Handle(c.Name)
-		}
-	}
-	if n.Config, err = proto.Marshal(s.config); err != nil {
-		return nil, err
-	}
-	encoded, err := json.Marshal(n)
+func (s *Shaper) encodeNote(handleOf func(class string) uint32) ([]byte, error) {
+	config, err := proto.Marshal(s.stated)
 	if err != nil {
 		return nil, err
 	}
-	if s.program != nil && reflect.DeepEqual(s.lists, s.programFor.lists) && s.program.SetNote(encoded) == nil {
-		return s.program, nil
+	n := note{Config: config, Handles: map[string]uint32{}}
+	for _, c := range s.wantedClasses() {
+		if !htb.IsLapsed(c.Name) { // these come and go, and their handles are reused
+			n.Handles[c.Name] = handleOf(c.Name)
+		}
 	}
-	config := s.lists
-	config.Neighbor = s.device.Handle(htb.Neighbor)
-	return s.Datapath.Load(config, encoded)
+	return json.Marshal(n)
+}
+
+// largestNote returns the most that writeNote can need, before the classes have their handles.
+func (s *Shaper) largestNote() (size int, err error) {
+	encoded, err := s.encodeNote(func(string) uint32 { return math.MaxUint32 })
+	return len(encoded), err
+}
+
+func (s *Shaper) writeNote(p *datapath.Program) error {
+	encoded, err := s.encodeNote(s.device.Handle)
+	if err != nil {
+		return err
+	}
+	return p.SetNote(encoded)
 }
 
 // adopt goes on from an earlier agent. If its note cannot be read, its classes

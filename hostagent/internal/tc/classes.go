@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/units"
 )
@@ -18,6 +19,9 @@ import (
 var fixedMinors = map[string]uint16{htb.NIC: 1, htb.Control: control.Class & 0xffff, htb.Neighbor: 3}
 
 const firstFreeMinor = 0x10
+
+// FixedHandle returns the handle of a class at the top, whether or not it has been made.
+func FixedHandle(name string) uint32 { return netlink.MakeHandle(major, fixedMinors[name]) }
 
 // A class is what the kernel is known to have under one handle.
 type class struct {
@@ -98,7 +102,7 @@ func (d *Device) Sweep() error {
 
 // readClasses replaces what is known of the classes with what the kernel has.
 func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
-	list, err := whole(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
+	list, err := nic.Whole(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
 	if err != nil {
 		return err
 	}
@@ -120,8 +124,8 @@ func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
 // number gives a new class the lowest number that is free.
 func (d *Device) number(name string) (uint32, error) {
 	handle := d.handles[name]
-	if minor := fixedMinors[name]; minor != 0 {
-		handle = netlink.MakeHandle(major, minor)
+	if fixedMinors[name] != 0 {
+		handle = FixedHandle(name)
 	}
 	for next := firstFreeMinor; handle == 0; next++ {
 		if next > math.MaxUint16 {

@@ -1,0 +1,181 @@
+package hostagent
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/hostagent/internal/audit"
+	"github.com/parley-sdn/parley/hostagent/internal/nic"
+	"github.com/parley-sdn/parley/hostagent/internal/shaper"
+	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/units"
+)
+
+const (
+	// checkEvery lets a check fall on every tenth tick, even if that is a little early.
+	checkEvery = time.Second - shaper.TickEvery/2
+	// refreshRoutesEvery holds while feedback is sent. A refresh lists all devices, of which there may be thousands.
+	refreshRoutesEvery = 5 * time.Second
+
+	// framingBytes is the most that an interface counts for a packet beyond what the
+	// programs see: padding up to 60 bytes, the checksum, and a VLAN tag.
+	framingBytes = 28
+	// Unseen traffic under both this and the host's noise harms nobody.
+	harmlessUnseen = units.Mbit
+)
+
+// A monitor checks once a second what the shaper cannot: whether it sees all traffic, whether
+// its feedback leaves, and whether the device still is what the topology says.
+type monitor struct {
+	log    *slog.Logger
+	device *device
+	teller *teller
+
+	checked, refreshed time.Time
+	state              nic.State
+	attempts           uint64 // of the teller
+
+	unseenSent, unseenReceived audit.Gap // in bytes
+	lostFeedback               audit.Gap // in messages
+
+	health *agentpb.Health
+}
+
+func newMonitor(log *slog.Logger, d *device, t *teller) *monitor {
+	return &monitor{log: log, device: d, teller: t}
+}
+
+// check returns what there is to tell the controller, or nil. It comes after a tick that has succeeded.
+func (m *monitor) check(now time.Time) *agentpb.Health {
+	if now.Sub(m.checked) < checkEvery {
+		return m.health
+	}
+	// Messages are counted before they reach the interface, so those on their way do not look lost.
+	attempts := m.teller.attempts.Load()
+	state, stateErr := m.device.host.State(m.device.name)
+	evidence, evidenceErr := m.device.shaper.Evidence()
+	if errors.Join(stateErr, evidenceErr) != nil {
+		m.checked = time.Time{} // the next tick finds out what has gone
+		return m.health
+	}
+	if state.Index != m.state.Index || state.Master != m.state.Master {
+		m.device.reconsider()
+	}
+
+	health := new(agentpb.Health)
+	m.followCapacity(state.Bond, health)
+	if !m.checked.IsZero() {
+		elapsed := now.Sub(m.checked)
+		health.UnseenTraffic = m.auditTraffic(elapsed, state, evidence)
+		health.FeedbackProblem = m.auditFeedback(elapsed, attempts-m.attempts, evidence.FeedbackSent)
+		health.Unlisted = busiestUnlisted(elapsed, evidence.Unlisted)
+	}
+	if attempts != m.attempts && now.Sub(m.refreshed) >= refreshRoutesEvery {
+		m.teller.refreshRoutes()
+		m.refreshed = now
+	}
+	m.logChanges(health)
+
+	m.checked, m.state, m.attempts, m.health = now, state, attempts, health
+	if health.GetCapacityCause()+health.GetUnseenTraffic()+health.GetFeedbackProblem() == "" && len(health.GetUnlisted()) == 0 {
+		m.health = nil
+	}
+	return m.health
+}
+
+func (m *monitor) followCapacity(bond nic.Bond, health *agentpb.Health) {
+	s := m.device.shaper
+	share, cause := bond.Share(s.StatedRate())
+	s.SetLinkShare(share)
+	if share < 1 {
+		health.CapacityBps, health.CapacityCause = s.Config().GetCapacityBps(), cause
+	}
+}
+
+// auditTraffic describes the traffic that the interface counts and the shaper does not, or returns "".
+func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shaper.Evidence) string {
+	harmless := min(units.Rate(m.device.shaper.Config().GetNoiseBps()), harmlessUnseen).Over(elapsed)
+	compare := func(gap *audit.Gap, counted nic.Count, seen units.Size) {
+		gap.Add(elapsed, float64(counted.Bytes), float64(seen+harmless)+float64(framingBytes*counted.Packets))
+	}
+	traffic := state.Since(m.state)
+	compare(&m.unseenSent, traffic.Sent, seen.Sent)
+	compare(&m.unseenReceived, traffic.Received, seen.Received)
+
+	var amounts []string
+	sent, received := units.Rate(8*m.unseenSent.Rate()), units.Rate(8*m.unseenReceived.Rate())
+	if sent > 0 {
+		amounts = append(amounts, fmt.Sprintf("sends about %v", endpoint.Rough(sent)))
+	}
+	if received > 0 {
+		amounts = append(amounts, fmt.Sprintf("receives about %v", endpoint.Rough(received)))
+	}
+	if len(amounts) == 0 {
+		return ""
+	}
+
+	cause := m.device.shaper.Obstacle()
+	switch {
+	case cause != "":
+	case state.HasXDP:
+		cause = "its XDP program most likely handles that, before any other program can"
+	case received == 0 && seen.SentBeforeClasses >= units.Size(traffic.Sent.Bytes).Scale(0.9):
+		cause = "a program or a filter after the agent's most likely changes the packets' priority, which picks their class"
+	default:
+		cause = "look for a program that keeps putting itself first, or a sender that bypasses the qdisc, as AF_XDP and some packet sockets do"
+	}
+	return fmt.Sprintf("%s %s that the agent does not control; %s", m.device.name, strings.Join(amounts, " and "), cause)
+}
+
+// auditFeedback describes why feedback does not reach the interface, or returns "".
+func (m *monitor) auditFeedback(elapsed time.Duration, attempted, sent uint64) string {
+	m.lostFeedback.Add(elapsed, float64(attempted), float64(sent))
+	last := m.teller.lastAttempt.Swap(nil)
+	switch {
+	case m.lostFeedback.Rate() == 0:
+		return ""
+	case last == nil:
+		return m.health.GetFeedbackProblem()
+	case errors.Is(last.err, syscall.EPERM):
+		return fmt.Sprintf("the host's firewall drops the feedback to %v; let UDP to port %d out", last.to, wire.FeedbackPort)
+	}
+	if errno, isErrno := errors.AsType[syscall.Errno](last.err); isErrno {
+		return fmt.Sprintf("feedback to %v cannot be sent: %v; check the routes of %s", last.to, errno, m.device.name)
+	}
+	return fmt.Sprintf("feedback to senders such as %v does not leave by %s; check that it has a route to them, and that the next hop answers", last.to, m.device.name)
+}
+
+func busiestUnlisted(elapsed time.Duration, all []shaper.Unlisted) (list []*agentpb.Unlisted) {
+	slices.SortFunc(all, func(a, b shaper.Unlisted) int { return cmp.Compare(b.Bytes, a.Bytes) })
+	for _, u := range all[:min(len(all), wire.MostUnlisted)] {
+		if rate := u.Bytes.Per(elapsed); rate >= lane.Trickle {
+			list = append(list, &agentpb.Unlisted{Service: u.Service, RateBps: int64(rate), Address: u.Source.String()})
+		}
+	}
+	return list
+}
+
+// logChanges logs a problem when it starts and when it ends, since there may be no controller to show it.
+func (m *monitor) logChanges(health *agentpb.Health) {
+	for _, change := range []struct{ started, ended, before, after string }{
+		{"the interface has lost capacity", "the interface has its full capacity again", m.health.GetCapacityCause(), health.GetCapacityCause()},
+		{"traffic escapes the policy", "no traffic escapes the policy any more", m.health.GetUnseenTraffic(), health.GetUnseenTraffic()},
+		{"receive limits may not hold", "feedback is no longer lost", m.health.GetFeedbackProblem(), health.GetFeedbackProblem()},
+	} {
+		if change.before == "" && change.after != "" {
+			m.log.Warn(change.started, "cause", change.after)
+		}
+		if change.before != "" && change.after == "" {
+			m.log.Info(change.ended)
+		}
+	}
+}
