@@ -48,6 +48,8 @@ type Allocator struct {
 	// RackCapacity, if set, replaces the capacities that the topology states.
 	// Guarantees that no longer fit shrink in proportion.
 	RackCapacity func(*topology.Rack) units.Rate
+	// HostCapacity, if set, does the same for hosts.
+	HostCapacity func(*topology.Host) units.Rate
 	// FabricShare, if set, stands for the fabric scope. It returns what a Fabric has answered to a rack's Claim.
 	FabricShare func(*topology.Rack, *policy.Service, policy.Direction) Allocation
 

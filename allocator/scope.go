@@ -62,7 +62,7 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 	var onHost, onRack place
 	for i, d := range demands {
 		if h := d.Host; i == 0 || h != demands[i-1].Host {
-			onHost, onRack = a.place(h, p.OnHost(h), h.Capacity()), a.place(h.Rack, p.OnRack(h.Rack), a.capacity(h.Rack))
+			onHost, onRack = a.place(h, p.OnHost(h), a.hostCapacity(h)), a.place(h.Rack, p.OnRack(h.Rack), a.rackCapacity(h.Rack))
 		}
 		machine.addFlow(machine.node(onHost, d.Service, d.Direction), plain)
 
@@ -95,7 +95,14 @@ func (a *Allocator) place(of any, view *policy.View, capacity units.Rate) place 
 	return at
 }
 
-func (a *Allocator) capacity(r *topology.Rack) units.Rate {
+func (a *Allocator) hostCapacity(h *topology.Host) units.Rate {
+	if a.HostCapacity != nil {
+		return a.HostCapacity(h)
+	}
+	return h.Capacity()
+}
+
+func (a *Allocator) rackCapacity(r *topology.Rack) units.Rate {
 	if a.RackCapacity != nil {
 		return a.RackCapacity(r)
 	}

@@ -70,6 +70,8 @@ type Host struct {
 	Attached bool   `json:"attached"` // its agent is connected
 	Shaping  bool   `json:"shaping"`  // and enforces the policy, or counts if the site only observes
 	Version  string `json:"version,omitempty"`
+	// Capacity is what machine shares divide, if a bond has lost some of what the topology states.
+	Capacity *units.Rate `json:"capacity_bps,omitempty"`
 }
 
 // Warning is something that an operator should know.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"strings"
 	"sync"
 	"time"
@@ -13,11 +14,13 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/controller/internal/promise"
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/identity"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/units"
 )
 
 // reportsPerSecond is twice what an agent sends at most. One that sends more is read no faster.
@@ -135,9 +138,9 @@ func (a *agents) remove(l *link) {
 func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	now := time.Now()
 	report := site.Report{
-		At: now, Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), 1000),
+		At: now, Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), longestProblem),
 		Version: l.version, Contested: l.contested && now.Sub(l.since) < wire.Patience,
-		Usage: l.report.Usage.Next(r), Found: l.found,
+		Usage: l.report.Usage.Next(r), Health: toHealth(r.GetHealth()), Found: l.found,
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -175,6 +178,22 @@ func (a *agents) grant(now time.Time, o *site.Outcome) {
 		}
 	}
 }
+
+func toHealth(h *agentpb.Health) site.Health {
+	health := site.Health{
+		Capacity: units.Rate(h.GetCapacityBps()), CapacityCause: clip(h.GetCapacityCause(), longestProblem),
+		UnseenTraffic: clip(h.GetUnseenTraffic(), longestProblem), FeedbackProblem: clip(h.GetFeedbackProblem(), longestProblem),
+	}
+	for _, u := range h.GetUnlisted()[:min(len(h.GetUnlisted()), wire.MostUnlisted)] {
+		if address, err := netip.ParseAddr(u.GetAddress()); err == nil {
+			health.Unlisted = append(health.Unlisted, promise.Unlisted{Service: u.GetService(), Rate: units.Rate(max(u.GetRateBps(), 0)), Address: address.WithZone("")})
+		}
+	}
+	return health
+}
+
+// longestProblem is in bytes.
+const longestProblem = 1000
 
 // clip bounds what an agent can put into the status.
 func clip(text string, length int) string {

@@ -27,6 +27,8 @@ var (
 	limitedMetric      = metric.New("service_limited_lanes", "The lanes of a leaf service that want more than they get.", "service", "direction")
 	starvedMetric      = metric.New("service_starved_seconds_total",
 		"The time in which a service was hungry and had under 90% of its guarantee, at one place or more.", "service", "direction", "scope")
+	overLimitMetric      = metric.New("service_over_limit_seconds_total", "The time in which a service had the warning over_limit.", "service", "direction")
+	underGuaranteeMetric = metric.New("service_under_guarantee_seconds_total", "The time in which a service had the warning under_guarantee.", "service", "direction")
 )
 
 // Metrics serves the controller's. None is by host.
@@ -74,7 +76,9 @@ func collectService(s metric.Scrape, service *policy.Service, dir policy.Directi
 	for scope, starved := range e.Starved {
 		s.Add(starvedMetric, starved.Seconds(), name, dir.String(), policy.Scope(scope).String())
 	}
+	s.Add(underGuaranteeMetric, e.Breached[insight.UnderGuarantee].Seconds(), name, dir.String())
 	if service.IsLeaf() {
+		s.Add(overLimitMetric, e.Breached[insight.OverLimit].Seconds(), name, dir.String())
 		s.Add(bytesMetric, e.Bytes, name, dir.String())
 		s.Add(allocationMetric, float64(e.Allocation)/8, name, dir.String())
 		s.Add(limitedMetric, float64(e.Limited), name, dir.String())

@@ -15,6 +15,7 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/control"
 	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/insight"
 	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/internal/wire"
 	"github.com/parley-sdn/parley/store"
@@ -148,9 +149,12 @@ func (p *peers) Look(ctx context.Context, _ *peerpb.Follower) (snapshot *peerpb.
 	}
 	snapshot = site.Pack(v.site)
 	own := v.status()
-	report := ownReport{Status: own, RackWarnings: map[string][]api.Warning{}}
+	report := ownReport{Status: own, RackWarnings: map[string][]api.Warning{}, RackBreaches: map[string][]insight.Breach{}}
 	for _, r := range v.site.Racks {
 		report.RackWarnings[r.Of.Name] = r.Warnings
+		if len(r.Breaches) > 0 {
+			report.RackBreaches[r.Of.Name] = r.Breaches
+		}
 	}
 	snapshot.Status, err = json.Marshal(report)
 	return snapshot, err

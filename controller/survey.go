@@ -26,7 +26,8 @@ const surveyEvery, surveyPatience = 250 * time.Millisecond, 2 * time.Second
 // An ownReport is what a controller knows first hand.
 type ownReport struct {
 	api.Status
-	RackWarnings map[string][]api.Warning `json:"rack_warnings"`
+	RackWarnings map[string][]api.Warning    `json:"rack_warnings"`
+	RackBreaches map[string][]insight.Breach `json:"rack_breaches,omitempty"`
 }
 
 // A survey is what the other controllers have said. It is read-only.
@@ -80,6 +81,7 @@ func (s *survey) add(snapshot *peerpb.Snapshot) error {
 	for _, status := range report.Racks {
 		if r := racks[status.Name]; r != nil {
 			r.Status, r.Warnings = status, report.RackWarnings[status.Name]
+			r.Breaches = report.RackBreaches[status.Name]
 		}
 	}
 	maps.Copy(s.racks, racks)

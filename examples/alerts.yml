@@ -9,8 +9,35 @@ groups:
         annotations:
           summary: "{{ $labels.service }} is hungry and below its {{ $labels.scope }} guarantee"
           description: "Run: parley explain {{ $labels.service }} --direction {{ $labels.direction }}"
+      - alert: ParleyOverLimit
+        expr: max by (service, direction) (rate(parley_service_over_limit_seconds_total[3m])) > 0.2
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $labels.service }} is well over its {{ $labels.direction }} limit"
+          description: "Run: parley explain {{ $labels.service }} --direction {{ $labels.direction }}"
+      - alert: ParleyUnderGuarantee
+        expr: max by (service, direction) (rate(parley_service_under_guarantee_seconds_total[3m])) > 0.2
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $labels.service }} gets well under its {{ $labels.direction }} guarantee"
+          description: "Run: parley explain {{ $labels.service }} --direction {{ $labels.direction }}"
+      - alert: ParleyUnseenTraffic
+        expr: parley_agent_unseen_bytes_per_second > 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "{{ $labels.direction }} traffic at {{ $labels.instance }} escapes the agent"
+          description: "Run: parley status, and parley doctor on that host"
+      - alert: ParleyFeedbackLost
+        expr: parley_agent_feedback_lost_per_second > 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} cannot send feedback, so its rx limits may not hold"
+          description: "Run: parley status"
+      # The rules above tell more of over_limit and under_guarantee.
       - alert: ParleyCritical
-        expr: max by (code) (parley_warnings{severity="critical"}) > 0
+        expr: max by (code) (parley_warnings{severity="critical", code!~"over_limit|under_guarantee"}) > 0
         for: 2m
         labels: {severity: page}
         annotations:

@@ -10,7 +10,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Loads are only shown. With many switches, each is asked less often.
+// No share depends on the loads. With many switches, each is asked less often.
 const loadsEvery, loadsPerSecond = 2 * time.Second, 10
 
 func (s *session) readPorts() error {
@@ -45,6 +45,7 @@ func (s *session) readLoads(plan *orders.Plan) error {
 		return err
 	}
 	s.loads, s.reading.Loads = portLoads{time.Now(), map[uint32]openflow.PortStats{}}, map[uint32][2]units.Rate{}
+	s.reading.LoadsAt = s.loads.at
 	rate := func(from, to uint64) units.Rate {
 		return units.Size(lane.Growth(from, to)).Per(s.loads.at.Sub(before.at))
 	}

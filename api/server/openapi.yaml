@@ -367,7 +367,7 @@ components:
           items: {type: object, required: [from, to, rate_bps, tx_bps, rx_bps], properties: {from: *text, to: *text, rate_bps: *bound, tx_bps: *rate, rx_bps: *rate}}
         hosts:
           type: array
-          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, version: *text}}
+          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, version: *text, capacity_bps: *rate}}
     Network:
       type: object
       required: [switches, links, hosts]

@@ -8,6 +8,8 @@ import (
 	"io"
 	"slices"
 	"time"
+
+	"github.com/parley-sdn/parley/api"
 )
 
 // Scheme is a way to share bandwidth.
@@ -58,6 +60,14 @@ type Result struct {
 	Name    string   `json:"experiment"`
 	Figures []Figure `json:"figures"`
 	Points  []Point  `json:"-"`
+	// Warnings holds, for each scheme, the first of each kind by which Parley told of a broken promise.
+	Warnings []Warning `json:"warnings,omitempty"`
+}
+
+// Warning is one that a controller gave during an experiment.
+type Warning struct {
+	Scheme Scheme `json:"scheme"`
+	api.Warning
 }
 
 // Figure is a headline number.

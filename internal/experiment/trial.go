@@ -87,7 +87,11 @@ func (t *trial) up(topology string, s setup) {
 	var err error
 	t.lab, err = lab.Up(t.ctx, lab.Config{Name: "experiment", Files: files, Binary: t.Binary, Plain: t.scheme == None || t.scheme == TC || t.scheme == Meters})
 	t.check(err)
-	if t.set(s); t.scheme == EyeQ {
+	t.set(s)
+	if t.scheme == Paper || t.scheme == Parley {
+		t.watchPromises()
+	}
+	if t.scheme == EyeQ {
 		t.wait(time.Second) // until the agents have the policy
 		t.check(t.lab.StopController(syscall.SIGTERM))
 	}

@@ -112,6 +112,8 @@ func (c contest) moreCapacity() string {
 	var load float64
 	faster := "give it a faster NIC"
 	switch at := c.tree.place; {
+	case at.host != nil && c.tree.capacity < at.host.Capacity():
+		return fmt.Sprintf("Repair the bond of %v; with all its members it has %v.", at, at.host.Capacity())
 	case at.host != nil:
 		lowered, load = c.Policy.LoweredOnHost(at.host), at.host.PeakLoad
 	case at.rack == nil:

@@ -11,6 +11,7 @@ import (
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -86,9 +87,14 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 		f.Scopes = append(f.Scopes, api.Scope{Place: t.describe(t.capacity), Share: t.share(service, g.direction)})
 	}
 	own, verb := f.Scopes[policy.Machine], [...]string{"sends", "receives"}[g.direction]
-	f.Summary = fmt.Sprintf("%s %s %v on %s, and ", service.Path, verb, endpoint.Rough(own.Usage), g.host.Name)
+	f.Summary = fmt.Sprintf("%s %s %v on %s, ", service.Path, verb, endpoint.Rough(own.Usage), g.host.Name)
+	missesGuarantee := s.missesGuarantee(Selection{Host: g.host, Service: service, Direction: &g.direction})
+	if !g.limited && missesGuarantee {
+		f.Summary += "and does not get its guarantee."
+		return f
+	}
 	if !g.limited {
-		f.Summary += "gets all that it asks for."
+		f.Summary += "and gets all that it asks for."
 		return f
 	}
 	t := trees[g.at]
@@ -98,11 +104,16 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 		f.Constraint.Kind, f.Constraint.Service, f.Constraint.StatedAt = "max", capped.Path, t.view.MaxAt(capped, g.direction).String()
 		why = fmt.Sprintf("%s has reached its %v max of %v on %v", capped.Path, g.at.scope, g.limit.Rate, g.at)
 	}
-	if s.Policy.Topology.ObserveOnly {
-		f.Summary += fmt.Sprintf("would be held to %v: %s.", endpoint.Rough(own.Allocation), why)
-	} else {
-		f.Summary += fmt.Sprintf("is held to %v: %s.", endpoint.Rough(own.Allocation), why)
+	held := "and is held to"
+	switch {
+	case s.Policy.Topology.ObserveOnly:
+		held = "and would be held to"
+	case own.Usage > own.Allocation.Scale(WellOver):
+		held = "but should be held to"
+	case missesGuarantee:
+		held = "and does not get its guarantee, though it is allowed"
 	}
+	f.Summary += fmt.Sprintf("%s %v: %s.", held, endpoint.Rough(own.Allocation), why)
 	c := contest{Site: s, tree: t, group: g, service: service}
 	f.Holders = c.holders(trees[placeOf(policy.Machine, g.host)])
 	f.Remedies = c.remedies(f.Holders)
@@ -113,12 +124,12 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 // notes adds what the findings cannot show.
 func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 	add := func(format string, args ...any) { notes = append(notes, fmt.Sprintf(format, args...)) }
-	path, blocks := sel.Service.Path, s.blocks(sel)
+	path, blocks, breaches := sel.Service.Path, s.blocks(sel), s.breachNotes(sel)
 	switch {
 	case sel.Host != nil && !s.Policy.OnHost(sel.Host).Runs(sel.Service):
 		add("%s does not run on %s; its \"hosts\" leave that out.", path, sel.Host.Name)
-	case len(blocks) > 0:
-		notes = blocks
+	case len(blocks)+len(breaches) > 0:
+		notes = slices.Concat(breaches, blocks)
 	case len(groups) == 0:
 		add("No traffic is charged to %s there now. If some should be, see where it goes with \"parley explain --packet\".", path)
 		for _, c := range s.Policy.Cautions() {
@@ -143,6 +154,9 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 	for _, r := range s.Racks {
 		for _, g := range groups[:min(len(groups), mostFindings)] {
 			for _, w := range r.Warnings {
+				if warning.Is(w, warning.OverLimit, warning.UnderGuarantee) {
+					continue // those that concern the service are above
+				}
 				note := fmt.Sprintf("Mind %s: %s.", w.Subject, w.Cause)
 				if r.Of == g.host.Rack && (w.Subject == "host "+g.host.Name || w.Subject == "rack "+r.Of.Name) && !slices.Contains(notes, note) {
 					notes = append(notes, note)

@@ -34,6 +34,8 @@ func (s *Site) Forecast(next *policy.Policy) *api.Forecast {
 	}
 	capacities := s.capacitiesUnder(next)
 	m.allocator.RackCapacity = func(r *topology.Rack) units.Rate { return capacities[r] }
+	reduced := s.reducedHosts()
+	m.allocator.HostCapacity = func(h *topology.Host) units.Rate { return min(h.Capacity(), cmp.Or(reduced[h.Name], units.Unlimited)) }
 	m.settle(next)
 
 	shifts := m.shifts(s.Policy.Topology.ObserveOnly, next.Topology.ObserveOnly)

@@ -33,6 +33,7 @@ type Rack struct {
 
 	Status   api.Rack
 	Warnings []api.Warning
+	Breaches []Breach // the worst first
 }
 
 // A flow is one lane's part in a round.
@@ -114,6 +115,19 @@ func (s *Site) Endpoints(sel Selection) []api.Endpoint {
 		return cmp.Or(cmp.Compare(a.Host, b.Host), cmp.Compare(a.Service, b.Service), cmp.Compare(a.Direction, b.Direction))
 	})
 	return list
+}
+
+// reducedHosts returns the capacities of the hosts whose bonds have lost some, by name.
+func (s *Site) reducedHosts() map[string]units.Rate {
+	reduced := map[string]units.Rate{}
+	for _, r := range s.Racks {
+		for _, h := range r.Status.Hosts {
+			if h.Capacity != nil {
+				reduced[h.Name] = *h.Capacity
+			}
+		}
+	}
+	return reduced
 }
 
 // rackCapacity returns what a rack's shares divide with the links that are up.

@@ -22,6 +22,8 @@ type Entry struct {
 	Bytes             float64
 	// Starved is, by scope, the time in which it was hungry and below its guarantee at one place or more.
 	Starved [3]time.Duration
+	// Breached is, by BreachKind, the time in which a promise to it was broken at one place or more.
+	Breached [2]time.Duration
 }
 
 // Ledger is read-only.
@@ -74,6 +76,15 @@ func (l Ledger) Advance(s *Site, elapsed time.Duration) Ledger {
 	}
 	judge(place{scope: policy.Fabric})
 
+	breached := map[Promise]bool{}
+	for _, r := range s.Racks {
+		for _, b := range r.Breaches {
+			if b.Ago == 0 {
+				breached[Promise{Kind: b.Kind, Service: b.Service, Direction: b.Direction}] = true
+			}
+		}
+	}
+
 	next := make(Ledger, len(l))
 	for _, service := range s.Policy.Services {
 		for _, dir := range directions {
@@ -82,6 +93,12 @@ func (l Ledger) Advance(s *Site, elapsed time.Duration) Ledger {
 			for scope, is := range starved[branch{service, dir}] {
 				if is {
 					e.Starved[scope] += elapsed
+				}
+			}
+			e.Breached = l[account].Breached
+			for _, kind := range []BreachKind{OverLimit, UnderGuarantee} {
+				if breached[Promise{Kind: kind, Service: service.Path, Direction: dir}] {
+					e.Breached[kind] += elapsed
 				}
 			}
 			next[account] = e

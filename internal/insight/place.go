@@ -1,6 +1,8 @@
 package insight
 
 import (
+	"cmp"
+
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/endpoint"
@@ -118,8 +120,12 @@ type tree struct {
 
 func (s *Site) treeAt(at place) tree {
 	t := tree{place: at, totals: totals{}}
-	if t.view, t.capacity = at.in(s.Policy); at.rack != nil {
+	t.view, t.capacity = at.in(s.Policy)
+	if at.rack != nil {
 		t.capacity = s.rackCapacity(at.rack)
+	}
+	if at.host != nil {
+		t.capacity = cmp.Or(s.reducedHosts()[at.host.Name], t.capacity)
 	}
 	for f := range s.flows(Selection{Host: at.host, Rack: at.rack}) {
 		t.totals.add(at.scope, f)

@@ -42,6 +42,7 @@ type Reading struct {
 	Ports map[uint32]units.Rate
 	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.
 	Loads    map[uint32][2]units.Rate
+	LoadsAt  time.Time
 	Warnings []string
 	// Counted means that Usage covers an interval, and Programmed that the switch has had a Plan.
 	Counted, Programmed bool

@@ -2,6 +2,8 @@
 package warning
 
 import (
+	"slices"
+
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/policy"
 )
@@ -30,6 +32,10 @@ var (
 	NoController   = Kind{"no_controller", api.Critical}
 	NoFabric       = Kind{"no_fabric", api.Critical}
 	Expiring       = Kind{"certificate_expires", api.Critical}
+	OverLimit      = Kind{"over_limit", api.Critical}
+	UnderGuarantee = Kind{"under_guarantee", api.Critical}
+	UnseenTraffic  = Kind{"unseen_traffic", api.Critical}
+	NoFeedback     = Kind{"no_feedback", api.Critical}
 	ObserveOnly    = Kind{"observe_only", api.Notice}
 	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
@@ -37,6 +43,12 @@ var (
 // Standing lists the kinds that a status can have.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
+	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback,
+}
+
+// Is reports whether a warning is of one of some kinds.
+func Is(w api.Warning, kinds ...Kind) bool {
+	return slices.Contains(kinds, Kind{w.Code, w.Severity})
 }
 
 // About returns a warning of this kind.

@@ -18,8 +18,7 @@ import (
 // assess fills in the status and the warnings of a rack and its hosts.
 func (s *Site) assess(now time.Time, r *rack) {
 	o := r.outcome
-	view, capacity := s.policy.OnRack(o.Of), s.capacity(o.Of)
-	guaranteed := max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
+	capacity, guaranteed := s.capacity(o.Of), mostGuaranteed(s.policy.OnRack(o.Of))
 	o.Status = api.Rack{
 		Name: r.Name, Owner: s.roster.Self, Learning: r.learning,
 		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: s.links(r.Rack),
@@ -41,15 +40,27 @@ func (s *Site) assess(now time.Time, r *rack) {
 	var troubles []api.Warning
 	for _, member := range o.Of.Hosts {
 		h := s.hosts[member.Name]
-		o.Status.Hosts = append(o.Status.Hosts, api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version})
+		status := api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version}
+		if h.capacity() < h.Capacity() {
+			status.Capacity = new(h.capacity())
+		}
+		o.Status.Hosts = append(o.Status.Hosts, status)
 		if h.isShaping(now) {
 			o.Status.Agents++
+			troubles = append(troubles, s.findings(h)...)
 		}
 		if kind, cause := s.trouble(now, h); cause != "" {
 			troubles = append(troubles, kind.About(h.Name, cause))
 		}
 	}
 	o.Warnings = append(o.Warnings, gather(o.Of, troubles)...)
+	o.Breaches = s.checkPromises(now, r)
+	o.Warnings = append(o.Warnings, breachWarnings(o.Of, o.Breaches)...)
+}
+
+// mostGuaranteed returns the sum of the guarantees in a place, in the direction that has more.
+func mostGuaranteed(view *policy.View) units.Rate {
+	return max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
 }
 
 // trouble returns what is wrong with a host, if anything is.

@@ -34,6 +34,7 @@ type host struct {
 	measured Report     // the last from a working agent
 	shaped   time.Time  // when it last had a working agent, or should first have had one
 	lanes    []followed // in the order of lane.Compare
+	usageAt  time.Time  // when their usage was measured
 	// doubts holds since when the switches have seen more of a lane than there should be.
 	doubts  map[lane.ID]time.Time
 	checked time.Time
@@ -74,6 +75,7 @@ func (h *host) observe(now time.Time, reported lane.List, seen Reading, learning
 		at, usage = seen.At, overrule(usage, seen.Usage)
 	}
 	h.follow(usage)
+	h.usageAt = at
 	for i, sample := range usage {
 		id, u, e := sample.ID, sample.Usage, &h.lanes[i]
 		// A receiver does not see what a switch has dropped on the way.

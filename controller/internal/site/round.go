@@ -123,6 +123,7 @@ func (s *Site) allocate(now time.Time, r *rack) {
 		r.shares = shares{}
 	}
 	s.allocator.RackCapacity = s.capacity
+	s.allocator.HostCapacity = s.hostCapacity
 	s.allocator.FabricShare = func(_ *topology.Rack, service *policy.Service, dir policy.Direction) allocator.Allocation {
 		return s.shareOf(r, branchOf(service, dir))
 	}

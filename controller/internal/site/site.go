@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/controller/internal/promise"
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/internal/orders"
@@ -27,6 +28,7 @@ type Report struct {
 	// Contested means that agents keep taking the host's name from each other.
 	Contested bool
 	Usage     wire.Usage
+	Health    Health
 	// Found holds the grants that were in force when it attached.
 	Found map[lane.ID]units.Rate
 }
@@ -60,6 +62,7 @@ type rack struct {
 	learning bool      // the limits in force stay until more is known
 	due      bool
 	outcome  *Outcome
+	promises promise.Watch
 
 	// These come from its owner, and stay for a while if that falls silent.
 	notice  *peerpb.Notice

@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -247,4 +248,20 @@ func TestAStalledAgentIsNotBlamedForItsOldReport(t *testing.T) {
 		s.second()
 	}
 	s.expect(90*mbit, 0)
+}
+
+func TestWhatAnAgentFindsIsShownAndItsCapacityShared(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: a, machine: {min: 50Mbit}}, {name: b}")
+	report := func(health Health, warnings ...string) {
+		t.Helper()
+		s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{a: {Rate: 40 * mbit, Hungry: true}}), Health: health}, false)
+		s.agent(b, lane.Usage{})
+		s.second()
+		s.expect(cmp.Or(health.Capacity, 90*mbit), 0, warnings...)
+	}
+	report(Health{Capacity: 60 * mbit, CapacityCause: "a member is down"}, "link_down")
+	report(Health{Capacity: 40 * mbit, CapacityCause: "two are down"}, "degraded")
+	report(Health{UnseenTraffic: "some", FeedbackProblem: "no route"}, "unseen_traffic", "no_feedback")
+	report(Health{})
 }

@@ -106,5 +106,8 @@ func Experiments(w io.Writer, results []experiment.Result) {
 		}
 		fmt.Fprintln(w)
 		table(w, rows)
+		for _, warning := range r.Warnings {
+			fmt.Fprintf(w, "Under %s, the controller warned of %s: %s\n", warning.Scheme, warning.Subject, warning.Cause)
+		}
 	}
 }

@@ -1,0 +1,241 @@
+package promise
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+const (
+	// wellUnder is the part of a guarantee below which it counts as missed.
+	wellUnder = 0.75
+	// A link is overloaded from this part of its line rate on, if that is also this much above what is handed out.
+	nearlyFull, aboveCapacity = 0.95, 1.03
+)
+
+// A link is one direction of a host's NIC or of a rack's uplinks, in one round.
+type link struct {
+	Round
+	host      *topology.Host // nil for the rack's
+	direction policy.Direction
+	from, to  int // the range of lanes that has all of the link's
+
+	load               units.Rate
+	capacity, lineRate units.Rate
+	// overloadedAt is when it was last seen to be full beyond what Parley hands out, or zero if it is not.
+	overloadedAt time.Time
+	// shortAt is when a hungry lane on it was last seen to get well under its allocation, or zero if none does.
+	shortAt time.Time
+}
+
+// underGuarantees returns the services that want their guarantee on some link and get well under it.
+//
+// A hungry service plainly wants it. On an overloaded link, so may any that has traffic:
+// loss slows TCP before any limit of Parley's presses on it, and it then looks modest.
+func (r Round) underGuarantees(now time.Time, wasActive func(insight.Promise) bool) (found []suspicion) {
+	check := func(l link) {
+		for _, l.direction = range [...]policy.Direction{policy.TX, policy.RX} {
+			if l.view().Guaranteed(l.direction) == 0 && (l.host != nil || r.Policy.OnFabric().Guaranteed(l.direction) == 0) {
+				continue
+			}
+			l.measure(now)
+			if !l.overloadedAt.IsZero() || !l.shortAt.IsZero() {
+				found = append(found, l.starved(wasActive)...)
+			}
+		}
+	}
+	check(link{Round: r, to: len(r.Demands)})
+	for from, to := 0, 0; from < len(r.Demands); from = to {
+		host := r.Demands[from].Host
+		for to < len(r.Demands) && r.Demands[to].Host == host {
+			to++
+		}
+		check(link{Round: r, host: host, from: from, to: to})
+	}
+	return found
+}
+
+func (l *link) view() *policy.View {
+	if l.host != nil {
+		return l.Policy.OnHost(l.host)
+	}
+	return l.Policy.OnRack(l.Of)
+}
+
+func (l *link) name() string {
+	if l.host != nil {
+		return "the link of " + l.host.Name
+	}
+	return "the link of rack " + l.Of.Name
+}
+
+// lanes yields the indexes of those on the link.
+func (l *link) lanes(yield func(int) bool) {
+	for i := l.from; i < l.to; i++ {
+		d := &l.Demands[i]
+		isOnLink := d.Direction == l.direction && (l.host != nil || !d.InRack)
+		if isOnLink && !yield(i) {
+			return
+		}
+	}
+}
+
+func (l *link) isShort(i int) bool {
+	return l.Demands[i].Rate == units.Unlimited && l.Usage[i] < l.Allocations[i].Rate.Scale(wellUnder)
+}
+
+func (l *link) measure(now time.Time) {
+	l.load, l.overloadedAt, l.shortAt = 0, time.Time{}, time.Time{}
+	for i := range l.lanes {
+		l.load = l.load.Add(l.Usage[i])
+		if l.isShort(i) {
+			l.shortAt = later(l.shortAt, l.Host(l.Demands[i].Host).MeasuredAt)
+		}
+	}
+	loadAt, peakLoad := now, l.Of.PeakLoad
+	l.capacity = l.Capacity
+	if l.host != nil {
+		host := l.Host(l.host)
+		l.capacity, loadAt, peakLoad = host.Capacity, host.MeasuredAt, l.host.PeakLoad
+	}
+	l.lineRate = l.capacity.Scale(1 / peakLoad)
+
+	// A flood to an address that no host has shows only at the switch.
+	if l.host == nil && !l.isOverloaded() && l.PortLoad[l.direction] > l.load {
+		l.load, loadAt = l.PortLoad[l.direction], l.PortLoadAt
+	}
+	if l.isOverloaded() {
+		l.overloadedAt = loadAt
+	}
+}
+
+// isOverloaded tells a full link from one that Parley itself fills, as it does at a peak load of 100%.
+func (l *link) isOverloaded() bool {
+	if l.capacity == 0 || l.load < l.lineRate.Scale(nearlyFull) {
+		return false
+	}
+	return l.load >= l.capacity.Scale(aboveCapacity) || l.unlisted() >= l.load/2
+}
+
+// unlisted returns what arrives over the link from addresses that no topology lists.
+func (l *link) unlisted() (sum units.Rate) {
+	for i := range l.lanes {
+		d := l.Demands[i]
+		if d.Direction != policy.RX || d.InRack {
+			continue
+		}
+		for _, u := range l.Host(d.Host).Unlisted {
+			if u.Service == d.Service.Path {
+				sum = sum.Add(u.Rate)
+			}
+		}
+	}
+	return sum
+}
+
+// A claim is the lanes of a service on a link, with those of its children.
+type claim struct {
+	usage units.Rate
+	// allowed is what other limits leave them. A lane that is not limited could have any rate.
+	allowed units.Rate
+	// allocation is what they have been given for what they seem to want.
+	allocation units.Rate
+	isShort    bool
+}
+
+func (l *link) claims() map[*policy.Service]claim {
+	claims := map[*policy.Service]claim{}
+	for i := range l.lanes {
+		a, allowed := l.Allocations[i], units.Unlimited
+		if a.Limited {
+			allowed = a.Rate
+		}
+		for s := l.Demands[i].Service; s != nil; s = s.Parent {
+			c := claims[s]
+			claims[s] = claim{c.usage.Add(l.Usage[i]), c.allowed.Add(allowed), c.allocation.Add(a.Rate), c.isShort || l.isShort(i)}
+		}
+	}
+	return claims
+}
+
+// guarantee returns a service's on the link. A rack is sure of an equal part of one on the fabric.
+func (l *link) guarantee(s *policy.Service) units.Rate {
+	guarantee := l.view().Share(s, l.direction).Guarantee
+	if l.host == nil {
+		racks := units.Rate(len(l.Policy.Topology.Racks))
+		guarantee = max(guarantee, l.Policy.OnFabric().Share(s, l.direction).Guarantee/racks)
+	}
+	return min(guarantee, l.capacity)
+}
+
+// starved returns the services that miss their guarantee, but not a parent of one of them.
+func (l *link) starved(wasActive func(insight.Promise) bool) (found []suspicion) {
+	claims, hasStarvedChild := l.claims(), map[*policy.Service]bool{}
+	for _, s := range slices.Backward(l.view().Services) {
+		if hasStarvedChild[s] {
+			hasStarvedChild[s.Parent] = true
+			continue
+		}
+		p := insight.Promise{Kind: insight.UnderGuarantee, Service: s.Path, Direction: l.direction}
+		if l.host != nil {
+			p.Host = l.host.Name
+		}
+		c, isActive := claims[s]
+		guarantee := l.guarantee(s)
+		var due units.Rate
+		switch isOverloaded := !l.overloadedAt.IsZero(); {
+		case isOverloaded && isActive:
+			due = min(guarantee, c.allowed)
+		case isOverloaded && wasActive(p):
+			due = guarantee
+		case c.isShort:
+			due = min(guarantee, c.allocation)
+		}
+		if c.usage >= due.Scale(wellUnder) {
+			continue
+		}
+		hasStarvedChild[s.Parent] = true
+		at := *l // l goes on to the other direction
+		found = append(found, suspicion{
+			Promise: p, rate: c.usage, promised: due, measuredAt: cmp.Or(l.overloadedAt, l.shortAt), lasts: underFor, isActive: isActive,
+			describe: func() string { return at.describe(s, c.usage, guarantee) },
+		})
+	}
+	return found
+}
+
+func (l *link) describe(s *policy.Service, usage, guarantee units.Rate) string {
+	text := fmt.Sprintf("%s %s %v of its guaranteed %v", s.Path, verbs[l.direction], endpoint.Rough(usage), endpoint.Rough(guarantee))
+	if l.overloadedAt.IsZero() {
+		return text + ", and wants more, though no limit holds it there; look for loss or ECN marks on its path, and for a link that is slower than the topology says"
+	}
+	text += fmt.Sprintf(", while %s carries %v, of which Parley hands out %v", l.name(), endpoint.Rough(l.load), endpoint.Rough(l.capacity))
+
+	heaviest := -1
+	var counted units.Rate
+	for i := range l.lanes {
+		counted = counted.Add(l.Usage[i])
+		if !l.Demands[i].Service.IsWithin(s) && (heaviest < 0 || l.Usage[i] > l.Usage[heaviest]) {
+			heaviest = i
+		}
+	}
+	if heaviest < 0 || counted < l.load/2 {
+		return text + "; most of that is counted at no host, so look at the switch for traffic to an address that none has"
+	}
+	d, taken := l.Demands[heaviest], l.Usage[heaviest]
+	return fmt.Sprintf("%s; %s %s %v on %s, and %s", text, d.Service.Path, verbs[l.direction], endpoint.Rough(taken), d.Host.Name, l.whyNotHeld(d, taken))
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}

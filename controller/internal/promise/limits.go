@@ -1,0 +1,100 @@
+package promise
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Beyond insight.WellOver, a small share may be off by this part of the whole that is being
+// shared. An agent shares its machine by its own estimates, which are not quite the controller's.
+const machineSlack, otherSlack = 0.05, 0.01
+
+var verbs = [...]string{policy.TX: "sends", policy.RX: "receives"}
+
+// overLimits returns the endpoints that use well more than a limit allows them.
+func (r Round) overLimits() (found []suspicion) {
+	for i, a := range r.Allocations {
+		if !a.Limited || r.Usage[i] <= a.Rate {
+			continue
+		}
+		d := r.Demands[i]
+		if a.Limit.Rate == 0 { // a switch counts what a max of 0 drops
+			continue
+		}
+		usage, allowed, slack := r.Usage[i], a.Rate, otherSlack
+		if a.Limit.Scope == policy.Machine {
+			slack = machineSlack
+			if other, exists := r.otherLane(i); exists {
+				usage = usage.Add(r.Usage[other])
+				allowed = allowed.Add(r.Allocations[other].Rate)
+			}
+		}
+		if usage <= allowed.Scale(insight.WellOver).Add(a.Limit.Rate.Scale(slack)).Add(lane.Trickle) {
+			continue
+		}
+		found = append(found, suspicion{
+			Promise: insight.Promise{Kind: insight.OverLimit, Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction},
+			rate:    usage, promised: allowed, measuredAt: r.Host(d.Host).MeasuredAt, lasts: overFor + r.allowance(d, usage-allowed),
+			describe: func() string {
+				return fmt.Sprintf("%s %s %v, and should be held to %v by the %v; %s",
+					d.Service.Path, verbs[d.Direction], endpoint.Rough(usage), endpoint.Rough(allowed), a.Limit, r.whyNotHeld(d, usage-allowed))
+			},
+		})
+	}
+	return found
+}
+
+// otherLane returns the index of an endpoint's second lane, given that of one. The two stand side by side.
+func (r Round) otherLane(i int) (other int, exists bool) {
+	d := r.Demands[i]
+	for _, other := range []int{i - 1, i + 1} {
+		if other < 0 || other == len(r.Demands) {
+			continue
+		}
+		if o := r.Demands[other]; o.Host == d.Host && o.Service == d.Service && o.Direction == d.Direction {
+			return other, true
+		}
+	}
+	return 0, false
+}
+
+// allowance returns how long the policy itself lets a service exceed a limit by some rate: until its
+// burst is spent, and at a receiver for two of its meter's intervals.
+func (r Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
+	const longest = time.Hour
+	seconds := min(8*float64(d.Service.Burst)/float64(excess), longest.Seconds())
+	allowance := time.Duration(seconds * float64(time.Second))
+	if d.Direction == policy.RX {
+		allowance += 2 * max(d.Service.MeterInterval, r.Policy.Topology.Tuning.MeterInterval)
+	}
+	return allowance.Round(time.Second) // or the default interval of microseconds would cost a whole round
+}
+
+// whyNotHeld returns the likeliest reason why a lane takes some excess, and what to do.
+func (r Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
+	host := r.Host(d.Host)
+	if !host.HasAgent {
+		return fmt.Sprintf("%s has no working agent, and no switch meter holds this traffic; start its agent", d.Host.Name)
+	}
+	if d.Direction == policy.TX {
+		return fmt.Sprintf(`something has most likely changed the agent's classes; run "parley doctor" on %s`, d.Host.Name)
+	}
+	for _, u := range host.Unlisted {
+		if u.Service == d.Service.Path && u.Rate >= excess/2 {
+			return fmt.Sprintf("%v of it comes from addresses that no topology lists, such as %v, and Parley cannot slow those; "+
+				"if that is a host of yours, list the address, and otherwise limit the traffic before it reaches the site", endpoint.Rough(u.Rate), u.Address)
+		}
+	}
+	if host.FeedbackProblem != "" {
+		return host.FeedbackProblem
+	}
+	return fmt.Sprintf("its senders do not slow down; check that each has a working agent, and that UDP to port %d gets from %s to them", wire.FeedbackPort, d.Host.Name)
+}

@@ -1,0 +1,154 @@
+// Package promise checks outcomes: whether measured traffic keeps to its limits, and gets its guarantees.
+//
+// The rest of the controller warns of causes that it knows, such as an agent that is gone. A
+// Watch looks only at the rates, so it also notices what nobody foresaw, and then names the
+// likeliest cause.
+//
+// Rates differ from shares for a moment after every change, so a promise counts as broken only
+// when it has been well off in every round for some seconds. That time is taken from the
+// measurements, not from the clock: a report that is merely old proves nothing new. The
+// package does no I/O.
+package promise
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+const (
+	// A limit lands within a second, and a report's average reaches back another.
+	overFor = 3 * time.Second
+	// A TCP flow needs longer to climb than to back off.
+	underFor = 4 * time.Second
+	// lingersFor keeps a breach in the status after it has ended, for whoever looks just then.
+	lingersFor = 10 * time.Second
+	// longestRoundGap is the most that may lie between two rounds of one episode. A controller
+	// that is further behind sends its grants late, and compares rates from different times.
+	longestRoundGap = 2 * time.Second
+)
+
+// Round is what a Watch needs to know of a rack.
+type Round struct {
+	*insight.Rack
+	Policy   *policy.Policy
+	Capacity units.Rate // what the rack's shares divide now
+	// PortLoad is what the rack's switch counts on its uplinks, by direction, and PortLoadAt is when it did.
+	PortLoad   [2]units.Rate
+	PortLoadAt time.Time
+	Host       func(*topology.Host) Host
+}
+
+// Host is what is known of a host besides its lanes.
+type Host struct {
+	MeasuredAt time.Time // its lanes' usage
+	Capacity   units.Rate
+	HasAgent   bool
+	// FeedbackProblem is why its agent cannot send feedback, if it cannot.
+	FeedbackProblem string
+	Unlisted        []Unlisted
+}
+
+// Unlisted is what a leaf service receives from addresses that no topology lists.
+type Unlisted struct {
+	Service string
+	Rate    units.Rate
+	Address netip.Addr // one of them
+}
+
+// Watch follows the promises of one rack. The zero value is ready.
+type Watch struct {
+	episodes map[insight.Promise]*episode
+	checked  time.Time
+}
+
+// An episode is a time in which one promise looks broken.
+type episode struct {
+	since    time.Time  // the first measurement; zero once a round has found the promise kept
+	round    time.Time  // the last round that found it broken
+	promised units.Rate // the highest limit since then
+	active   time.Time  // the last round in which the service had traffic
+
+	confirmed time.Time // the last round in which it had lasted long enough
+	breach    insight.Breach
+}
+
+// A suspicion is a promise that looks broken in one round.
+type suspicion struct {
+	insight.Promise
+	rate, promised units.Rate
+	measuredAt     time.Time
+	lasts          time.Duration // how long it must hold
+	isActive       bool
+	describe       func() string
+}
+
+// Check takes a round, and returns the promises that are broken or have just been, the worst first.
+func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
+	if w.episodes == nil {
+		w.episodes = map[insight.Promise]*episode{}
+	}
+	isLate := now.Sub(w.checked) > longestRoundGap
+	w.checked = now
+	for _, s := range slices.Concat(r.overLimits(), r.underGuarantees(now, w.wasActive)) {
+		w.follow(now, s, isLate)
+	}
+	maps.DeleteFunc(w.episodes, func(_ insight.Promise, e *episode) bool {
+		return e.round != now && now.Sub(e.confirmed) >= lingersFor
+	})
+
+	var breaches []insight.Breach
+	for _, e := range w.episodes {
+		if e.round != now {
+			e.since = time.Time{}
+		}
+		if now.Sub(e.confirmed) < lingersFor {
+			e.breach.Ago = now.Sub(e.confirmed)
+			breaches = append(breaches, e.breach)
+		}
+	}
+	slices.SortFunc(breaches, worstFirst)
+	return breaches
+}
+
+func (w *Watch) follow(now time.Time, s suspicion, isLate bool) {
+	e := w.episodes[s.Promise]
+	if e == nil {
+		e = new(episode)
+		w.episodes[s.Promise] = e
+	}
+	// Usage that follows a falling limit is always above the newest one, and yet keeps to the one before.
+	keptEarlierLimit := s.Kind == insight.OverLimit && s.rate <= e.promised.Scale(insight.WellOver)
+	if e.since.IsZero() || isLate || keptEarlierLimit {
+		e.since, e.promised = s.measuredAt, 0
+	}
+	e.round = now
+	e.promised = max(e.promised, s.promised)
+	if s.isActive {
+		e.active = now
+	}
+	if s.measuredAt.Sub(e.since) >= s.lasts {
+		e.confirmed = now
+		e.breach = insight.Breach{Promise: s.Promise, Off: max(s.rate-s.promised, s.promised-s.rate), Text: s.describe()}
+	}
+}
+
+// wasActive reports whether a service had traffic a moment ago. A starved TCP flow falls silent between its retries.
+func (w *Watch) wasActive(p insight.Promise) bool {
+	const longestRetry = 10 * time.Second
+	e := w.episodes[p]
+	return e != nil && w.checked.Sub(e.active) < longestRetry
+}
+
+func worstFirst(a, b insight.Breach) int {
+	return cmp.Or(
+		cmp.Compare(a.Ago, b.Ago), cmp.Compare(b.Off, a.Off), cmp.Compare(a.Kind, b.Kind),
+		cmp.Compare(a.Host, b.Host), cmp.Compare(a.Service, b.Service), cmp.Compare(a.Direction, b.Direction))
+}
