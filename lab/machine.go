@@ -10,26 +10,42 @@ import (
 	"strings"
 )
 
-// checkMachine names all that a lab needs and this machine lacks.
-func checkMachine(withSwitches bool) error {
-	needs := [][2]string{{"ip", "iproute2"}, {"tc", "iproute2"}, {"ethtool", "ethtool"}}
-	if withSwitches {
-		for _, name := range []string{"ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl"} {
-			needs = append(needs, [2]string{name, "openvswitch-switch"})
+// A need is a program, and the Debian package that has it.
+type need struct{ program, debianPackage string }
+
+var (
+	hostPrograms   = []need{{"ip", "iproute2"}, {"tc", "iproute2"}, {"ethtool", "ethtool"}}
+	switchPrograms = []need{
+		{"ovsdb-tool", "openvswitch-switch"}, {"ovsdb-server", "openvswitch-switch"}, {"ovs-vswitchd", "openvswitch-switch"},
+		{"ovs-vsctl", "openvswitch-switch"}, {"ovs-ofctl", "openvswitch-switch"},
+	}
+)
+
+func missingPackages(needs []need) (packages []string) {
+	for _, n := range needs {
+		if !filepath.IsAbs(program(n.program)) {
+			packages = append(packages, n.debianPackage)
 		}
 	}
-	var packages []string
-	for _, need := range needs {
-		if !filepath.IsAbs(program(need[0])) {
-			packages = append(packages, need[1])
-		}
+	return slices.Compact(packages)
+}
+
+func installCommand(packages []string) string {
+	return "on Debian or Ubuntu: apt-get install " + strings.Join(packages, " ")
+}
+
+// checkMachine names the rights and programs that a lab needs and this machine lacks.
+func checkMachine(withSwitches bool) error {
+	packages := missingPackages(hostPrograms)
+	if withSwitches {
+		packages = append(packages, missingPackages(switchPrograms)...)
 	}
 	var errs []error
 	if os.Geteuid() != 0 {
 		errs = append(errs, errors.New("a lab needs root, to make network namespaces and shape their links; run this with sudo"))
 	}
 	if len(packages) > 0 {
-		errs = append(errs, fmt.Errorf("a lab needs programs that are not installed; on Debian or Ubuntu: apt-get install %s", strings.Join(slices.Compact(packages), " ")))
+		errs = append(errs, fmt.Errorf("a lab needs programs that are not installed; %s", installCommand(packages)))
 	}
 	return errors.Join(errs...)
 }

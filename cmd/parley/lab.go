@@ -13,6 +13,7 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/internal/demo"
 	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
 )
 
 func labCommand() *cobra.Command {
@@ -103,11 +104,15 @@ func labDown(name *string) *cobra.Command {
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "demo", Short: "Show a guarantee holding against a flood, with real traffic", Args: cobra.NoArgs,
-		Example: "  sudo parley demo",
+		Example: "  sudo parley demo\n  sudo parley demo --uplink 10Mbit",
 	}
 	out := outputFlag(cmd)
 	phase := cmd.Flags().Duration("phase", 12*time.Second, "the length of each of the four phases")
+	uplink := parsedFlag(cmd, "uplink", demo.Uplink.String(), "the `rate` of the shared link, to which all others are in proportion; lower it on a slow machine", parsePositiveRate)
 	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if *uplink < units.Mbit || *uplink > 10*units.Gbit {
+			return errors.New("--uplink is from 1Mbit to 10Gbit")
+		}
 		if *phase < 3*time.Second {
 			return errors.New("--phase is at least 3s")
 		}
@@ -120,7 +125,7 @@ func demoCommand() *cobra.Command {
 		}
 		ctx, stop := interruptible(cmd)
 		defer stop()
-		results, err := demo.Run(ctx, live, *phase)
+		results, err := demo.Run(ctx, live, *phase, *uplink)
 		return emit(out, results, err, show.Demo)
 	})
 	return cmd

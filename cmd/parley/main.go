@@ -35,7 +35,7 @@ func newRoot() *cobra.Command {
 	section("Offline:", initCommand(), checkCommand(), allocateCommand(), latencyCommand(), schemaCommand())
 	section("Documents:", applyCommand(), getCommand(), deleteCommand(), historyCommand(), rollbackCommand(), backupCommand(), discoverCommand())
 	section("Traffic:", statusCommand(), explainCommand(), topCommand(), allocationsCommand(), headroomCommand())
-	section("Running:", controllerCommand(), agentCommand(), certsCommand(), tokenCommand(), labCommand(), demoCommand(), experimentCommand())
+	section("Running:", controllerCommand(), agentCommand(), doctorCommand(), certsCommand(), tokenCommand(), labCommand(), demoCommand(), experimentCommand())
 	return root
 }
 

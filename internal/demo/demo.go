@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"time"
 
@@ -18,6 +19,9 @@ import (
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
+
+// Uplink is the rate of the link in examples.Uplink. The texts and flows here are written for it.
+const Uplink = 100 * units.Mbit
 
 const introduction = `Two hosts share a rack's uplink of 100Mbit, of which Parley hands out 90%.
   storage  one TCP flow from h11, with a floor of 60Mbit
@@ -43,6 +47,7 @@ type demo struct {
 	files  []document.File
 	live   io.Writer
 	length time.Duration // of a phase
+	scale  float64       // of all rates
 
 	probes  []*traffic.Probe // by service
 	results []Result
@@ -55,16 +60,28 @@ var flows = []traffic.Flow{
 	{From: "h12", To: "h21", Port: 5202, UDP: 150 * units.Mbit},
 }
 
-// Run takes four phases of the given length, and writes the rates to live each second.
-func Run(ctx context.Context, live io.Writer, phase time.Duration) (results []Result, err error) {
-	d := &demo{live: live, length: phase, files: []document.File{{Name: "uplink.yaml", Data: []byte(examples.Uplink)}}}
+var ratePattern = regexp.MustCompile(`\d+Mbit`)
+
+// scaled returns a text with each of its rates scaled.
+func (d *demo) scaled(text string) string {
+	return ratePattern.ReplaceAllStringFunc(text, func(written string) string {
+		rate, _ := units.ParseRate(written) // the pattern allows nothing else
+		return rate.Scale(d.scale).String()
+	})
+}
+
+// Run takes four phases of the given length, and writes the rates to live each second. All rates are in proportion to uplink.
+func Run(ctx context.Context, live io.Writer, phase time.Duration, uplink units.Rate) (results []Result, err error) {
+	d := &demo{live: live, length: phase, scale: float64(uplink) / float64(Uplink)}
+	d.files = []document.File{{Name: "uplink.yaml", Data: []byte(d.scaled(examples.Uplink))}}
 	if d.lab, err = lab.Up(ctx, lab.Config{Name: "demo", Files: d.files, Plain: true}); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, d.lab.Down()) }()
-	fmt.Fprint(live, introduction)
+	fmt.Fprint(live, d.scaled(introduction))
 
 	for _, flow := range flows {
+		flow.UDP = flow.UDP.Scale(d.scale)
 		probe, err := traffic.Open(d.lab, flow)
 		if err != nil {
 			return nil, err
@@ -102,7 +119,7 @@ func (d *demo) phase(ctx context.Context, name string, active ...bool) error {
 			whole()
 		}
 		rates := second()
-		fmt.Fprintf(d.live, "  storage %5.1f  batch %5.1f Mbit  |%-52s|\n", mbit(rates[0]), mbit(rates[1]), bar("#", rates[0])+bar(".", rates[1]))
+		fmt.Fprintf(d.live, "  storage %5.1f  batch %5.1f Mbit  |%-52s|\n", mbit(rates[0]), mbit(rates[1]), d.bar("#", rates[0])+d.bar(".", rates[1]))
 	}
 	return d.record(name, active, whole())
 }
@@ -130,4 +147,7 @@ func (d *demo) record(name string, active []bool, measured []units.Rate) error {
 
 func mbit(r units.Rate) float64 { return float64(r) / float64(units.Mbit) }
 
-func bar(mark string, r units.Rate) string { return strings.Repeat(mark, int(mbit(r)/2+0.5)) }
+// bar has 50 marks for the whole uplink.
+func (d *demo) bar(mark string, r units.Rate) string {
+	return strings.Repeat(mark, int(mbit(r)/d.scale/2+0.5))
+}

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -22,20 +21,27 @@ type Flow struct {
 	UDP        units.Rate // full frames at this rate, whatever becomes of them
 }
 
+// Network is the hosts between which traffic is sent. A lab is one.
+type Network interface {
+	// Do calls f where the sockets that it opens belong to a host.
+	Do(host string, f func() error) error
+	Addresses(host string) []netip.Addr
+}
+
 // A host calls a function where the sockets that it opens belong to that host.
 type host func(func() error) error
 
-func on(l *lab.Lab, name string) host { return func(f func() error) error { return l.Do(name, f) } }
+func on(l Network, name string) host { return func(f func() error) error { return l.Do(name, f) } }
 
 // Probe is both ends of a Flow.
 type Probe struct {
 	Flow
-	lab    *lab.Lab
-	sink   *sink
-	sender *sender // nil while it is idle
+	network Network
+	sink    *sink
+	sender  *sender // nil while it is idle
 }
 
-func (f Flow) address(l *lab.Lab) (netip.AddrPort, error) {
+func (f Flow) address(l Network) (netip.AddrPort, error) {
 	for _, a := range l.Addresses(f.To) {
 		if a.Is6() == f.IPv6 {
 			return netip.AddrPortFrom(a, f.Port), nil
@@ -45,13 +51,13 @@ func (f Flow) address(l *lab.Lab) (netip.AddrPort, error) {
 }
 
 // Open starts the receiver of a flow.
-func Open(l *lab.Lab, f Flow) (*Probe, error) {
+func Open(l Network, f Flow) (*Probe, error) {
 	address, err := f.address(l)
 	if err != nil {
 		return nil, err
 	}
 	s, err := listen(on(l, f.To), address)
-	return &Probe{Flow: f, lab: l, sink: s}, err
+	return &Probe{Flow: f, network: l, sink: s}, err
 }
 
 // Send starts or stops the sender. Stopping fails if a connection had been reset.
@@ -61,9 +67,9 @@ func (p *Probe) Send(active bool) (err error) {
 	case !active:
 		p.sender, err = nil, p.sender.stop()
 	case p.TCP > 0:
-		p.sender, err = stream(on(p.lab, p.From), p.sink.address, p.TCP, p.Congestion)
+		p.sender, err = stream(on(p.network, p.From), p.sink.address, p.TCP, p.Congestion)
 	default:
-		p.sender, err = flood(on(p.lab, p.From), p.sink.address, p.UDP)
+		p.sender, err = flood(on(p.network, p.From), p.sink.address, p.UDP)
 	}
 	return err
 }

@@ -1,0 +1,61 @@
+package lab
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/internal/scratch"
+	"github.com/parley-sdn/parley/internal/verdict"
+	"github.com/parley-sdn/parley/lab/internal/marker"
+	"github.com/parley-sdn/parley/lab/internal/wiring"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Check tells what this machine has and lacks for a lab, besides what its agents need.
+// It changes nothing, though the kernel may load modules for it.
+func Check() []api.Check {
+	tools, switches := missingPackages(hostPrograms), missingPackages(switchPrograms)
+	checks := []api.Check{checkPackages("tools", tools, "ip, tc and ethtool are installed"), checkPackages("switches", switches, "Open vSwitch is installed")}
+	if !filepath.IsAbs(program("mn")) {
+		checks = append(checks, verdict.Note("mininet", "Mininet is not installed; only its own module needs it", installCommand([]string{"mininet"})))
+	}
+	if os.Geteuid() != 0 {
+		return append(checks, verdict.Lacking("rights", "a lab needs root, and so does the rest of this check", "run it with sudo"))
+	}
+	namespaces := scratch.Do(func() error { return nil })
+	checks = append(checks, verdict.Of("namespaces", namespaces, "network namespaces can be made", "a container must be privileged for that"))
+	if namespaces != nil || len(tools) > 0 {
+		return checks
+	}
+	return append(checks,
+		verdict.Of("links", scratch.Do(tryLinks), "links can be made, shaped and marked", "install the kernel's modules veth, bridge, sch_tbf, sch_ingress, cls_u32, act_mirred and cls_bpf"),
+		verdict.Of("tap", scratch.Do(tryTap), "switches can run in user space", "install the kernel's module tun, and let this process open /dev/net/tun"))
+}
+
+func checkPackages(name string, missing []string, detail string) api.Check {
+	if len(missing) > 0 {
+		return verdict.Lacking(name, "it lacks the programs of "+strings.Join(missing, " and "), installCommand(missing))
+	}
+	return verdict.OK(name, detail)
+}
+
+// tryLinks uses each part of a lab's links once.
+func tryLinks() error {
+	if err := run(exec.Command(program("ip"), "-batch", "-"), "link add name near type veth peer name far", "link add name hub type bridge"); err != nil {
+		return err
+	}
+	err := run(exec.Command(program("tc"), "-batch", "-"),
+		"qdisc add dev near root tbf rate 1mbit burst 10k limit 10k", "qdisc add dev near clsact",
+		"filter add dev near ingress u32 match u32 0 0 action mirred egress redirect dev far")
+	if err != nil {
+		return err
+	}
+	return marker.Attach(map[string]wiring.Queue{"near": {Rate: units.Mbit}})
+}
+
+func tryTap() error {
+	return run(exec.Command(program("ip"), "tuntap", "add", "name", "tap", "mode", "tap"))
+}
