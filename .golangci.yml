@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [guest]
+
 linters:
   enable:
     - bodyclose
@@ -23,6 +26,7 @@ linters:
             - "**/allocator/**"
             - "**/controller/internal/**"
             - "**/document/**"
+            - "**/hostagent/internal/audit/**"
             - "**/hostagent/internal/htb/**"
             - "**/hostagent/internal/feedback/**"
             - "**/hostagent/internal/limiter/**"

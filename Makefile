@@ -1,7 +1,9 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
-TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd strace procps
+TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd strace procps nftables
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
+GUEST_PACKAGES := qemu-system-x86 qemu-system-arm mmdebstrap e2fsprogs cpio kmod xz-utils
+LINT_PACKAGES := flake8 mypy
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
 TOOLS := $(CURDIR)/bin/tools
@@ -12,8 +14,9 @@ export CGO_ENABLED := 0
 BINARY := bin/parley
 GO_TEST = PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/$(BINARY) go test -p 1 -count 1 -timeout 1h $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
 FUZZ_TIME := 3m
+GUEST_CACHE := /var/cache/parley-guests
 
-.PHONY: build demo mininet test faults soak race fuzz bench dist compose lint generate lab-packages test-tools
+.PHONY: build demo mininet test kernels guests faults soak race fuzz bench dist compose lint generate guest-packages check-packages lab-packages test-tools
 
 build:
 	go build -o bin/parley ./cmd/parley
@@ -26,6 +29,13 @@ mininet: build
 
 test: test-tools
 	$(GO_TEST) ./...
+
+# GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests.
+kernels: guests
+	e2e/guest/test $(GUEST_CACHE) $(GUESTS)
+
+guests: guest-packages
+	$(SUDO) e2e/guest/prepare $(GUEST_CACHE)
 
 faults: test-tools
 	$(GO_TEST) ./e2e -v -run 'Faults|ControllersShare|EmbeddedEtcd' -strict
@@ -64,9 +74,9 @@ compose: build
 lint:
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 	go build ./...
-	go vet ./...
+	go vet -tags guest ./...
 	$(TOOLS)/golangci-lint run
-	@scripts/install-packages flake8 mypy
+	@scripts/install-packages $(LINT_PACKAGES)
 	cd mininet && /usr/bin/flake8 && /usr/bin/mypy --cache-dir /dev/null .
 
 # The committed output comes from the clang and protoc of Debian 12.
@@ -76,6 +86,12 @@ generate:
 	GOBIN=$(TOOLS) go install google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 	BPF2GO_CFLAGS="-O2 -Wall -Werror -I/usr/include/$$(uname -m)-linux-gnu" go generate ./...
 
+guest-packages:
+	@scripts/install-packages $(GUEST_PACKAGES)
+
+check-packages:
+	@scripts/install-packages $(GENERATE_PACKAGES) $(LINT_PACKAGES) debootstrap
+
 lab-packages:
 	@scripts/install-packages $(LAB_PACKAGES)
 
@@ -84,3 +100,4 @@ test-tools: mininet
 	@command -v docker >/dev/null || scripts/install-packages docker.io docker-compose
 	@scripts/unpack-program $(TOOLS) prometheus promtool
 	@scripts/unpack-program $(TOOLS) etcd-server etcd
+	@test -x $(TOOLS)/apidiff || GOBIN=$(TOOLS) go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5

@@ -27,7 +27,7 @@ func (r rig) joinDirectly() {
 }
 
 func (r rig) agentCommand(host string, args ...string) *exec.Cmd {
-	return r.Command(r.Context(), host, binary(r), append([]string{"agent", "--name", host, "--controller", "unix:" + filepath.Join(r.Dir(), "agents.sock")}, args...)...)
+	return r.Command(r.Context(), host, binary(r), append([]string{"agent", "--name", host, r.controllerFlag()}, args...)...)
 }
 
 // background runs a command until the test ends, or the returned function is called.
@@ -76,6 +76,7 @@ func TestTheAgentIsAGoodGuest(t *testing.T) {
 	r.run("a", "tc qdisc del dev direct root")
 	r.expect(want{flow: 10 * mbit})
 	r.run("a", "tc qdisc del dev direct clsact")
+	r.detachPrograms("a", "direct")
 	r.expect(want{flow: 10 * mbit})
 	r.run("a", "ip link del direct")
 	r.joinDirectly()
@@ -143,7 +144,10 @@ func TestASenderRecoversFromIgnoringFeedback(t *testing.T) {
 	r := up(t, pair("1Gbit"), "{"+serviceA+", meter_interval: 200us, machine: {rx: {max: 10Mbit}}}")
 	flow := r.send(udpAToB)
 	r.expect(want{flow: 10 * mbit})
-	r.run("a", "for i in $(seq 20); do tc qdisc del dev eth0 clsact || true; sleep 0.1; done")
+	for range 100 {
+		r.detachPrograms("a", "eth0")
+		time.Sleep(10 * time.Millisecond)
+	}
 	r.expect(want{flow: 10 * mbit})
 }
 

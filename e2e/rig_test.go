@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"os"
@@ -48,11 +49,17 @@ var build = sync.OnceValues(func() (string, error) {
 func binary(t testing.TB) string {
 	t.Helper()
 	labtest.NeedRoot(t)
-	labtest.NeedPrograms(t, "ovs-vswitchd", "ip", "tc", "ethtool", "ping", "iperf3")
+	labtest.NeedPrograms(t, "ip", "tc", "ethtool", "ping", "iperf3")
+	if !isMinimalGuest() {
+		labtest.NeedPrograms(t, "ovs-vswitchd")
+	}
 	path, err := build()
 	must(t, err)
 	return path
 }
+
+// isMinimalGuest reports whether this is the guest that has no Open vSwitch, and runs just labs with no switch.
+func isMinimalGuest() bool { return os.Getenv("PARLEY_MINIMAL_GUEST") != "" }
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -81,7 +88,9 @@ func up(t testing.TB, topology, list string, agentless ...string) rig {
 
 func upWith(t testing.TB, c lab.Config, topology, list string) rig {
 	t.Helper()
-	c.Name, c.Binary, c.Files = "test", binary(t), []document.File{{Name: "topology.yaml", Data: []byte(topology)}, services(list)}
+	c.Name = "test"
+	c.Binary = cmp.Or(c.Binary, binary(t))
+	c.Files = []document.File{{Name: "topology.yaml", Data: []byte(topology)}, services(list)}
 	l, err := lab.Up(t.Context(), c)
 	must(t, err)
 	t.Cleanup(func() {

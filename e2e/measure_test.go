@@ -1,0 +1,83 @@
+package e2e
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/units"
+)
+
+// capTolerance is how closely a cap must hold over a whole measurement.
+const capTolerance = 0.05
+
+// awaitRate waits for a second in which a probe has a rate, within 10%.
+func awaitRate(t testing.TB, probe *traffic.Probe, rate units.Rate) {
+	t.Helper()
+	labtest.EventuallyWithin(t, 2*time.Minute, func() error {
+		lap := traffic.Watch(probe)
+		time.Sleep(time.Second)
+		if got := lap()[0]; math.Abs(ratio(got, rate)-1) > 0.1 {
+			return fmt.Errorf("%v arrives at %s, want %v", got, probe.To, rate)
+		}
+		return nil
+	})
+}
+
+// expectHeld measures each probe from just before an event until some seconds after it.
+// A stall of the machine spoils a measurement, so it may repeat the whole, with the event, twice.
+func expectHeld(t testing.TB, what string, w want, event func()) {
+	t.Helper()
+	const after, tries = 5 * time.Second, 3
+	var probes []*traffic.Probe
+	for probe := range w {
+		probes = append(probes, probe)
+	}
+	for range tries {
+		lap := traffic.Watch(probes...)
+		event()
+		time.Sleep(after)
+		held := true
+		for i, rate := range lap() {
+			probe := probes[i]
+			t.Logf("%s: %s to %s got %.3f of %v", what, probe.From, probe.To, ratio(rate, w[probe]), w[probe])
+			held = held && math.Abs(ratio(rate, w[probe])-1) <= capTolerance
+		}
+		if held {
+			return
+		}
+	}
+	t.Errorf("%s: the rates were off in %d measurements of %[2]d", what, tries)
+}
+
+// awaitWarning waits for a warning that is like "code subject", and whose cause has some words.
+func awaitWarning(t testing.TB, client api.Client, within time.Duration, like string, words ...string) {
+	t.Helper()
+	start := time.Now()
+	labtest.EventuallyWithin(t, within, func() error {
+		status, err := client.Status(t.Context())
+		for _, w := range status.Warnings {
+			if w.Code+" "+w.Subject == like && containsAll(w.Cause, words...) {
+				t.Logf("after %.1f s, %s: %s", time.Since(start).Seconds(), like, w.Cause)
+				return nil
+			}
+		}
+		time.Sleep(100 * time.Millisecond)
+		return cmp.Or(err, fmt.Errorf("after %v there is no %s with %q, but %v", within, like, words, status.Warnings))
+	})
+}
+
+func containsAll(text string, words ...string) bool {
+	for _, word := range words {
+		if !strings.Contains(text, word) {
+			return false
+		}
+	}
+	return true
+}
