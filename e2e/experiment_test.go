@@ -18,7 +18,7 @@ func TestAnExperimentComparesSchemesAndLeavesItsFiles(t *testing.T) {
 	must(t, err)
 	var results []experiment.Result
 	must(t, json.Unmarshal(out, &results))
-	if len(results) != 1 || len(results[0].Figures) != 4 {
+	if len(results) != 1 || len(results[0].Figures) != 4 || len(results[0].Warnings) > 0 {
 		t.Fatalf("%s", out)
 	}
 	for f := results[0].Figures; len(f) > 0; f = f[2:] {

@@ -178,7 +178,7 @@ func TestCapsHoldBesideAProgramThatEndsTheChain(t *testing.T) {
 			})
 			egress.expectToRun(t)
 			ingress.expectToRun(t)
-			r.expectWarnings()
+			r.expectNoBrokenPromise()
 			removeEgress()
 			removeIngress()
 		})

@@ -107,7 +107,7 @@ func TestAnAgentUnderABridge(t *testing.T) {
 	r.refused(r.agentCommand("a", "--interface", "br0"), "(it has eth0)")
 	must(t, r.StartAgent("a"))
 	r.awaitRates(r.sendBothWays())
-	r.expectWarnings()
+	r.expectNoBrokenPromise()
 }
 
 // addManagementNIC gives a and b a second NIC, and makes that the way of the main routing table.
@@ -143,7 +143,7 @@ func TestFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	probe := r.send(v4)
 	time.Sleep(6 * time.Second) // until the last feedback has lapsed
 	awaitRate(t, probe, 3*mbit)
-	r.expectWarnings()
+	r.expectNoBrokenPromise()
 
 	r.run("a", "nft 'add table inet firewall; add chain inet firewall out { type filter hook output priority 0; }; add rule inet firewall out udp dport 7655 drop'")
 	awaitWarning(t, r.Client(), 20*time.Second, "no_feedback host a", "firewall", "10.0.0.2")

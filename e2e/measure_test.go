@@ -3,7 +3,10 @@ package e2e
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"math"
+	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -11,6 +14,7 @@ import (
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/labtest"
 	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -32,9 +36,10 @@ func awaitRate(t testing.TB, probe *traffic.Probe, rate units.Rate) {
 
 // expectHeld measures each probe from just before an event until some seconds after it.
 // A stall of the machine spoils a measurement, so it may repeat the whole, with the event, twice.
+// No stall explains a rate far over its cap.
 func expectHeld(t testing.TB, what string, w want, event func()) {
 	t.Helper()
-	const after, tries = 5 * time.Second, 3
+	const after, tries, farOver = 5 * time.Second, 3, 1.25
 	var probes []*traffic.Probe
 	for probe := range w {
 		probes = append(probes, probe)
@@ -47,6 +52,9 @@ func expectHeld(t testing.TB, what string, w want, event func()) {
 		for i, rate := range lap() {
 			probe := probes[i]
 			t.Logf("%s: %s to %s got %.3f of %v", what, probe.From, probe.To, ratio(rate, w[probe]), w[probe])
+			if ratio(rate, w[probe]) > farOver {
+				t.Fatal("the cap did not hold")
+			}
 			held = held && math.Abs(ratio(rate, w[probe])-1) <= capTolerance
 		}
 		if held {
@@ -71,6 +79,39 @@ func awaitWarning(t testing.TB, client api.Client, within time.Duration, like st
 		time.Sleep(100 * time.Millisecond)
 		return cmp.Or(err, fmt.Errorf("after %v there is no %s with %q, but %v", within, like, words, status.Warnings))
 	})
+}
+
+// expectNoBrokenPromise looks at the status as it is, and at the time that the controller has counted since it started.
+func (r rig) expectNoBrokenPromise() {
+	r.Helper()
+	status, err := r.Client().Status(r.Context())
+	must(r, err)
+	for _, w := range status.Warnings {
+		if warning.IsBrokenPromise(w) {
+			r.Errorf("%+v", w)
+		}
+	}
+	metrics, err := r.controllerMetrics()
+	must(r, err)
+	counters := regexp.MustCompile(`(?m)^parley_service_(?:over_limit|under_guarantee)_seconds_total\S+ (.*)$`).FindAllStringSubmatch(metrics, -1)
+	if len(counters) == 0 {
+		r.Error("the controller counts no broken promises")
+	}
+	for _, counter := range counters {
+		if counter[1] != "0" {
+			r.Error(counter[0])
+		}
+	}
+}
+
+func (r rig) controllerMetrics() (string, error) {
+	response, err := http.Get(r.Client().Server + "/metrics")
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	return string(body), err
 }
 
 func containsAll(text string, words ...string) bool {

@@ -2,8 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"io"
-	"net/http"
 	"os/exec"
 	"regexp"
 	"strings"
@@ -13,6 +11,7 @@ import (
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/labtest"
 	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/units"
 )
 
 // These tests break promises in ways that Parley cannot prevent, and expect to be told.
@@ -59,15 +58,11 @@ func (r rig) expectTold(like string, words ...string) {
 func (r rig) expectMetric(pattern string) {
 	r.Helper()
 	labtest.Eventually(r, func() error {
-		response, err := http.Get(r.Client().Server + "/metrics")
-		if err != nil {
-			return err
+		metrics, err := r.controllerMetrics()
+		if err == nil && !regexp.MustCompile(pattern).MatchString(metrics) {
+			err = fmt.Errorf("no metric is like %s", pattern)
 		}
-		defer response.Body.Close()
-		if body, _ := io.ReadAll(response.Body); !regexp.MustCompile(pattern).Match(body) {
-			return fmt.Errorf("no metric is like %s", pattern)
-		}
-		return nil
+		return err
 	})
 }
 
@@ -122,4 +117,34 @@ func TestAGuaranteeThatOutsideTrafficStarvesIsReported(t *testing.T) {
 			r.expectMetric(`parley_service_under_guarantee_seconds_total\{direction="rx",service="storage"\} [1-9]`)
 		})
 	}
+}
+
+func TestAGuaranteeThatALinkCannotCarryIsReported(t *testing.T) {
+	r := up(t, twoRacks, storageFloor)
+	overstated := strings.NewReplacer("100Mbit", "1Gbit", "200Mbit", "1Gbit").Replace(twoRacks)
+	must(t, r.Apply(t.Context(), document.File{Name: "site", Data: []byte(overstated)}, services(strings.Replace(storageFloor, "60Mbit", "600Mbit", 1))))
+	r.send(traffic.Flow{From: "h21", To: "h11", Port: 5201, UDP: 150 * mbit})
+	awaitWarning(t, r.Client(), 2*toldWithin, "under_guarantee rack r1", "of its guaranteed 600Mbit", "slower than the topology says")
+}
+
+func TestStepsAndBurstsBreakNoPromise(t *testing.T) {
+	r := up(t, twoRacks, "{name: storage, match: [{port: 5201}, {port: 5203}], rack: {floor: 60Mbit}}, {name: batch, match: [{port: 5202}], machine: {rx: {max: 70Mbit}}}")
+	r.send(traffic.Flow{From: "h21", To: "h12", Port: 5202, UDP: 150 * mbit})
+	steps := r.open(toStorage)
+	for i := range 6 {
+		must(t, steps.Send(i%2 == 0))
+		time.Sleep(time.Second)
+	}
+
+	// The guaranteed service then never falls silent, overflows its queue three times a second, and averages far less than its floor.
+	r.send(traffic.Flow{From: "h21", To: "h12", Port: 5203, UDP: 2 * mbit})
+	bursts := r.open(traffic.Flow{From: "h21", To: "h12", Port: 5201, UDP: units.Gbit})
+	for range 24 {
+		must(t, bursts.Send(true))
+		time.Sleep(20 * time.Millisecond)
+		must(t, bursts.Send(false))
+		time.Sleep(300 * time.Millisecond)
+	}
+	r.expectMetric(`parley_service_bytes_total\{direction="rx",service="storage"\} [1-9]`)
+	r.expectNoBrokenPromise()
 }

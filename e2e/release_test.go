@@ -197,6 +197,7 @@ func (old release) testUpgrade(t *testing.T) {
 	old.client(r, "rollback")
 	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
 	r.expectWarnings()
+	r.expectNoBrokenPromise()
 	var status api.Status
 	must(t, json.Unmarshal([]byte(old.client(r, "status", "--check", "-o", "json")), &status))
 	told := old.client(r, "explain", "b") + old.client(r, "allocations") + old.client(r, "headroom") + old.client(r, "top")

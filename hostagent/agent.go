@@ -73,11 +73,14 @@ func Run(ctx context.Context, c Config) error {
 	for {
 		open := func() (*device, error) { return openDevice(c, host, shapedBefore) }
 		d, err := open()
-		if err != nil && c.KeepTrying {
-			d, err = keepTrying(ctx, c, scrapes, open, err), nil
-		}
-		if d == nil {
+		if err != nil && !c.KeepTrying {
 			return err
+		}
+		if err != nil {
+			d = keepTrying(ctx, c, scrapes, open, err)
+		}
+		if d == nil { // ctx has ended
+			return nil
 		}
 		err = shape(ctx, c, d, scrapes)
 		d.shaper.Close()
@@ -132,10 +135,8 @@ func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.teller.tell) })
 	group.Go(func() error { return a.shaper.Datapath.Feedback(ctx, a.listen) })
-	group.Go(func() error {
-		a.uplink.run(ctx)
-		return nil
-	})
+	stopUplink := a.uplink.start(ctx)
+	defer stopUplink()
 	group.Go(func() error { return a.run(ctx) })
 	return group.Wait()
 }

@@ -1,7 +1,6 @@
 package hostagent
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -124,7 +123,7 @@ func checkHooks(device *tc.Device) api.Check {
 	if trialErr != nil {
 		return verdict.Lacking("hooks", trialErr.Error(), "install the kernel's modules sch_ingress and cls_bpf")
 	}
-	if obstacle := cmp.Or(device.Obstacle(tc.Egress), device.Obstacle(tc.Ingress)); obstacle != "" {
+	if obstacle := device.Obstacle(); obstacle != "" {
 		return verdict.Note("hooks", "an agent misses each packet for which an earlier program or filter gives a verdict", obstacle)
 	}
 	if namespaceErr != nil {

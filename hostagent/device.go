@@ -89,24 +89,26 @@ func (d *device) reconsider() {
 	d.isWrong = err == nil && choice.Name != d.name
 }
 
-// Clean removes all that an agent put on an interface, and on the devices that an agent
-// given that name would shape instead. An empty name stands for that of the default route.
-func Clean(name string) error {
+// Clean removes all that an agent put on an interface.
+func Clean(name string) error { return shaper.Clean(name) }
+
+// Clean removes all that an agent put on the device that this Config leads to, and on those on the way there.
+func (c Config) Clean() error {
 	host, err := nic.Open()
 	if err != nil {
 		return err
 	}
 	defer host.Close()
-	choice, err := host.Choose(name)
-	if err != nil && name == "" {
+	choice, err := chooseDevice(c, host)
+	if err != nil && c.Interface != "" {
+		return Clean(c.Interface) // an agent may have shaped it all the same
+	}
+	if err != nil {
 		return err
 	}
-	if err != nil { // an agent may have been told to shape it all the same
-		choice = nic.Choice{Name: name}
-	}
 	var errs []error
-	for _, device := range append(choice.Passed, choice.Name) {
-		errs = append(errs, shaper.Clean(device))
+	for _, name := range append(choice.Passed, choice.Name) {
+		errs = append(errs, Clean(name))
 	}
 	return errors.Join(errs...)
 }

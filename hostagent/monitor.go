@@ -62,8 +62,8 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 	// Messages are counted before they reach the interface, so those on their way do not look lost.
 	attempts := m.teller.attempts.Load()
 	state, stateErr := m.device.host.State(m.device.name)
-	evidence, evidenceErr := m.device.shaper.Evidence()
-	if errors.Join(stateErr, evidenceErr) != nil {
+	handled, handledErr := m.device.shaper.Handled()
+	if errors.Join(stateErr, handledErr) != nil {
 		m.checked = time.Time{} // the next tick finds out what has gone
 		return m.health
 	}
@@ -75,9 +75,9 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 	m.followCapacity(state.Bond, health)
 	if !m.checked.IsZero() {
 		elapsed := now.Sub(m.checked)
-		health.UnseenTraffic = m.auditTraffic(elapsed, state, evidence)
-		health.FeedbackProblem = m.auditFeedback(elapsed, attempts-m.attempts, evidence.FeedbackSent)
-		health.Unlisted = busiestUnlisted(elapsed, evidence.Unlisted)
+		health.UnseenTraffic = m.auditTraffic(elapsed, state, handled)
+		health.FeedbackProblem = m.auditFeedback(elapsed, attempts-m.attempts, handled.FeedbackSent)
+		health.Unlisted = busiestUnlisted(elapsed, handled.Unlisted)
 	}
 	if attempts != m.attempts && now.Sub(m.refreshed) >= refreshRoutesEvery {
 		m.teller.refreshRoutes()
@@ -102,7 +102,7 @@ func (m *monitor) followCapacity(bond nic.Bond, health *agentpb.Health) {
 }
 
 // auditTraffic describes the traffic that the interface counts and the shaper does not, or returns "".
-func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shaper.Evidence) string {
+func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shaper.Handled) string {
 	harmless := min(units.Rate(m.device.shaper.Config().GetNoiseBps()), harmlessUnseen).Over(elapsed)
 	compare := func(gap *audit.Gap, counted nic.Count, seen units.Size) {
 		gap.Add(elapsed, float64(counted.Bytes), float64(seen+harmless)+float64(framingBytes*counted.Packets))

@@ -33,7 +33,7 @@ func (c *clock) now() int64    { return c.origin.Load() + int64(time.Since(c.sta
 func (c *clock) set(now int64) { c.origin.Store(now - int64(time.Since(c.started))) }
 
 // A teller sends feedback to the sources of sampled packets, from a goroutine
-// of its own, so that it never waits for netlink.
+// of its own, so that it never waits for a change to the classes.
 type teller struct {
 	host   feedback.ID
 	clock  *clock

@@ -58,6 +58,17 @@ var (
 	errRedirect = errors.New("another controller owns the rack")
 )
 
+// start runs the uplink until ctx ends or stop is called.
+func (u *uplink) start(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	running.Go(func() { u.run(ctx) })
+	return func() {
+		cancel()
+		running.Wait()
+	}
+}
+
 func (u *uplink) run(ctx context.Context) {
 	complaints := map[string]string{} // the last for each address, so that none is logged twice
 	for {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
@@ -18,20 +17,25 @@ const firstPause, longestPause = 250 * time.Millisecond, 10 * time.Second
 
 // keepTrying calls open until it succeeds, after it has failed once with cause. It returns nil if ctx ends first.
 func keepTrying(ctx context.Context, c Config, scrapes <-chan scrape, open func() (*device, error), cause error) *device {
-	var attached sync.WaitGroup
-	defer attached.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-
 	problems := problemLog{log: c.Log, message: "cannot start; will keep trying"}
 	controller := newUplink(c, c.Log)
-	attach := sync.OnceFunc(func() { attached.Go(func() { controller.run(ctx) }) })
+	var detach func() // nil while it is not attached
+	defer func() {
+		if detach != nil {
+			detach()
+		}
+	}()
 	report := func() {
 		problems.note(time.Now(), cause.Error())
 		controller.send(&agentpb.Report{Problem: cause.Error()}, 0)
-		// The agent that is running has this host's place at the controller, and must keep it.
-		if !errors.Is(cause, datapath.ErrRunning) {
-			attach()
+		// An agent that is running has this host's place at the controller, and must keep it.
+		mayAttach := !errors.Is(cause, datapath.ErrRunning)
+		if mayAttach && detach == nil {
+			detach = controller.start(ctx)
+		}
+		if !mayAttach && detach != nil {
+			detach()
+			detach = nil
 		}
 	}
 	report()

@@ -118,6 +118,7 @@ func (t *tally) close(from, to time.Time, noise units.Rate, byFlows bool) (jumpe
 		tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
 	}
 	jumped = t.Add(to, units.Size(sent), t.dropped > 0, tuning)
+	t.AddPressure(to.Sub(from), t.dropped > 0)
 	t.offered, t.passed, t.dropped, t.matched = units.Size(t.passed+t.dropped).Per(to.Sub(from)), 0, 0, 0
 	return jumped
 }

@@ -89,7 +89,9 @@ type Report struct {
 	// One for each rate: whether the shaper is holding the lane back.
 	Hungry []bool `protobuf:"varint,9,rep,packed,name=hungry,proto3" json:"hungry,omitempty"`
 	// Not set if there is nothing to tell.
-	Health        *Health `protobuf:"bytes,10,opt,name=health,proto3" json:"health,omitempty"`
+	Health *Health `protobuf:"bytes,10,opt,name=health,proto3" json:"health,omitempty"`
+	// One for each rate, or none if all are false: whether the lane is hungry all the time, not just in bursts.
+	Sustained     []bool `protobuf:"varint,11,rep,packed,name=sustained,proto3" json:"sustained,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -190,6 +192,13 @@ func (x *Report) GetHungry() []bool {
 func (x *Report) GetHealth() *Health {
 	if x != nil {
 		return x.Health
+	}
+	return nil
+}
+
+func (x *Report) GetSustained() []bool {
+	if x != nil {
+		return x.Sustained
 	}
 	return nil
 }
@@ -1104,7 +1113,7 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\xc5\x02\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xe3\x02\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
@@ -1116,7 +1125,8 @@ const file_agent_proto_rawDesc = "" +
 	"\trates_bps\x18\b \x03(\x03R\bratesBps\x12\x16\n" +
 	"\x06hungry\x18\t \x03(\bR\x06hungry\x12/\n" +
 	"\x06health\x18\n" +
-	" \x01(\v2\x17.parley.agent.v1.HealthR\x06health\"\xdb\x01\n" +
+	" \x01(\v2\x17.parley.agent.v1.HealthR\x06health\x12\x1c\n" +
+	"\tsustained\x18\v \x03(\bR\tsustained\"\xdb\x01\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +

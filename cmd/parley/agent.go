@@ -43,7 +43,7 @@ func agentCommand() *cobra.Command {
 	cmd.PreRunE = func(*cobra.Command, []string) error { return o.check() }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		if o.clean {
-			return hostagent.Clean(o.Interface)
+			return o.Config.Clean()
 		}
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work
@@ -77,6 +77,14 @@ func (o *agentOptions) check() error {
 	if o.clean {
 		return nil
 	}
+	err := o.checkAddresses()
+	if o.KeepTrying && errors.As(err, new(failure)) {
+		return nil // prepare logs it once, where a service manager would restart the agent for ever
+	}
+	return err
+}
+
+func (o *agentOptions) checkAddresses() error {
 	s := o.security
 	var metricsErr error
 	if o.metrics != "off" {
@@ -85,7 +93,7 @@ func (o *agentOptions) check() error {
 	return cmp.Or(metricsErr, s.check("controller", s.lacks(), o.Controllers...))
 }
 
-// prepareOrWait returns nil, with nothing prepared, if ctx ends while it waits.
+// prepareOrWait covers what an agent needs to reach a controller at all. It returns nil, with nothing prepared, if ctx ends while it waits.
 func (o *agentOptions) prepareOrWait(ctx context.Context) error {
 	var logged string
 	for {
@@ -107,6 +115,9 @@ func (o *agentOptions) prepareOrWait(ctx context.Context) error {
 
 // prepare finds the host's name, reads its certificate, and listens for scrapes.
 func (o *agentOptions) prepare() (err error) {
+	if err := o.checkAddresses(); err != nil {
+		return err
+	}
 	o.TLS, err = o.security.load(identity.Host, o.Host)
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/warning"
 )
 
@@ -14,9 +15,12 @@ func (t *trial) watchPromises() {
 	const askEvery = 2 * time.Second
 	noted := map[string]bool{}
 	ask := func() {
-		status, _ := t.lab.Client().Status(t.ctx) // if the controller is gone, the figures show it
+		status, err := t.lab.Client().Status(t.ctx)
+		if err != nil && t.ctx.Err() == nil {
+			status.Warnings = []api.Warning{warning.NoController.About("the site", "its status could not be read: "+err.Error())}
+		}
 		for _, w := range status.Warnings {
-			if warning.Is(w, warning.OverLimit, warning.UnderGuarantee, warning.UnseenTraffic, warning.NoFeedback) && !noted[w.Code] {
+			if (err != nil || warning.IsBrokenPromise(w)) && !noted[w.Code] {
 				noted[w.Code] = true
 				t.result.Warnings = append(t.result.Warnings, Warning{t.scheme, w})
 			}

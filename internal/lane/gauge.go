@@ -21,7 +21,8 @@ type Gauge struct {
 	Usage
 	samples         []sample // oldest first
 	wobble          Wobble
-	sagging         bool // the last interval was well below the average
+	sagging         bool    // the last interval was well below the average
+	pressure        float64 // the part of the last second in which a limiter was at work
 	started         time.Time
 	pressed, active time.Duration // since then
 }
@@ -77,6 +78,18 @@ func (g *Gauge) Add(at time.Time, sent units.Size, pressed bool, t Tuning) (jump
 	g.Rate = g.samples[0].rateTo(next)
 
 	return jumped || g.Hungry != wasHungry
+}
+
+// AddPressure follows Add, and tells whether a limiter was at work during the same time. It sets Sustained.
+func (g *Gauge) AddPressure(elapsed time.Duration, wasLimited bool) {
+	// Bursts are limited for a reading or two of every few, and a flow that is held back in nearly all.
+	const window, most = time.Second, 0.7
+	weight := min(float64(elapsed)/float64(window), 1)
+	g.pressure *= 1 - weight
+	if wasLimited {
+		g.pressure += weight
+	}
+	g.Sustained = g.Hungry && g.pressure >= most
 }
 
 // MayHaveStopped reports whether the lane is hungry, and yet has just sent much less than before.

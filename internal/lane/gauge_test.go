@@ -91,3 +91,19 @@ func TestAHungryLaneThatStopsIsIdleAtOnceEvenBelowTheNoise(t *testing.T) {
 		t.Errorf("after 200 ms of silence: %+v", g.Usage)
 	}
 }
+
+func TestHungerInBurstsIsNotSustained(t *testing.T) {
+	for every, want := range map[int]bool{1: true, 2: false, 4: false} {
+		var g lane.Gauge
+		now := time.Unix(1e9, 0)
+		g.Start(now)
+		for tick := range 60 {
+			now = now.Add(100 * time.Millisecond)
+			g.Add(now, 100*units.KB, tick%every == 0, lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond})
+			g.AddPressure(100*time.Millisecond, tick%every == 0)
+			if tick >= 15 && (!g.Hungry || g.Sustained != want) {
+				t.Fatalf("pressed in one tick of %d, it is %+v in tick %d", every, g.Usage, tick)
+			}
+		}
+	}
+}

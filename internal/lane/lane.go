@@ -29,10 +29,14 @@ func Of(service string) [4]ID {
 type Usage struct {
 	Rate   units.Rate
 	Hungry bool // a limiter is holding it back
+	// Sustained means that it is hungry, and not just in bursts: the limiter has been at work for most of the last second.
+	Sustained bool
 }
 
 // Add returns the usage of two parts together.
-func (u Usage) Add(v Usage) Usage { return Usage{u.Rate.Add(v.Rate), u.Hungry || v.Hungry} }
+func (u Usage) Add(v Usage) Usage {
+	return Usage{Rate: u.Rate.Add(v.Rate), Hungry: u.Hungry || v.Hungry, Sustained: u.Sustained || v.Sustained}
+}
 
 // Trickle is the lowest limit set from live demand. A lane that was allocated
 // nothing must still be able to show that it wants something.

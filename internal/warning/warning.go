@@ -51,6 +51,11 @@ func Is(w api.Warning, kinds ...Kind) bool {
 	return slices.Contains(kinds, Kind{w.Code, w.Severity})
 }
 
+// IsBrokenPromise reports whether a warning comes from a check of what traffic really does.
+func IsBrokenPromise(w api.Warning) bool {
+	return Is(w, OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback)
+}
+
 // About returns a warning of this kind.
 func (k Kind) About(subject, cause string) api.Warning {
 	return api.Warning{Code: k.code, Severity: k.severity, Subject: subject, Cause: cause}

@@ -18,6 +18,10 @@ func FromUsage(usage map[lane.ID]lane.Usage) *agentpb.Report {
 	r := &agentpb.Report{Shaping: true}
 	for _, id := range slices.SortedFunc(maps.Keys(usage), lane.Compare) {
 		r.Lanes, r.RatesBps, r.Hungry = append(r.Lanes, FromLane(id)), append(r.RatesBps, int64(usage[id].Rate)), append(r.Hungry, usage[id].Hungry)
+		r.Sustained = append(r.Sustained, usage[id].Sustained)
+	}
+	if !slices.Contains(r.GetSustained(), true) {
+		r.Sustained = nil
 	}
 	return r
 }
@@ -33,9 +37,9 @@ func Abridge(r, before *agentpb.Report) *agentpb.Report {
 
 // Usage is that of a report. It is read-only, and small: successive ones share their lanes.
 type Usage struct {
-	lanes  []listed // in the order of a lane.List
-	rates  []int64
-	hungry []bool
+	lanes             []listed // in the order of a lane.List
+	rates             []int64
+	hungry, sustained []bool
 }
 
 type listed struct {
@@ -51,7 +55,8 @@ func (l listed) of(host string) lane.ID {
 
 // Next returns the Usage of the next report in a stream. The zero Usage stands before the first.
 func (u Usage) Next(r *agentpb.Report) Usage {
-	if u.rates, u.hungry = r.GetRatesBps(), r.GetHungry(); len(r.GetLanes()) == 0 {
+	u.rates, u.hungry, u.sustained = r.GetRatesBps(), r.GetHungry(), r.GetSustained()
+	if len(r.GetLanes()) == 0 {
 		return u
 	}
 	u.lanes = make([]listed, 0, len(r.GetLanes()))
@@ -71,7 +76,9 @@ func (u Usage) List(host string, room []lane.Sample) lane.List {
 	room = room[:0]
 	for _, l := range u.lanes {
 		if i := int(l.position); i < len(u.rates) {
-			room = append(room, lane.Sample{ID: l.of(host), Usage: lane.Usage{Rate: units.Rate(max(u.rates[i], 0)), Hungry: i < len(u.hungry) && u.hungry[i]}})
+			usage := lane.Usage{Rate: units.Rate(max(u.rates[i], 0)), Hungry: i < len(u.hungry) && u.hungry[i]}
+			usage.Sustained = usage.Hungry && i < len(u.sustained) && u.sustained[i]
+			room = append(room, lane.Sample{ID: l.of(host), Usage: usage})
 		}
 	}
 	return room

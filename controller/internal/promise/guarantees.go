@@ -18,11 +18,13 @@ const (
 	wellUnder = 0.75
 	// A link is overloaded from this part of its line rate on, if that is also this much above what is handed out.
 	nearlyFull, aboveCapacity = 0.95, 1.03
+	// A link that carries this much of its stated rate is faster than stated, and may be far from full.
+	fasterThanStated = 1.15
 )
 
 // A link is one direction of a host's NIC or of a rack's uplinks, in one round.
 type link struct {
-	Round
+	*Round
 	host      *topology.Host // nil for the rack's
 	direction policy.Direction
 	from, to  int // the range of lanes that has all of the link's
@@ -31,35 +33,44 @@ type link struct {
 	capacity, lineRate units.Rate
 	// overloadedAt is when it was last seen to be full beyond what Parley hands out, or zero if it is not.
 	overloadedAt time.Time
-	// shortAt is when a hungry lane on it was last seen to get well under its allocation, or zero if none does.
+	// shortAt is when a lane that is held back all the time was last seen to get well under its allocation, or zero if none does.
 	shortAt time.Time
 }
 
 // underGuarantees returns the services that want their guarantee on some link and get well under it.
 //
-// A hungry service plainly wants it. On an overloaded link, so may any that has traffic:
+// One that is held back all the time plainly wants it. On an overloaded link, so may any that has traffic:
 // loss slows TCP before any limit of Parley's presses on it, and it then looks modest.
-func (r Round) underGuarantees(now time.Time, wasActive func(insight.Promise) bool) (found []suspicion) {
-	check := func(l link) {
-		for _, l.direction = range [...]policy.Direction{policy.TX, policy.RX} {
-			if l.view().Guaranteed(l.direction) == 0 && (l.host != nil || r.Policy.OnFabric().Guaranteed(l.direction) == 0) {
+func (r *Round) underGuarantees(now time.Time, wasActive func(insight.Promise) bool) (found []suspicion) {
+	check := func(host *topology.Host, from, to int) {
+		for _, direction := range [...]policy.Direction{policy.TX, policy.RX} {
+			if !r.hasGuarantees(host, direction) {
 				continue
 			}
+			l := &link{Round: r, host: host, direction: direction, from: from, to: to}
 			l.measure(now)
 			if !l.overloadedAt.IsZero() || !l.shortAt.IsZero() {
 				found = append(found, l.starved(wasActive)...)
 			}
 		}
 	}
-	check(link{Round: r, to: len(r.Demands)})
+	check(nil, 0, len(r.Demands))
 	for from, to := 0, 0; from < len(r.Demands); from = to {
 		host := r.Demands[from].Host
 		for to < len(r.Demands) && r.Demands[to].Host == host {
 			to++
 		}
-		check(link{Round: r, host: host, from: from, to: to})
+		check(host, from, to)
 	}
 	return found
+}
+
+// hasGuarantees reports whether any hold on a host's link, or on the rack's if host is nil.
+func (r *Round) hasGuarantees(host *topology.Host, direction policy.Direction) bool {
+	if host != nil {
+		return r.Policy.OnHost(host).Guaranteed(direction) > 0
+	}
+	return r.Policy.OnRack(r.Of).Guaranteed(direction) > 0 || r.Policy.OnFabric().Guaranteed(direction) > 0
 }
 
 func (l *link) view() *policy.View {
@@ -87,12 +98,12 @@ func (l *link) lanes(yield func(int) bool) {
 	}
 }
 
+// isShort leaves out a lane that is hungry only in bursts, whose mean may well be low.
 func (l *link) isShort(i int) bool {
-	return l.Demands[i].Rate == units.Unlimited && l.Usage[i] < l.Allocations[i].Rate.Scale(wellUnder)
+	return l.Sustained[i] && l.Usage[i] < l.Allocations[i].Rate.Scale(wellUnder)
 }
 
 func (l *link) measure(now time.Time) {
-	l.load, l.overloadedAt, l.shortAt = 0, time.Time{}, time.Time{}
 	for i := range l.lanes {
 		l.load = l.load.Add(l.Usage[i])
 		if l.isShort(i) {
@@ -118,7 +129,7 @@ func (l *link) measure(now time.Time) {
 
 // isOverloaded tells a full link from one that Parley itself fills, as it does at a peak load of 100%.
 func (l *link) isOverloaded() bool {
-	if l.capacity == 0 || l.load < l.lineRate.Scale(nearlyFull) {
+	if l.capacity == 0 || l.load < l.lineRate.Scale(nearlyFull) || l.load > l.lineRate.Scale(fasterThanStated) {
 		return false
 	}
 	return l.load >= l.capacity.Scale(aboveCapacity) || l.unlisted() >= l.load/2
@@ -159,7 +170,11 @@ func (l *link) claims() map[*policy.Service]claim {
 		}
 		for s := l.Demands[i].Service; s != nil; s = s.Parent {
 			c := claims[s]
-			claims[s] = claim{c.usage.Add(l.Usage[i]), c.allowed.Add(allowed), c.allocation.Add(a.Rate), c.isShort || l.isShort(i)}
+			c.usage = c.usage.Add(l.Usage[i])
+			c.allowed = c.allowed.Add(allowed)
+			c.allocation = c.allocation.Add(a.Rate)
+			c.isShort = c.isShort || l.isShort(i)
+			claims[s] = c
 		}
 	}
 	return claims
@@ -202,10 +217,9 @@ func (l *link) starved(wasActive func(insight.Promise) bool) (found []suspicion)
 			continue
 		}
 		hasStarvedChild[s.Parent] = true
-		at := *l // l goes on to the other direction
 		found = append(found, suspicion{
-			Promise: p, rate: c.usage, promised: due, measuredAt: cmp.Or(l.overloadedAt, l.shortAt), lasts: underFor, isActive: isActive,
-			describe: func() string { return at.describe(s, c.usage, guarantee) },
+			episodeKey: episodeKey{Promise: p}, rate: c.usage, promised: due, measuredAt: cmp.Or(l.overloadedAt, l.shortAt), lasts: underFor, isActive: isActive,
+			describe: func() string { return l.describe(s, c.usage, guarantee) },
 		})
 	}
 	return found

@@ -20,7 +20,7 @@ const machineSlack, otherSlack = 0.05, 0.01
 var verbs = [...]string{policy.TX: "sends", policy.RX: "receives"}
 
 // overLimits returns the endpoints that use well more than a limit allows them.
-func (r Round) overLimits() (found []suspicion) {
+func (r *Round) overLimits() (found []suspicion) {
 	for i, a := range r.Allocations {
 		if !a.Limited || r.Usage[i] <= a.Rate {
 			continue
@@ -40,9 +40,10 @@ func (r Round) overLimits() (found []suspicion) {
 		if usage <= allowed.Scale(insight.WellOver).Add(a.Limit.Rate.Scale(slack)).Add(lane.Trickle) {
 			continue
 		}
+		p := insight.Promise{Kind: insight.OverLimit, Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction}
 		found = append(found, suspicion{
-			Promise: insight.Promise{Kind: insight.OverLimit, Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction},
-			rate:    usage, promised: allowed, measuredAt: r.Host(d.Host).MeasuredAt, lasts: overFor + r.allowance(d, usage-allowed),
+			episodeKey: episodeKey{p, d.InRack},
+			rate:       usage, promised: allowed, measuredAt: r.Host(d.Host).MeasuredAt, lasts: overFor + r.allowance(d, usage-allowed),
 			describe: func() string {
 				return fmt.Sprintf("%s %s %v, and should be held to %v by the %v; %s",
 					d.Service.Path, verbs[d.Direction], endpoint.Rough(usage), endpoint.Rough(allowed), a.Limit, r.whyNotHeld(d, usage-allowed))
@@ -53,7 +54,7 @@ func (r Round) overLimits() (found []suspicion) {
 }
 
 // otherLane returns the index of an endpoint's second lane, given that of one. The two stand side by side.
-func (r Round) otherLane(i int) (other int, exists bool) {
+func (r *Round) otherLane(i int) (other int, exists bool) {
 	d := r.Demands[i]
 	for _, other := range []int{i - 1, i + 1} {
 		if other < 0 || other == len(r.Demands) {
@@ -68,7 +69,7 @@ func (r Round) otherLane(i int) (other int, exists bool) {
 
 // allowance returns how long the policy itself lets a service exceed a limit by some rate: until its
 // burst is spent, and at a receiver for two of its meter's intervals.
-func (r Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
+func (r *Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
 	const longest = time.Hour
 	seconds := min(8*float64(d.Service.Burst)/float64(excess), longest.Seconds())
 	allowance := time.Duration(seconds * float64(time.Second))
@@ -79,7 +80,7 @@ func (r Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
 }
 
 // whyNotHeld returns the likeliest reason why a lane takes some excess, and what to do.
-func (r Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
+func (r *Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
 	host := r.Host(d.Host)
 	if !host.HasAgent {
 		return fmt.Sprintf("%s has no working agent, and no switch meter holds this traffic; start its agent", d.Host.Name)

@@ -5,9 +5,9 @@
 // likeliest cause.
 //
 // Rates differ from shares for a moment after every change, so a promise counts as broken only
-// when it has been well off in every round for some seconds. That time is taken from the
-// measurements, not from the clock: a report that is merely old proves nothing new. The
-// package does no I/O.
+// when it has been well off in every round for some seconds. For what one host or one switch
+// has measured, that time is taken from the measurements: a report that is merely old proves
+// nothing new. The package does no I/O.
 package promise
 
 import (
@@ -30,9 +30,8 @@ const (
 	underFor = 4 * time.Second
 	// lingersFor keeps a breach in the status after it has ended, for whoever looks just then.
 	lingersFor = 10 * time.Second
-	// longestRoundGap is the most that may lie between two rounds of one episode. A controller
-	// that is further behind sends its grants late, and compares rates from different times.
-	longestRoundGap = 2 * time.Second
+	// leastRounds matters to a controller that is behind, whose few rounds may each catch another burst.
+	leastRounds = 4
 )
 
 // Round is what a Watch needs to know of a rack.
@@ -40,6 +39,8 @@ type Round struct {
 	*insight.Rack
 	Policy   *policy.Policy
 	Capacity units.Rate // what the rack's shares divide now
+	// Sustained is parallel to the rack's lanes. It tells those that are held back all the time, not just in bursts.
+	Sustained []bool
 	// PortLoad is what the rack's switch counts on its uplinks, by direction, and PortLoadAt is when it did.
 	PortLoad   [2]units.Rate
 	PortLoadAt time.Time
@@ -65,14 +66,21 @@ type Unlisted struct {
 
 // Watch follows the promises of one rack. The zero value is ready.
 type Watch struct {
-	episodes map[insight.Promise]*episode
+	episodes map[episodeKey]*episode
 	checked  time.Time
+}
+
+// An episodeKey tells the two lanes of an endpoint apart, since different limits may hold them.
+type episodeKey struct {
+	insight.Promise
+	inRack bool
 }
 
 // An episode is a time in which one promise looks broken.
 type episode struct {
 	since    time.Time  // the first measurement; zero once a round has found the promise kept
 	round    time.Time  // the last round that found it broken
+	rounds   int        // how many have since then
 	promised units.Rate // the highest limit since then
 	active   time.Time  // the last round in which the service had traffic
 
@@ -82,7 +90,7 @@ type episode struct {
 
 // A suspicion is a promise that looks broken in one round.
 type suspicion struct {
-	insight.Promise
+	episodeKey
 	rate, promised units.Rate
 	measuredAt     time.Time
 	lasts          time.Duration // how long it must hold
@@ -93,14 +101,13 @@ type suspicion struct {
 // Check takes a round, and returns the promises that are broken or have just been, the worst first.
 func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
 	if w.episodes == nil {
-		w.episodes = map[insight.Promise]*episode{}
+		w.episodes = map[episodeKey]*episode{}
 	}
-	isLate := now.Sub(w.checked) > longestRoundGap
 	w.checked = now
 	for _, s := range slices.Concat(r.overLimits(), r.underGuarantees(now, w.wasActive)) {
-		w.follow(now, s, isLate)
+		w.follow(now, s)
 	}
-	maps.DeleteFunc(w.episodes, func(_ insight.Promise, e *episode) bool {
+	maps.DeleteFunc(w.episodes, func(_ episodeKey, e *episode) bool {
 		return e.round != now && now.Sub(e.confirmed) >= lingersFor
 	})
 
@@ -115,26 +122,33 @@ func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
 		}
 	}
 	slices.SortFunc(breaches, worstFirst)
-	return breaches
+	told := map[insight.Promise]bool{}
+	return slices.DeleteFunc(breaches, func(b insight.Breach) bool {
+		isOtherLane := told[b.Promise]
+		told[b.Promise] = true
+		return isOtherLane
+	})
 }
 
-func (w *Watch) follow(now time.Time, s suspicion, isLate bool) {
-	e := w.episodes[s.Promise]
+func (w *Watch) follow(now time.Time, s suspicion) {
+	e := w.episodes[s.episodeKey]
 	if e == nil {
 		e = new(episode)
-		w.episodes[s.Promise] = e
+		w.episodes[s.episodeKey] = e
 	}
 	// Usage that follows a falling limit is always above the newest one, and yet keeps to the one before.
 	keptEarlierLimit := s.Kind == insight.OverLimit && s.rate <= e.promised.Scale(insight.WellOver)
-	if e.since.IsZero() || isLate || keptEarlierLimit {
-		e.since, e.promised = s.measuredAt, 0
+	if e.since.IsZero() || keptEarlierLimit {
+		e.since = s.measuredAt
+		e.rounds, e.promised = 0, 0
 	}
+	e.rounds++
 	e.round = now
 	e.promised = max(e.promised, s.promised)
 	if s.isActive {
 		e.active = now
 	}
-	if s.measuredAt.Sub(e.since) >= s.lasts {
+	if s.measuredAt.Sub(e.since) >= s.lasts && e.rounds >= leastRounds {
 		e.confirmed = now
 		e.breach = insight.Breach{Promise: s.Promise, Off: max(s.rate-s.promised, s.promised-s.rate), Text: s.describe()}
 	}
@@ -143,7 +157,7 @@ func (w *Watch) follow(now time.Time, s suspicion, isLate bool) {
 // wasActive reports whether a service had traffic a moment ago. A starved TCP flow falls silent between its retries.
 func (w *Watch) wasActive(p insight.Promise) bool {
 	const longestRetry = 10 * time.Second
-	e := w.episodes[p]
+	e := w.episodes[episodeKey{Promise: p}]
 	return e != nil && w.checked.Sub(e.active) < longestRetry
 }
 

@@ -41,15 +41,20 @@ func newRack(t *testing.T, peakLoad, services string) *rack {
 	return &rack{T: t, policy: p, now: time.Unix(1e9, 0), step: time.Second}
 }
 
-// A flow is an rx lane across racks.
+// A flow is a lane, by default one that receives from other racks.
 type flow struct {
-	host, service string
-	usage         units.Rate
-	isHungry      bool
+	host, service                      string
+	usage                              units.Rate
+	isHungry, inBursts, inRack, isSent bool
 }
 
-func hungry(host, service string, usage units.Rate) flow { return flow{host, service, usage, true} }
-func modest(host, service string, usage units.Rate) flow { return flow{host, service, usage, false} }
+func hungry(host, service string, usage units.Rate) flow {
+	return flow{host: host, service: service, usage: usage, isHungry: true}
+}
+
+func modest(host, service string, usage units.Rate) flow {
+	return flow{host: host, service: service, usage: usage}
+}
 
 // round returns the breaches, as text.
 func (r *rack) round(flows ...flow) (breaches []string) {
@@ -68,6 +73,11 @@ func (r *rack) round(flows ...flow) (breaches []string) {
 		if f.isHungry {
 			d.Rate = units.Unlimited
 		}
+		if f.isSent {
+			d.Direction = policy.TX
+		}
+		d.InRack = f.inRack
+		round.Sustained = append(round.Sustained, f.isHungry && !f.inBursts)
 		round.Demands, round.Usage = append(round.Demands, d), append(round.Usage, f.usage)
 	}
 	var err error
@@ -135,11 +145,6 @@ func TestWhatIsNoExcess(t *testing.T) {
 		r.measuredAt = r.now
 		r.expectNone(30, hungry("h1", "a", 80*mbit))
 	})
-	t.Run("a controller that is behind", func(t *testing.T) {
-		r := newRack(t, "90%", capped)
-		r.step = 3 * time.Second
-		r.expectNone(30, hungry("h1", "a", 80*mbit))
-	})
 	t.Run("usage that follows a falling share", func(t *testing.T) {
 		r := newRack(t, "90%", "{name: a, rack: {min: 88Mbit}}")
 		for share := 80 * mbit; share > 5*mbit; share = share * 2 / 3 {
@@ -153,6 +158,26 @@ func TestWhatIsNoExcess(t *testing.T) {
 	t.Run("what a max of 0 drops", func(t *testing.T) {
 		newRack(t, "90%", "{name: a, machine: {max: 0}}").expectNone(30, hungry("h1", "a", 80*mbit))
 	})
+}
+
+func TestAControllerThatIsBehindNeedsAsManyRounds(t *testing.T) {
+	r := newRack(t, "90%", capped)
+	r.step = 3 * time.Second
+	r.expectAfter(3, []string{"a receives"}, hungry("h1", "a", 80*mbit))
+}
+
+func TestAnEndpointWithTwoLanes(t *testing.T) {
+	lanes := func(across, within units.Rate) []flow {
+		return []flow{hungry("h1", "a", across), {host: "h1", service: "a", usage: within, isHungry: true, inRack: true}}
+	}
+	// They share a machine's limit as their senders do, not equally.
+	newRack(t, "90%", capped).expectNone(30, lanes(2*mbit, 18*mbit)...)
+	newRack(t, "90%", capped).expectAfter(3, []string{"a receives 30Mbit"}, lanes(15*mbit, 15*mbit)...)
+	newRack(t, "90%", "{name: a, rack: {max: 10Mbit}, machine: {max: 100Mbit}}").expectAfter(3, []string{"a receives 250Mbit"}, lanes(50*mbit, 200*mbit)...)
+}
+
+func TestASenderOverItsCap(t *testing.T) {
+	newRack(t, "90%", capped).expectAfter(3, []string{"a sends 80Mbit", "parley doctor"}, flow{host: "h1", service: "a", usage: 80 * mbit, isHungry: true, isSent: true})
 }
 
 func TestThePolicysOwnBurstAndIntervalAreAllowed(t *testing.T) {
@@ -175,13 +200,15 @@ func TestWhatIsNoMissedGuarantee(t *testing.T) {
 		peakLoad, services string
 		flows              []flow
 	}{
-		"nearly all of it":          {"90%", floored, []flow{hungry("h1", "a", 50*mbit), hungry("h2", "default", 30*mbit)}},
-		"it wants little":           {"90%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 89*mbit)}},
-		"its hosts want little":     {"90%", floored, []flow{modest("h1", "a", mbit), modest("h2", "a", mbit)}},
-		"Parley fills the link":     {"100%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 99*mbit)}},
-		"it is idle":                {"90%", floored, []flow{hungry("h2", "default", 100*mbit)}},
-		"another host has the rest": {"90%", floored, []flow{hungry("h1", "a", 10*mbit), hungry("h2", "a", 45*mbit)}},
-		"its own max is lower":      {"90%", "{name: a, rack: {floor: 60Mbit}, machine: {max: 10Mbit}}", []flow{hungry("h1", "a", 10*mbit), hungry("h2", "default", 90*mbit)}},
+		"nearly all of it":               {"90%", floored, []flow{hungry("h1", "a", 50*mbit), hungry("h2", "default", 30*mbit)}},
+		"it wants little":                {"90%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 89*mbit)}},
+		"its hosts want little":          {"90%", floored, []flow{modest("h1", "a", mbit), modest("h2", "a", mbit)}},
+		"Parley fills the link":          {"100%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 99*mbit)}},
+		"it is hungry in bursts":         {"90%", floored, []flow{{host: "h1", service: "a", usage: 20 * mbit, isHungry: true, inBursts: true}}},
+		"the link is faster than stated": {"100%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 120*mbit)}},
+		"it is idle":                     {"90%", floored, []flow{hungry("h2", "default", 100*mbit)}},
+		"another host has the rest":      {"90%", floored, []flow{hungry("h1", "a", 10*mbit), hungry("h2", "a", 45*mbit)}},
+		"its own max is lower":           {"90%", "{name: a, rack: {floor: 60Mbit}, machine: {max: 10Mbit}}", []flow{hungry("h1", "a", 10*mbit), hungry("h2", "default", 90*mbit)}},
 	} {
 		t.Run(name, func(t *testing.T) { newRack(t, tc.peakLoad, tc.services).expectNone(30, tc.flows...) })
 	}

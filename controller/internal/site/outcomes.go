@@ -38,7 +38,7 @@ func (s *Site) checkPromises(now time.Time, r *rack) []insight.Breach {
 		r.promises = promise.Watch{}
 		return nil
 	}
-	round := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: s.capacity(r.Rack)}
+	round := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: s.capacity(r.Rack), Sustained: r.outcome.sustained}
 	round.Host = func(member *topology.Host) promise.Host {
 		h := s.hosts[member.Name]
 		known := promise.Host{MeasuredAt: h.usageAt, Capacity: h.capacity(), HasAgent: h.isShaping(now)}

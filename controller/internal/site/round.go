@@ -29,6 +29,7 @@ type Outcome struct {
 	Unshaped map[string]bool
 
 	estimates []*demand.Estimate
+	sustained []bool // by lane: it is held back all the time
 }
 
 // Round decides the shares of the racks that are due, and of those whose share of the fabric then moves.
@@ -93,6 +94,7 @@ func (s *Site) observe(now time.Time, r *rack) *Outcome {
 	o := &Outcome{Rack: insight.Rack{Of: r.Rack}, Unshaped: map[string]bool{}}
 	if last := r.outcome; last != nil {
 		o.Demands, o.Usage, o.estimates = slices.Grow(o.Demands, len(last.Demands)), slices.Grow(o.Usage, len(last.Demands)), slices.Grow(o.estimates, len(last.Demands))
+		o.sustained = slices.Grow(o.sustained, len(last.Demands))
 	}
 	switches, at := s.witnesses(now, r)
 	seen := Reading{At: at}
@@ -112,6 +114,7 @@ func (s *Site) observe(now time.Time, r *rack) *Outcome {
 			if service := s.policy.Service(l.id.Service); view.Runs(service) && service.IsLeaf() {
 				o.Demands = append(o.Demands, allocator.Demand{Host: member, Service: service, Direction: l.id.Direction, InRack: l.id.InRack, Rate: l.Rate})
 				o.estimates, o.Usage = append(o.estimates, &l.Estimate), append(o.Usage, l.Usage.Rate)
+				o.sustained = append(o.sustained, l.Usage.Sustained)
 			}
 		}
 	}

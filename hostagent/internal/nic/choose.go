@@ -6,7 +6,7 @@
 // device, Bond tells what a bond can still carry, and Router finds the way for feedback to
 // leave by that device.
 //
-// Only Host, and Router through it, talk to the kernel. The rest decides from a list of Links.
+// Only Host and Router talk to the kernel. The rest decides from a list of Links.
 package nic
 
 import (

@@ -53,22 +53,21 @@ func (h *Host) Choose(name string) (Choice, error) {
 }
 
 func (h *Host) links() (Links, error) {
-	all, err := Whole(h.nl.LinkList)
+	all, err := RetryDump(h.nl.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
+	}
+	isTeam := map[int]bool{}
+	for _, link := range all {
+		isTeam[link.Attrs().Index] = link.Type() == "team"
 	}
 	links := make(Links, len(all))
 	for i, link := range all {
 		attrs := link.Attrs()
 		links[i] = Link{Index: attrs.Index, Name: attrs.Name, Kind: link.Type(), Master: attrs.MasterIndex}
-		links[i].IsMember = attrs.RawFlags&unix.IFF_SLAVE != 0 || attrs.Slave != nil && attrs.Slave.SlaveType() == "bond"
+		links[i].IsMember = attrs.RawFlags&unix.IFF_SLAVE != 0 || isTeam[attrs.MasterIndex] // a team does not flag its members
 		if slices.Contains(stackedKinds, link.Type()) && attrs.NetNsID < 0 {
 			links[i].Lower = attrs.ParentIndex
-		}
-	}
-	for i, l := range links { // a team does not flag its members
-		if l.Master != 0 && links.at(l.Master).Kind == "team" {
-			links[i].IsMember = true
 		}
 	}
 	return links, nil
@@ -78,7 +77,7 @@ func (h *Host) links() (Links, error) {
 func (h *Host) defaultNextHops() (devices []int, err error) {
 	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
 		defaults := &netlink.Route{Type: unix.RTN_UNICAST}
-		routes, err := Whole(func() ([]netlink.Route, error) {
+		routes, err := RetryDump(func() ([]netlink.Route, error) {
 			return h.nl.RouteListFiltered(family, defaults, netlink.RT_FILTER_DST|netlink.RT_FILTER_TYPE)
 		})
 		if err != nil {
@@ -110,8 +109,8 @@ func devicesOf(route netlink.Route) (devices []int) {
 	return devices
 }
 
-// Whole repeats a netlink dump that a concurrent change cut short.
-func Whole[T any](dump func() ([]T, error)) (list []T, err error) {
+// RetryDump repeats a netlink dump that a concurrent change cut short.
+func RetryDump[T any](dump func() ([]T, error)) (list []T, err error) {
 	const tries = 5
 	for range tries {
 		list, err = dump()

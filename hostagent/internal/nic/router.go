@@ -47,7 +47,7 @@ func (r *Router) Refresh(listed []netip.Prefix) error {
 	if err != nil {
 		return err
 	}
-	addresses, err := Whole(func() ([]netlink.Addr, error) { return r.host.nl.AddrList(nil, netlink.FAMILY_ALL) })
+	addresses, err := RetryDump(func() ([]netlink.Addr, error) { return r.host.nl.AddrList(nil, netlink.FAMILY_ALL) })
 	if err != nil {
 		return fmt.Errorf("list the addresses: %w", err)
 	}
@@ -73,15 +73,16 @@ func (r *Router) Route(peer, addressed netip.Addr) Route {
 	key := [2]netip.Addr{peer, addressed}
 	route, known := r.cache[key]
 	if !known {
-		route = book.route(peer, addressed, r.kernelsDevice)
+		route = book.route(peer, addressed, kernelsDevice)
 		r.cache[key] = route
 	}
 	return route
 }
 
 // kernelsDevice returns the device by which the kernel would send from a source, or 0.
-func (r *Router) kernelsDevice(peer, source netip.Addr) int {
-	routes, err := r.host.nl.RouteGetWithOptions(peer.AsSlice(), &netlink.RouteGetOptions{SrcAddr: source.AsSlice()})
+// It has a socket of its own, since the Host's may be busy with a long list.
+func kernelsDevice(peer, source netip.Addr) int {
+	routes, err := netlink.RouteGetWithOptions(peer.AsSlice(), &netlink.RouteGetOptions{SrcAddr: source.AsSlice()})
 	if err != nil || len(routes) == 0 {
 		return 0
 	}

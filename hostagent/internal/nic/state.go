@@ -59,7 +59,7 @@ func (h *Host) State(name string) (State, error) {
 		return s, nil
 	}
 
-	members, err := Whole(func() ([]netlink.Link, error) { return membersOf(attrs.Index) })
+	members, err := RetryDump(func() ([]netlink.Link, error) { return membersOf(attrs.Index) })
 	if err != nil {
 		return State{}, fmt.Errorf("list the members of %s: %w", name, err)
 	}

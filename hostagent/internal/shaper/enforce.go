@@ -11,18 +11,24 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// A kernelView is what the kernel has been told. New rules get there in three steps, and each
+// step notes the rules for which it is done. When all three name the Shaper's rules, those are in force.
 type kernelView struct {
-	// loaded suits the rules loadedFor. It becomes the program once the classes for those are in place.
-	loaded, program       *datapath.Program
-	loadedFor, programFor *rules
+	// 1. Programs that suit the rules are loaded, but may not be attached.
+	loaded    *datapath.Program
+	loadedFor *rules
+	// 2. The classes are made, and loaded has become the program in use, with a note for the next agent.
+	program    *datapath.Program
+	programFor *rules
+	// 3. That is attached, and classes that are no longer wanted are retired. Setting this to nil has all looked at again.
+	treeFor *rules
 
-	treeFor  *rules                 // nil if every class must be looked at again
 	applied  map[lane.ID]units.Rate // the live limits
 	limiting map[string]bool        // the classes of limiters
 
 	wasUntouched     bool // the interface had nothing of Parley's at Open
-	installed        bool
-	setback          setback
+	installed        bool // some rules have been in force since
+	failed           failedInstall
 	glanced, audited time.Time
 }
 

@@ -20,8 +20,8 @@ const (
 	retryAfter = 10 * time.Second
 )
 
-// A setback is a failure to put some rules in place, which is not worth repeating at once.
-type setback struct {
+// A failedInstall is a try to put some rules in place, which is not worth repeating at once.
+type failedInstall struct {
 	rules *rules
 	at    time.Time
 	err   error
@@ -32,8 +32,8 @@ func (s *Shaper) auditSoon() { s.audited = time.Time{} }
 
 // inspect puts new rules in place, and repairs what has been changed behind the Shaper's back.
 func (s *Shaper) inspect(now time.Time) error {
-	if s.setback.rules == s.rules && now.Sub(s.setback.at) < retryAfter {
-		return s.setback.err
+	if s.failed.rules == s.rules && now.Sub(s.failed.at) < retryAfter {
+		return s.failed.err
 	}
 	needsAudit := now.Sub(s.audited) >= auditEvery || s.treeFor != s.rules
 	intact := true
@@ -60,7 +60,7 @@ func (s *Shaper) inspect(now time.Time) error {
 // touch the interface and then fails, it takes back what it has done.
 func (s *Shaper) install(now time.Time) error {
 	if err := s.loadPrograms(); err != nil {
-		s.setback = setback{s.rules, now, err}
+		s.failed = failedInstall{s.rules, now, err}
 		return err
 	}
 	err := s.claim()
@@ -75,7 +75,7 @@ func (s *Shaper) install(now time.Time) error {
 	if s.wasUntouched && !s.installed {
 		err = errors.Join(err, s.device.Clean())
 		s.programFor = nil // its note names classes that are gone
-		s.setback = setback{s.rules, now, err}
+		s.failed = failedInstall{s.rules, now, err}
 	}
 	return err
 }

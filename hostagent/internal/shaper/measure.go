@@ -39,7 +39,7 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 	}
 	usage, g.active = map[lane.ID]lane.Usage{}, map[lane.ID]*lane.Gauge{}
 	tuning, elapsed := lane.Tuning{Window: time.Second, Hold: hungerLasts, Lull: secondLook * 9 / 10, Noise: units.Rate(s.config.GetNoiseBps())}, now.Sub(g.sampled)
-	add := func(id lane.ID, bytes units.Size, pressed bool) {
+	add := func(id lane.ID, bytes units.Size, pressed, wasLimited bool) {
 		s.Totals[id] += bytes
 		gauge := before[id]
 		if gauge == nil {
@@ -47,7 +47,9 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 			gauge.Start(g.sampled)
 		}
 		wasHungry := gauge.Hungry
-		if jumped = gauge.Add(now, bytes, pressed, tuning) || jumped; gauge.Usage != (lane.Usage{}) {
+		jumped = gauge.Add(now, bytes, pressed, tuning) || jumped
+		gauge.AddPressure(elapsed, wasLimited)
+		if gauge.Usage != (lane.Usage{}) {
 			g.active[id], usage[id] = gauge, gauge.Usage
 		} else if wasHungry {
 			g.stopped[id] = now
@@ -62,20 +64,22 @@ func (s *Shaper) measure(now time.Time) (usage map[lane.ID]lane.Usage, jumped bo
 			switch offered := units.Size(counts.Sent[side] - last.Sent[side]); {
 			case offered == 0 && before[id] == nil:
 			case s.lists.OnlyCounts:
-				add(id, offered, false)
+				add(id, offered, false, false)
 			case s.ceiling(id) > 0:
 				sent, pressed, err := s.readLane(id, elapsed)
 				if err != nil {
 					return nil, false, err
 				}
-				add(id, sent, pressed)
+				add(id, sent, pressed, pressed)
 			}
 		}
 		received := [2]units.Size{units.Size(counts.Received[0] - last.Received[0]), units.Size(counts.Received[1] - last.Received[1])}
 		pressed := s.pressedMeters(received, counts.Advice, elapsed)
 		for side, id := range rx {
 			if received[side] > 0 || before[id] != nil {
-				add(id, received[side], pressed[side])
+				// Under ECN marks a meter's rate swings widely, and binds in only some of the readings.
+				isHolding := counts.Advice[side] < s.capacity(id)
+				add(id, received[side], pressed[side], pressed[side] || isHolding)
 				s.tell(id) // the round trip may have changed
 			}
 		}

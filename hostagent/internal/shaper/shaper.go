@@ -53,7 +53,7 @@ type Shaper struct {
 	machine    machine.Machine
 	limiters   limiter.Table
 	gauges     gauges
-	evidence   evidenceCounters
+	handled    handledCounters
 	firstTick  time.Time
 	levels     datapath.Levels // for the next program
 	kernelView                 // what the kernel has been told

@@ -102,7 +102,7 @@ func (d *Device) Sweep() error {
 
 // readClasses replaces what is known of the classes with what the kernel has.
 func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
-	list, err := nic.Whole(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
+	list, err := nic.RetryDump(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
 	if err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ type filterList struct {
 }
 
 func (d *Device) filters(hook Hook) (filterList, error) {
-	all, err := nic.Whole(func() ([]netlink.Filter, error) { return d.nl.FilterList(d.link, filterParents[hook]) })
+	all, err := nic.RetryDump(func() ([]netlink.Filter, error) { return d.nl.FilterList(d.link, filterParents[hook]) })
 	return newFilterList(all), err
 }
 
@@ -130,17 +130,23 @@ func (d *Device) clsact() netlink.Qdisc {
 
 // prepareClsact adds the qdisc if it is needed, and makes sure that the kernel has filters for eBPF.
 func (d *Device) prepareClsact(qdiscs map[uint32]netlink.Qdisc) error {
-	if d.usesTCX || qdiscs[netlink.HANDLE_CLSACT] != nil {
+	if d.usesTCX {
 		return nil
 	}
-	if err := d.nl.QdiscAdd(d.clsact()); err != nil {
-		return d.explain("add a clsact qdisc", "sch_ingress", err)
+	if qdiscs[netlink.HANDLE_CLSACT] == nil {
+		if err := d.nl.QdiscAdd(d.clsact()); err != nil {
+			return d.explain("add a clsact qdisc", "sch_ingress", err)
+		}
+		d.addedClsact = true
 	}
-	d.addedClsact = true
+	if d.attached[Egress] != 0 {
+		return nil
+	}
 
 	// A filter with no program is never made. The error tells whether the kernel knows its kind.
-	const priority = 1
-	request := d.request(unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK, nl.TcMsg{Parent: filterParents[Egress], Info: netlink.MakeHandle(priority, nl.Swap16(unix.ETH_P_ALL))})
+	const anyFreePriority = 0
+	message := nl.TcMsg{Parent: filterParents[Egress], Info: netlink.MakeHandle(anyFreePriority, nl.Swap16(unix.ETH_P_ALL))}
+	request := d.request(unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK, message)
 	request.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated("bpf")))
 	if _, err := request.Execute(unix.NETLINK_ROUTE, 0); errors.Is(err, unix.ENOENT) {
 		return d.explain("attach an eBPF program", "cls_bpf", err)

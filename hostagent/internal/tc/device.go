@@ -97,7 +97,7 @@ func (d *Device) qdiscAttrs(parent, handle uint32) netlink.QdiscAttrs {
 
 // qdiscs returns the interface's qdiscs by their parent.
 func (d *Device) qdiscs() (map[uint32]netlink.Qdisc, error) {
-	list, err := nic.Whole(func() ([]netlink.Qdisc, error) { return d.nl.QdiscList(d.link) })
+	list, err := nic.RetryDump(func() ([]netlink.Qdisc, error) { return d.nl.QdiscList(d.link) })
 	byParent := make(map[uint32]netlink.Qdisc, len(list))
 	for _, q := range list {
 		byParent[q.Attrs().Parent] = q

@@ -93,15 +93,20 @@ func (d *Device) firstProgram(hook Hook) ebpf.ProgramID {
 
 // Obstacle describes a program or a filter that runs before Parley's and that Attach
 // cannot pass, with the remedy. It returns "" if there is none.
-func (d *Device) Obstacle(hook Hook) string {
+func (d *Device) Obstacle() string {
 	if d.usesTCX {
 		return ""
 	}
-	if ids, _ := d.tcxPrograms(hook); len(ids) > 0 {
-		return "a tcx program runs before the agent's, which needs CAP_SYS_ADMIN to go ahead of it"
+	for _, hook := range hooks {
+		if ids, _ := d.tcxPrograms(hook); len(ids) > 0 {
+			return "a tcx program runs before the agent's, which needs CAP_SYS_ADMIN to go ahead of it"
+		}
+		filters, _ := d.filters(hook)
+		if obstacle := filters.obstacle(); obstacle != "" {
+			return obstacle
+		}
 	}
-	filters, _ := d.filters(hook)
-	return filters.obstacle()
+	return ""
 }
 
 func (d *Device) detach() error {

@@ -1,18 +1,16 @@
 package shaper
 
 import (
-	"cmp"
 	"net/netip"
 
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/lane"
 	"github.com/parley-sdn/parley/units"
 )
 
-// Evidence is what a Shaper has handled, to hold against what should have happened.
-type Evidence struct {
+// Handled is the traffic that a Shaper has dealt with, to hold against the interface's own counters.
+type Handled struct {
 	// Sent and Received are what the programs saw. If the policy is enforced, Sent is what
 	// then passed its classes: a later program may have taken a packet out of its class.
 	Sent, Received units.Size
@@ -29,23 +27,23 @@ type Unlisted struct {
 	Source  netip.Addr // one of them
 }
 
-// evidenceCounters is where the counters stood at the last call of Evidence.
-type evidenceCounters struct {
+// handledCounters is where the counters stood at the last call of Handled.
+type handledCounters struct {
 	totals   datapath.Totals
 	classes  uint64
 	program  *datapath.Program
 	unlisted []uint64 // by that program's index of a service
 }
 
-// Evidence returns that since the last call. It comes after a Tick that has succeeded.
-func (s *Shaper) Evidence() (Evidence, error) {
-	before := s.evidence
+// Handled returns the traffic since the last call. It comes after a Tick that has succeeded.
+func (s *Shaper) Handled() (Handled, error) {
+	before := s.handled
 	totals, err := s.Datapath.Totals()
 	if err != nil {
-		return Evidence{}, err
+		return Handled{}, err
 	}
-	after := evidenceCounters{totals: totals, program: s.program, unlisted: make([]uint64, len(s.lists.Services))}
-	e := Evidence{
+	after := handledCounters{totals: totals, program: s.program, unlisted: make([]uint64, len(s.lists.Services))}
+	e := Handled{
 		SentBeforeClasses: units.Size(totals.Sent - before.totals.Sent),
 		Received:          units.Size(totals.Received - before.totals.Received),
 		FeedbackSent:      totals.FeedbackSent - before.totals.FeedbackSent,
@@ -55,7 +53,7 @@ func (s *Shaper) Evidence() (Evidence, error) {
 		for _, class := range []string{htb.NIC, htb.Control, htb.Neighbor} {
 			counters, err := s.device.Counters(class)
 			if err != nil {
-				return Evidence{}, err
+				return Handled{}, err
 			}
 			after.classes += counters.Bytes
 		}
@@ -71,11 +69,9 @@ func (s *Shaper) Evidence() (Evidence, error) {
 			e.Unlisted = append(e.Unlisted, Unlisted{service, units.Size(bytes), source})
 		}
 	}
-	s.evidence = after
+	s.handled = after
 	return e, nil
 }
 
 // Obstacle describes what runs before the programs and cannot be passed, with the remedy, or returns "".
-func (s *Shaper) Obstacle() string {
-	return cmp.Or(s.device.Obstacle(tc.Egress), s.device.Obstacle(tc.Ingress))
-}
+func (s *Shaper) Obstacle() string { return s.device.Obstacle() }
