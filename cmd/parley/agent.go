@@ -43,7 +43,7 @@ func agentCommand() *cobra.Command {
 	cmd.PreRunE = func(*cobra.Command, []string) error { return o.check() }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		if o.clean {
-			return o.Config.Clean()
+			return o.Clean()
 		}
 		if os.Getenv("GOMAXPROCS") == "" {
 			runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work

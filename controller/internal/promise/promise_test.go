@@ -202,6 +202,7 @@ func TestWhatIsNoMissedGuarantee(t *testing.T) {
 	}{
 		"nearly all of it":               {"90%", floored, []flow{hungry("h1", "a", 50*mbit), hungry("h2", "default", 30*mbit)}},
 		"it wants little":                {"90%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 89*mbit)}},
+		"another service is short":       {"90%", floored, []flow{modest("h1", "default", mbit), hungry("h2", "default", mbit)}},
 		"its hosts want little":          {"90%", floored, []flow{modest("h1", "a", mbit), modest("h2", "a", mbit)}},
 		"Parley fills the link":          {"100%", floored, []flow{modest("h1", "a", mbit), hungry("h2", "default", 99*mbit)}},
 		"it is hungry in bursts":         {"90%", floored, []flow{{host: "h1", service: "a", usage: 20 * mbit, isHungry: true, inBursts: true}}},
