@@ -2,13 +2,16 @@ package e2e
 
 import (
 	"bytes"
+	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/parley-sdn/parley/internal/labtest"
 	"github.com/parley-sdn/parley/internal/layout"
 	"github.com/parley-sdn/parley/internal/traffic"
 	"github.com/parley-sdn/parley/internal/wire"
@@ -27,6 +30,21 @@ func (r rig) overhear(host string) []byte {
 		if n, _ := unix.Read(fd, buffer); n > 32 && bytes.HasPrefix(buffer[28:], []byte("PRL1")) {
 			return buffer[28:n]
 		}
+	}
+}
+
+// awaitRefusals waits until the agents of some hosts have each refused a thousand messages or more.
+func (r rig) awaitRefusals(hosts ...string) {
+	r.Helper()
+	manyRefused := regexp.MustCompile(`parley_agent_feedback_total\{verdict="refused"\} \d{4}`)
+	for _, host := range hosts {
+		labtest.Eventually(r, func() error {
+			time.Sleep(200 * time.Millisecond)
+			if !manyRefused.MatchString(r.agentMetrics(host)) {
+				return fmt.Errorf("the forged messages do not reach the agent of %s, or it takes them", host)
+			}
+			return nil
+		})
 	}
 }
 
@@ -57,6 +75,7 @@ func TestATenantCanNeitherThrottleNorFreeAnother(t *testing.T) {
 			}
 		}
 	}()
+	r.awaitRefusals("s1", "s2")
 	r.expect(want{victim: 30 * mbit})
 	r.stop(victim)
 	must(t, other.Send(true))
