@@ -3,8 +3,8 @@ package allocator
 import (
 	"slices"
 
-	"github.com/parley-sdn/parley/internal/forest"
-	"github.com/parley-sdn/parley/internal/waterfill"
+	"github.com/parley-sdn/parley/internal/solver/forest"
+	"github.com/parley-sdn/parley/internal/solver/waterfill"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )

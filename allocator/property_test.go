@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -1,7 +1,7 @@
 package allocator
 
 import (
-	"github.com/parley-sdn/parley/internal/forest"
+	"github.com/parley-sdn/parley/internal/solver/forest"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -8,7 +8,7 @@ import (
 	grpcpeer "google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
-	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
 )
 
 // authorize refuses a caller whose certificate has another role, or another name unless that is empty.

@@ -20,11 +20,11 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/control"
-	"github.com/parley-sdn/parley/internal/identity"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/peerpb"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
+	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/store"
 )
 

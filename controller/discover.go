@@ -15,10 +15,10 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/discovery"
-	"github.com/parley-sdn/parley/internal/identity"
-	"github.com/parley-sdn/parley/internal/peerpb"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/loop/discovery"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )

@@ -3,8 +3,8 @@ package controller
 import (
 	"sync"
 
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
 	"github.com/parley-sdn/parley/controller/internal/site"
-	"github.com/parley-sdn/parley/internal/peerpb"
 	"github.com/parley-sdn/parley/store"
 )
 

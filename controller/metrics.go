@@ -3,9 +3,9 @@ package controller
 import (
 	"net/http"
 
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/metric"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/report/metric"
+	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/policy"
 )
 

@@ -13,11 +13,11 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
 	"github.com/parley-sdn/parley/controller/internal/site"
-	"github.com/parley-sdn/parley/internal/endpoint"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/peerpb"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
+	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/report/warning"
 )
 
 // Other controllers are asked this often at most, and have this long to answer.

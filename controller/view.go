@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
 )

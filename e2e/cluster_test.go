@@ -15,8 +15,8 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/identity"
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/lab"
 )
 

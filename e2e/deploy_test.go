@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/browsertest"
-	"github.com/parley-sdn/parley/internal/demo"
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/experiment/demo"
+	"github.com/parley-sdn/parley/internal/testkit/browsertest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 func runIn(t *testing.T, dir string, env []string, argv ...string) []byte {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // reader stands in for a person at a machine: root already, with an interface, and slower than a server starts.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )

@@ -14,9 +14,9 @@ import (
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/layout"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/layout"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"

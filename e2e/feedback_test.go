@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/layout"
-	"github.com/parley-sdn/parley/internal/traffic"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/experiment/layout"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // overhear returns the next feedback message that a host sends over IPv4.

@@ -12,8 +12,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // A foreignProgram is somebody else's eBPF program. It counts each packet, and gives a verdict that ends the chain.

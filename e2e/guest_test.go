@@ -16,9 +16,9 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/examples"
-	"github.com/parley-sdn/parley/internal/demo"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/demo"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 func TestGuestAKernelThatLacksAModule(t *testing.T) {

@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // agentMetrics scrapes the agent of a host.

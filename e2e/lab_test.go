@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/parley-sdn/parley/internal/demo"
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/experiment/demo"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // traces returns what a lab of that name has on the machine, and the machine's own interfaces.

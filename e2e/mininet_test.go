@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // inSandbox runs an isolated script with an Open vSwitch. Mininet changes sysctls, and after an error kills processes by name.

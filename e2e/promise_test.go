@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/units"
 )
 

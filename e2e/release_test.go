@@ -18,8 +18,8 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/lab"
 )
 
@@ -129,7 +129,7 @@ func (old release) testRoutes(t *testing.T) {
 // testMessages looks at the numbers of fields, which the Go names do not show.
 func (old release) testMessages(t *testing.T) {
 	fieldsOf := func(source string) (found []string) {
-		for _, file := range []string{"api/agentpb/agent.proto", "internal/peerpb/peer.proto"} {
+		for _, file := range strings.Fields(string(runIn(t, source, nil, "find", ".", "-name", "*.proto"))) {
 			text, err := os.ReadFile(filepath.Join(source, file))
 			must(t, err)
 			var block string

@@ -13,7 +13,7 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/e2e/internal/simulated"
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 var racks = flag.Int("racks", 250, "the size of BenchmarkScale")

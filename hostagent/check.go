@@ -13,8 +13,7 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
-	"github.com/parley-sdn/parley/internal/scratch"
-	"github.com/parley-sdn/parley/internal/verdict"
+	"github.com/parley-sdn/parley/internal/report/doctor"
 )
 
 // testedKernels are those on which the tests pass real traffic through an agent.
@@ -30,7 +29,7 @@ func Check(c Config) []api.Check {
 	}
 	host, err := nic.Open()
 	if err != nil {
-		return append(checks, verdict.Lacking("interface", err.Error(), "let this process open netlink sockets"))
+		return append(checks, doctor.Lacking("interface", err.Error(), "let this process open netlink sockets"))
 	}
 	defer host.Close()
 	choice, err := chooseDevice(c, host)
@@ -39,13 +38,13 @@ func Check(c Config) []api.Check {
 		device, err = tc.Open(choice.Name)
 	}
 	if err != nil {
-		return append(checks, verdict.Lacking("interface", err.Error(), `give --interface the Ethernet device that leads to the network; "ip link" lists them`))
+		return append(checks, doctor.Lacking("interface", err.Error(), `give --interface the Ethernet device that leads to the network; "ip link" lists them`))
 	}
 	defer device.Close()
 
 	checks = append(checks, checkInterface(host, choice)...)
 	if rights.State != api.CheckLacking {
-		qdiscs := verdict.Of("qdiscs", device.CheckQdiscs(), "the kernel has sch_htb and sch_tbf", "install the kernel's modules, and remove any block on them from /etc/modprobe.d")
+		qdiscs := doctor.Of("qdiscs", device.CheckQdiscs(), "the kernel has sch_htb and sch_tbf", "install the kernel's modules, and remove any block on them from /etc/modprobe.d")
 		checks = append(checks, qdiscs, checkHooks(device), checkClaim(device, choice.Name, c.ReplaceQdisc))
 	}
 	return checks
@@ -61,13 +60,13 @@ func checkKernel(release string) api.Check {
 	var major, minor int
 	_, _ = fmt.Sscanf(release, "%d.%d", &major, &minor)
 	if slices.Contains(testedKernels, fmt.Sprintf("%d.%d", major, minor)) {
-		return verdict.OK("kernel", "Linux "+release+", of a series that is tested")
+		return doctor.OK("kernel", "Linux "+release+", of a series that is tested")
 	}
 	tested := strings.Join(testedKernels, ", ")
 	if major < 5 || major == 5 && minor < 15 {
-		return verdict.Note("kernel", "Linux "+release+" is older than 5.15, for which the programs are made", "use one of the tested series: "+tested)
+		return doctor.Note("kernel", "Linux "+release+" is older than 5.15, for which the programs are made", "use one of the tested series: "+tested)
 	}
-	return verdict.Note("kernel", "Linux "+release+" is untested; the tested series are "+tested, `start with "mode: observe" in the topology, and then watch "parley status"`)
+	return doctor.Note("kernel", "Linux "+release+" is untested; the tested series are "+tested, `start with "mode: observe" in the topology, and then watch "parley status"`)
 }
 
 func checkRights() api.Check {
@@ -77,11 +76,11 @@ func checkRights() api.Check {
 	isAdmin := has(unix.CAP_SYS_ADMIN) // which includes CAP_BPF and CAP_PERFMON
 	switch {
 	case !has(unix.CAP_NET_ADMIN) || !isAdmin && (!has(unix.CAP_BPF) || !has(unix.CAP_PERFMON)):
-		return verdict.Lacking("rights", "an agent needs CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON, and so does the rest of this check", "run it with sudo; the package's unit gives the agent these")
+		return doctor.Lacking("rights", "an agent needs CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON, and so does the rest of this check", "run it with sudo; the package's unit gives the agent these")
 	case !isAdmin:
-		return verdict.Note("rights", "without CAP_SYS_ADMIN, an agent cannot take over from the one before it, nor go ahead of tcx programs", "give it that too, as the package's unit does")
+		return doctor.Note("rights", "without CAP_SYS_ADMIN, an agent cannot take over from the one before it, nor go ahead of tcx programs", "give it that too, as the package's unit does")
 	}
-	return verdict.OK("rights", "it has all the capabilities that an agent uses")
+	return doctor.OK("rights", "it has all the capabilities that an agent uses")
 }
 
 func checkPrograms() api.Check {
@@ -89,7 +88,7 @@ func checkPrograms() api.Check {
 	if err == nil {
 		d.Close()
 	}
-	return verdict.Of("programs", err, "the kernel loads the agent's eBPF programs", "use a tested kernel with CONFIG_BPF_SYSCALL and CONFIG_BPF_JIT; in a container, allow the bpf system call")
+	return doctor.Of("programs", err, "the kernel loads the agent's eBPF programs", "use a tested kernel with CONFIG_BPF_SYSCALL and CONFIG_BPF_JIT; in a container, allow the bpf system call")
 }
 
 func checkInterface(host *nic.Host, choice nic.Choice) []api.Check {
@@ -98,13 +97,13 @@ func checkInterface(host *nic.Host, choice nic.Choice) []api.Check {
 		detail += ", since " + strings.Join(choice.Reasons, ", and ")
 	}
 	state, err := host.State(choice.Name)
-	checks := []api.Check{verdict.Of("interface", err, detail, "try again")}
+	checks := []api.Check{doctor.Of("interface", err, detail, "try again")}
 	if state.HasXDP {
-		checks = append(checks, verdict.Note("xdp", choice.Name+" has an XDP program, and an agent does not see what that drops or forwards", "state the host's rate without that traffic"))
+		checks = append(checks, doctor.Note("xdp", choice.Name+" has an XDP program, and an agent does not see what that drops or forwards", "state the host's rate without that traffic"))
 	}
 	for _, member := range state.Bond.Members {
 		if state.Bond.AddsUp && !member.IsActive {
-			checks = append(checks, verdict.Note("bond", fmt.Sprintf("%s has less capacity while %s carries nothing", choice.Name, member.Name), "check the cable and the switch port of "+member.Name))
+			checks = append(checks, doctor.Note("bond", fmt.Sprintf("%s has less capacity while %s carries nothing", choice.Name, member.Name), "check the cable and the switch port of "+member.Name))
 		}
 	}
 	return checks
@@ -112,24 +111,24 @@ func checkInterface(host *nic.Host, choice nic.Choice) []api.Check {
 
 func checkHooks(device *tc.Device) api.Check {
 	if device.UsesTCX() {
-		return verdict.OK("hooks", "an agent goes first in tcx")
+		return doctor.OK("hooks", "an agent goes first in tcx")
 	}
 	// Only a trial tells whether the kernel has clsact and its eBPF filters.
 	var trialErr error
-	namespaceErr := scratch.Do(func() error {
+	namespaceErr := doctor.InNewNamespace(func() error {
 		trialErr = tryClsact()
 		return nil
 	})
 	if trialErr != nil {
-		return verdict.Lacking("hooks", trialErr.Error(), "install the kernel's modules sch_ingress and cls_bpf")
+		return doctor.Lacking("hooks", trialErr.Error(), "install the kernel's modules sch_ingress and cls_bpf")
 	}
 	if obstacle := device.Obstacle(); obstacle != "" {
-		return verdict.Note("hooks", "an agent misses each packet for which an earlier program or filter gives a verdict", obstacle)
+		return doctor.Note("hooks", "an agent misses each packet for which an earlier program or filter gives a verdict", obstacle)
 	}
 	if namespaceErr != nil {
-		return verdict.Note("hooks", "an agent goes first on clsact, which could not be tried", "run this with sudo")
+		return doctor.Note("hooks", "an agent goes first on clsact, which could not be tried", "run this with sudo")
 	}
-	return verdict.OK("hooks", "an agent goes first on clsact")
+	return doctor.OK("hooks", "an agent goes first on clsact")
 }
 
 func tryClsact() error {
@@ -145,13 +144,13 @@ func checkClaim(device *tc.Device, name string, replace bool) api.Check {
 	err := device.CheckClaim(replace)
 	switch {
 	case errors.Is(err, tc.ErrForeignRoot):
-		return verdict.Lacking("root", err.Error(), "give the agent --replace-qdisc, or remove that qdisc")
+		return doctor.Lacking("root", err.Error(), "give the agent --replace-qdisc, or remove that qdisc")
 	case err != nil:
-		return verdict.Lacking("root", err.Error(), fmt.Sprintf(`"tc qdisc show dev %s" lists its qdiscs`, name))
+		return doctor.Lacking("root", err.Error(), fmt.Sprintf(`"tc qdisc show dev %s" lists its qdiscs`, name))
 	case device.IsUntouched():
-		return verdict.OK("root", "an agent may put its root qdisc on "+name)
+		return doctor.OK("root", "an agent may put its root qdisc on "+name)
 	case errors.Is(shaper.CheckIdle(name), datapath.ErrRunning):
-		return verdict.OK("root", "an agent is running on "+name)
+		return doctor.OK("root", "an agent is running on "+name)
 	}
-	return verdict.Note("root", name+" keeps the static policy of an agent that has stopped", fmt.Sprintf(`start an agent, or run "parley agent --interface %s --clean"`, name))
+	return doctor.Note("root", name+" keeps the static policy of an agent that has stopped", fmt.Sprintf(`start an agent, or run "parley agent --interface %s --clean"`, name))
 }

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // A directory says which controller to try next.

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/metric"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/report/metric"
 	"github.com/parley-sdn/parley/policy"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/audit"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
-	"github.com/parley-sdn/parley/internal/endpoint"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/units"
 )
 

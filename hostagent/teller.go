@@ -13,8 +13,8 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
-	"github.com/parley-sdn/parley/internal/control"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/control"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // A clock tells the site's time, which is the controller's. It is safe for concurrent use.

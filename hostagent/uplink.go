@@ -17,10 +17,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/internal/address"
-	"github.com/parley-sdn/parley/internal/control"
-	"github.com/parley-sdn/parley/internal/version"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/report/version"
+	"github.com/parley-sdn/parley/internal/transport/address"
+	"github.com/parley-sdn/parley/internal/transport/control"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // uplink keeps a stream open to the controller that owns the host's rack.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 func TestAStaleControllerIsRefusedWhileGrantsLast(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // The pause between tries doubles, since an interface that is late at boot comes soon, and a

@@ -7,8 +7,7 @@ import (
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/scratch"
-	"github.com/parley-sdn/parley/internal/verdict"
+	"github.com/parley-sdn/parley/internal/report/doctor"
 	"github.com/parley-sdn/parley/lab/internal/marker"
 	"github.com/parley-sdn/parley/lab/internal/wiring"
 	"github.com/parley-sdn/parley/units"
@@ -20,26 +19,26 @@ func Check() []api.Check {
 	tools, switches := missingPackages(hostPrograms), missingPackages(switchPrograms)
 	checks := []api.Check{checkPackages("tools", tools, "ip, tc and ethtool are installed"), checkPackages("switches", switches, "Open vSwitch is installed")}
 	if !filepath.IsAbs(program("mn")) {
-		checks = append(checks, verdict.Note("mininet", "Mininet is not installed; only its own module needs it", installCommand([]string{"mininet"})))
+		checks = append(checks, doctor.Note("mininet", "Mininet is not installed; only its own module needs it", installCommand([]string{"mininet"})))
 	}
 	if os.Geteuid() != 0 {
-		return append(checks, verdict.Lacking("rights", "a lab needs root, and so does the rest of this check", "run it with sudo"))
+		return append(checks, doctor.Lacking("rights", "a lab needs root, and so does the rest of this check", "run it with sudo"))
 	}
-	namespaces := scratch.Do(func() error { return nil })
-	checks = append(checks, verdict.Of("namespaces", namespaces, "network namespaces can be made", "a container must be privileged for that"))
+	namespaces := doctor.InNewNamespace(func() error { return nil })
+	checks = append(checks, doctor.Of("namespaces", namespaces, "network namespaces can be made", "a container must be privileged for that"))
 	if namespaces != nil || len(tools) > 0 {
 		return checks
 	}
 	return append(checks,
-		verdict.Of("links", scratch.Do(tryLinks), "links can be made, shaped and marked", "install the kernel's modules veth, bridge, sch_tbf, sch_ingress, cls_u32, act_mirred and cls_bpf"),
-		verdict.Of("tap", scratch.Do(tryTap), "switches can run in user space", "install the kernel's module tun, and let this process open /dev/net/tun"))
+		doctor.Of("links", doctor.InNewNamespace(tryLinks), "links can be made, shaped and marked", "install the kernel's modules veth, bridge, sch_tbf, sch_ingress, cls_u32, act_mirred and cls_bpf"),
+		doctor.Of("tap", doctor.InNewNamespace(tryTap), "switches can run in user space", "install the kernel's module tun, and let this process open /dev/net/tun"))
 }
 
 func checkPackages(name string, missing []string, detail string) api.Check {
 	if len(missing) > 0 {
-		return verdict.Lacking(name, "it lacks the programs of "+strings.Join(missing, " and "), installCommand(missing))
+		return doctor.Lacking(name, "it lacks the programs of "+strings.Join(missing, " and "), installCommand(missing))
 	}
-	return verdict.OK(name, detail)
+	return doctor.OK(name, detail)
 }
 
 // tryLinks uses each part of a lab's links once.

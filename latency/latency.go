@@ -8,7 +8,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/interval"
+	"github.com/parley-sdn/parley/internal/loop/interval"
 	"github.com/parley-sdn/parley/units"
 )
 

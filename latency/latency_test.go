@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/interval"
+	"github.com/parley-sdn/parley/internal/loop/interval"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/units"
 )

@@ -10,8 +10,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/parley-sdn/parley/internal/packettest"
-	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/internal/testkit/packettest"
+	"github.com/parley-sdn/parley/internal/testkit/seeded"
 )
 
 // fieldHolds reads one field of a rule straight from the document's text.

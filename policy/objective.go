@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/interval"
+	"github.com/parley-sdn/parley/internal/loop/interval"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/latency"
 	"github.com/parley-sdn/parley/topology"

@@ -14,7 +14,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
-	"github.com/parley-sdn/parley/internal/address"
+	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
 // Embed runs a one-member etcd in this process, with its data under dir. If

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"

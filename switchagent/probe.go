@@ -8,7 +8,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/parley-sdn/parley/internal/discovery"
+	"github.com/parley-sdn/parley/internal/loop/discovery"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"
 )

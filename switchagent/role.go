@@ -3,7 +3,7 @@ package switchagent
 import (
 	"errors"
 
-	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )

@@ -13,8 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/identity"
-	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/topology"
 )
 

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/parley-sdn/parley/internal/browsertest"
+	"github.com/parley-sdn/parley/internal/testkit/browsertest"
 )
 
 const markup = `=1+1 <img src=x onerror="document.title='run'"> & 'quotes'`

@@ -3,7 +3,7 @@ package server
 import (
 	"net/http"
 
-	"github.com/parley-sdn/parley/internal/discovery"
+	"github.com/parley-sdn/parley/internal/loop/discovery"
 )
 
 func (s *server) discover(w http.ResponseWriter, r *request) error {

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/access"
+	"github.com/parley-sdn/parley/internal/credentials/access"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
 )

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/access"
-	"github.com/parley-sdn/parley/internal/browsertest"
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/credentials/access"
+	"github.com/parley-sdn/parley/internal/testkit/browsertest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 func withTokens(t *testing.T) (r *rig, path string, as map[string][]string) {

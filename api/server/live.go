@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/packet"
+	"github.com/parley-sdn/parley/internal/loop/packet"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/store"
 )
 

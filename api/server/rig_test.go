@@ -26,9 +26,9 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/controller"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/store"
 	"github.com/parley-sdn/parley/units"
 )

@@ -9,7 +9,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/limit"
+	"github.com/parley-sdn/parley/internal/transport/limit"
 )
 
 // Limits on clients. The slowest write is a discovery.

@@ -19,7 +19,7 @@ import (
 	"github.com/parley-sdn/parley/api/server/internal/dashboard"
 	"github.com/parley-sdn/parley/controller"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/access"
+	"github.com/parley-sdn/parley/internal/credentials/access"
 	"github.com/parley-sdn/parley/store"
 )
 

@@ -16,8 +16,8 @@ import (
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/examples"
-	"github.com/parley-sdn/parley/internal/labtest"
-	"github.com/parley-sdn/parley/internal/metric"
+	"github.com/parley-sdn/parley/internal/report/metric"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/internal/strict"
-	"github.com/parley-sdn/parley/internal/warning"
 	"github.com/parley-sdn/parley/store"
 )
 

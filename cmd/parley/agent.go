@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-sdn/parley/hostagent"
-	"github.com/parley-sdn/parley/internal/address"
-	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
 // agentOptions is the flags of "parley agent".

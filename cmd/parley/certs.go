@@ -13,8 +13,8 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/access"
-	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/credentials/access"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/topology"
 )

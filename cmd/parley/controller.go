@@ -19,8 +19,8 @@ import (
 
 	"github.com/parley-sdn/parley/api/server"
 	"github.com/parley-sdn/parley/controller"
-	"github.com/parley-sdn/parley/internal/address"
-	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/transport/address"
 	"github.com/parley-sdn/parley/store"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
-	"github.com/parley-sdn/parley/internal/demo"
+	"github.com/parley-sdn/parley/internal/experiment/demo"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )

@@ -11,7 +11,7 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
-	"github.com/parley-sdn/parley/internal/discovery"
+	"github.com/parley-sdn/parley/internal/loop/discovery"
 )
 
 // filterFlags adds those of --host, --rack, --service and --direction that are named.

@@ -16,7 +16,7 @@ import (
 
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/version"
+	"github.com/parley-sdn/parley/internal/report/version"
 )
 
 func main() { os.Exit(run()) }

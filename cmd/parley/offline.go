@@ -16,9 +16,9 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/examples"
-	"github.com/parley-sdn/parley/internal/discovery"
-	"github.com/parley-sdn/parley/internal/endpoint"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/loop/discovery"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
+	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/policy"
 )
 

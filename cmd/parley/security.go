@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/address"
-	"github.com/parley-sdn/parley/internal/identity"
+	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
 const defaultHTTP = "127.0.0.1:7680"

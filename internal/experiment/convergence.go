@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/layout"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/layout"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/report/warning"
 )
 
 // watchPromises notes the controller's warnings of broken promises, until the trial ends.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/parley-sdn/parley/internal/layout"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/layout"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/latency"
 	"github.com/parley-sdn/parley/units"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/traffic"
+	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/endpoint"
-	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/internal/endpoint"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
+	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )

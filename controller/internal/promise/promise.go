@@ -17,7 +17,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/insight"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/internal/peerpb"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
 	"github.com/parley-sdn/parley/policy"
 )
 

@@ -11,8 +11,8 @@ import (
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )

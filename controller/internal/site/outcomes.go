@@ -6,8 +6,8 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/promise"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/warning"
+	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )

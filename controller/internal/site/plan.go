@@ -8,10 +8,10 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/orders"
-	"github.com/parley-sdn/parley/internal/peerpb"
-	"github.com/parley-sdn/parley/internal/route"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/internal/loop/route"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/peerpb"
-	"github.com/parley-sdn/parley/internal/waterfill"
+	"github.com/parley-sdn/parley/controller/internal/peerpb"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/solver/waterfill"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

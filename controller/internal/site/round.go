@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/internal/demand"
-	"github.com/parley-sdn/parley/internal/insight"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/demand"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/orders"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )

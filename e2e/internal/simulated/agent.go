@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 // A counted connection adds the headers of one TCP segment, and of its acknowledgement, to each read and write.

@@ -11,7 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
 )
 

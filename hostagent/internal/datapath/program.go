@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 )
 

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
-	"github.com/parley-sdn/parley/internal/packet"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
-	"github.com/parley-sdn/parley/hostagent/internal/machine"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/packet"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 )
 
 var key = []byte("key")

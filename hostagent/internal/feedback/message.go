@@ -9,7 +9,7 @@ import (
 	"hash/fnv"
 	"net/netip"
 
-	"github.com/parley-sdn/parley/internal/packet"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 	"github.com/parley-sdn/parley/units"
 )
 

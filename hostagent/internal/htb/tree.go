@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/hostagent/internal/machine"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/machine"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/units"
 )
 

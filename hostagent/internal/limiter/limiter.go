@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
 )
 

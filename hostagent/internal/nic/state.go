@@ -9,7 +9,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
 )
 

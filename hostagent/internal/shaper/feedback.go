@@ -9,8 +9,8 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/packet"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 )
 
 // Hear acts on an authentic message, if it is about a packet of this host's.

@@ -12,9 +12,9 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
-	"github.com/parley-sdn/parley/hostagent/internal/machine"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
 )
 

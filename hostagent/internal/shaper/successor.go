@@ -10,7 +10,7 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
-	"github.com/parley-sdn/parley/internal/lane"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
 )
 

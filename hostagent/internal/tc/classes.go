@@ -11,7 +11,7 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
-	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/units"
 )
 

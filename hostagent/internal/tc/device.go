@@ -14,7 +14,7 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
-	"github.com/parley-sdn/parley/internal/control"
+	"github.com/parley-sdn/parley/internal/transport/control"
 )
 
 // major is the handle of Parley's root qdisc, "pa" in ASCII.

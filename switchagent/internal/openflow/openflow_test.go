@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/parley-sdn/parley/internal/labtest"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
 // ryu reads a message from a copy of Ryu's OpenFlow 1.3 test data.

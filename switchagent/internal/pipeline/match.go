@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/parley-sdn/parley/internal/wire"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/orders"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )

@@ -11,9 +11,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/lane"
-	"github.com/parley-sdn/parley/internal/packettest"
-	"github.com/parley-sdn/parley/internal/seeded"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/testkit/packettest"
+	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"

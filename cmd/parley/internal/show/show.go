@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/demo"
 	"github.com/parley-sdn/parley/internal/experiment"
+	"github.com/parley-sdn/parley/internal/experiment/demo"
 )
 
 // Allocations prints one row for each endpoint.

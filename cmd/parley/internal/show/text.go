@@ -9,7 +9,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/parley-sdn/parley/internal/endpoint"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/units"
 )
 

@@ -1,0 +1,121 @@
+// Package machine shares one host's capacity among its services, within the
+// grants. It needs no controller, and does no I/O.
+package machine
+
+import (
+	"path"
+	"time"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/internal/loop/demand"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/solver/forest"
+	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// Machine follows the demand of a host's lanes, which have no Host. The zero value is ready.
+type Machine struct {
+	estimates map[lane.ID]*demand.Estimate
+}
+
+// Observe takes the usage of the active lanes.
+func (m *Machine) Observe(now time.Time, usage map[lane.ID]lane.Usage) {
+	before := m.estimates
+	m.estimates = make(map[lane.ID]*demand.Estimate, len(usage))
+	for id, u := range usage {
+		if m.estimates[id] = before[id]; before[id] == nil {
+			m.estimates[id] = new(demand.Estimate)
+		}
+		m.estimates[id].Observe(now, u)
+	}
+}
+
+// Limits returns the grants, and the shares of the lanes that want more than the machine gives them.
+//
+// A receiver's senders should get equal rates wherever they are. So the two rx lanes
+// of a service share one limit, under the in-rack lane's ID, and a grant is a further one.
+func (m *Machine) Limits(config *agentpb.Config, grants map[lane.ID]units.Rate) map[lane.ID]units.Rate {
+	limits := make(map[lane.ID]units.Rate, len(grants))
+	for id, grant := range grants {
+		limits[id] = max(grant, lane.Trickle)
+	}
+	if len(m.estimates) == 0 {
+		return limits
+	}
+	wanted := func(s *agentpb.Service, id lane.ID) units.Rate {
+		if m.estimates[id] == nil {
+			return 0
+		}
+		if grant, granted := grants[id]; granted {
+			return min(m.estimates[id].Rate, grant)
+		}
+		return min(m.estimates[id].Rate, wire.Ceiling(s, id))
+	}
+	demands := map[lane.ID]units.Rate{}
+	for _, s := range config.GetServices() {
+		for _, id := range lane.Of(s.GetPath()) {
+			if rate := wanted(s, id); rate > 0 {
+				id.InRack = id.InRack || id.Direction == policy.RX
+				demands[id] = demands[id].Add(rate)
+			}
+		}
+	}
+	for id, rate := range share(config, demands) {
+		if rate < demands[id] {
+			limits[id] = max(rate, lane.Trickle)
+		}
+	}
+	for id, e := range m.estimates {
+		if id.Direction == policy.TX {
+			e.Limit = limits[id]
+		}
+	}
+	return limits
+}
+
+// Assured returns what each service may send when all are hungry.
+func Assured(config *agentpb.Config) map[string]units.Rate {
+	demands := map[lane.ID]units.Rate{}
+	for _, s := range config.GetServices() {
+		demands[lane.ID{Service: s.GetPath(), InRack: true}] = units.Unlimited
+	}
+	assured := map[string]units.Rate{}
+	for id, rate := range share(config, demands) {
+		for service := id.Service; service != "."; service = path.Dir(service) {
+			assured[service] += rate
+		}
+	}
+	return assured
+}
+
+// share answers the demands of the leaf services' lanes.
+func share(config *agentpb.Config, demands map[lane.ID]units.Rate) map[lane.ID]units.Rate {
+	var f forest.Forest
+	var ids []lane.ID
+	var rates []units.Rate
+	for _, dir := range []policy.Direction{policy.TX, policy.RX} {
+		nodes := map[string]forest.Node{".": f.Add(forest.None, policy.Share{Max: units.Rate(config.GetCapacityBps())})}
+		for _, s := range config.GetServices() {
+			stated := wire.ShareOf(s, dir)
+			nodes[s.GetPath()] = f.Add(nodes[path.Dir(s.GetPath())], policy.Share{
+				Guarantee: units.Rate(stated.GetGuaranteeBps()), Floor: stated.GetFloor(),
+				Max: units.Rate(stated.GetCeilingBps()), Weight: stated.GetWeight(),
+			})
+			for _, id := range lane.Of(s.GetPath()) {
+				if rate, active := demands[id]; active && s.GetLeaf() && id.Direction == dir {
+					f.AddFlow(f.Add(nodes[s.GetPath()], policy.Share{Max: units.Unlimited, Weight: 1}))
+					ids, rates = append(ids, id), append(rates, rate)
+				}
+			}
+		}
+	}
+	f.Seal()
+	f.Share(rates)
+	shares := make(map[lane.ID]units.Rate, len(ids))
+	for i, id := range ids {
+		shares[id] = rates[i]
+	}
+	return shares
+}

@@ -1,0 +1,118 @@
+// Package wire converts between Parley's types and the agent protocol's, for both of its ends.
+package wire
+
+import (
+	"errors"
+	"net/netip"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+const (
+	// Heartbeat is how often an agent reports if nothing is urgent.
+	Heartbeat = time.Second
+	// Patience is how long either end trusts what the other last said.
+	Patience = 5 * time.Second
+	// MaxMessage has room for a Config with the most rules that a policy may have, and for what controllers tell each other.
+	MaxMessage = 64 << 20
+
+	// MostUnlisted bounds the services whose traffic from unlisted addresses a report tells.
+	MostUnlisted = 16
+
+	// DSCP marks Parley's own traffic. It is CS6, the class of network control.
+	DSCP = 48
+	// FeedbackPort is the UDP port to which agents send feedback.
+	FeedbackPort = 7655
+)
+
+// UntilRoutine returns how long a report that is not urgent waits, at a time of the site's in ns.
+// Those of many agents then arrive together: waking for each alone would double a controller's work.
+func UntilRoutine(now int64) time.Duration {
+	const grid = 50 * time.Millisecond
+	return grid - time.Duration(now)%grid
+}
+
+// FromLane encodes a lane, without its host.
+func FromLane(id lane.ID) *agentpb.Lane {
+	return &agentpb.Lane{Service: id.Service, Direction: agentpb.Direction(id.Direction), InRack: id.InRack}
+}
+
+// ToLane decodes a lane of a host.
+func ToLane(host string, l *agentpb.Lane) lane.ID {
+	return lane.ID{Host: host, Service: l.GetService(), Direction: policy.Direction(l.GetDirection()), InRack: l.GetInRack()}
+}
+
+// ShareOf returns a service's share in a direction.
+func ShareOf(s *agentpb.Service, dir policy.Direction) *agentpb.Share {
+	if dir == policy.RX {
+		return s.GetRx()
+	}
+	return s.GetTx()
+}
+
+// Ceiling returns the static limit of one of a service's lanes.
+func Ceiling(s *agentpb.Service, id lane.ID) units.Rate {
+	if id.InRack {
+		return units.Rate(ShareOf(s, id.Direction).GetCeilingBps())
+	}
+	return units.Rate(ShareOf(s, id.Direction).GetCrossRackCeilingBps())
+}
+
+// FromPrefixes encodes prefixes.
+func FromPrefixes(prefixes []netip.Prefix) []string {
+	texts := make([]string, len(prefixes))
+	for i, p := range prefixes {
+		texts[i] = p.String()
+	}
+	return texts
+}
+
+// ToPrefixes decodes prefixes.
+func ToPrefixes(texts []string) (prefixes []netip.Prefix, err error) {
+	prefixes = make([]netip.Prefix, len(texts))
+	for i, text := range texts {
+		err = errors.Join(err, prefixes[i].UnmarshalText([]byte(text)))
+	}
+	return prefixes, err
+}
+
+// FromRule encodes a rule.
+func FromRule(r policy.Rule) *agentpb.Rule {
+	prefix := func(p netip.Prefix) string { return string(p.AppendTo(nil)) }
+	ports := func(p policy.PortRange) *agentpb.PortRange {
+		if !p.IsSet() {
+			return nil
+		}
+		return &agentpb.PortRange{First: uint32(p.First), Last: uint32(p.Last)}
+	}
+	code := func(c policy.Code) *uint32 {
+		if !c.IsSet {
+			return nil
+		}
+		return proto.Uint32(uint32(c.Value))
+	}
+	return &agentpb.Rule{
+		Service: r.Service.Path, Address: prefix(r.Address), Peer: prefix(r.Peer),
+		LocalPort: ports(r.LocalPort), PeerPort: ports(r.PeerPort), Protocol: code(r.Protocol), Dscp: code(r.DSCP),
+	}
+}
+
+// ToMatch decodes what a rule matches.
+func ToMatch(r *agentpb.Rule) (policy.Match, error) {
+	ports := func(p *agentpb.PortRange) policy.PortRange {
+		return policy.PortRange{First: uint16(p.GetFirst()), Last: uint16(p.GetLast())}
+	}
+	m := policy.Match{
+		LocalPort: ports(r.GetLocalPort()), PeerPort: ports(r.GetPeerPort()),
+		Protocol: policy.Code{Value: uint8(r.GetProtocol()), IsSet: r.Protocol != nil},
+		DSCP:     policy.Code{Value: uint8(r.GetDscp()), IsSet: r.Dscp != nil},
+	}
+	err := errors.Join(m.Address.UnmarshalText([]byte(r.GetAddress())), m.Peer.UnmarshalText([]byte(r.GetPeer())))
+	return m, err
+}
