@@ -61,7 +61,8 @@ type Write struct {
 
 func (w Write) request(method, path string) request {
 	r := request{method: method, path: path, query: url.Values{}, header: http.Header{}}
-	if set(r.query, "dry_run", w.DryRun); w.IfMatch != "" {
+	set(r.query, "dry_run", w.DryRun)
+	if w.IfMatch != "" {
 		r.header.Set("If-Match", w.IfMatch)
 	}
 	return r

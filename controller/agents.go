@@ -62,7 +62,8 @@ func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
 	err = a.receive(l)
 	a.remove(l)
 	a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
-	if l.sending.Wait(); errors.As(err, new(redirect)) {
+	l.sending.Wait()
+	if errors.As(err, new(redirect)) {
 		return nil
 	}
 	return err

@@ -72,7 +72,8 @@ type Controller struct {
 func New(config Config) *Controller {
 	config.Log = cmp.Or(config.Log, slog.Default())
 	if own := config.Agents.Addr(); config.Advertise == "" {
-		if config.Advertise = own.String(); own.Network() == "unix" {
+		config.Advertise = own.String()
+		if own.Network() == "unix" {
 			config.Advertise = "unix:" + own.String()
 		}
 	}

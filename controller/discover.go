@@ -45,7 +45,8 @@ func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Net
 		answers := []*peerpb.Probed{own}
 		for _, other := range others {
 			answer, failure := other.Probe(ctx, request)
-			if answers = append(answers, answer); failure != nil {
+			answers = append(answers, answer)
+			if failure != nil {
 				err = errors.Join(err, fmt.Errorf("controller %s: %s", other.Name, status.Convert(failure).Message()))
 			}
 		}

@@ -64,7 +64,8 @@ func (in *inbox) take() mail {
 func (in *inbox) post(urgent bool, add func(*mail)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if add(&in.mail); urgent {
+	add(&in.mail)
+	if urgent {
 		in.urgent.raise()
 	}
 }

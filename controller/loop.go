@@ -96,12 +96,14 @@ func (l *loop) round(ctx context.Context, now time.Time) {
 			l.site.Hear(now, sender, digest)
 		}
 	}
-	if l.site.Beat(last, l.beat); periodic {
+	l.site.Beat(last, l.beat)
+	if periodic {
 		l.outrank(ctx)
 	}
 	l.enforce(now)
 
-	if v.site = l.site.Insight(); periodic {
+	v.site = l.site.Insight()
+	if periodic {
 		l.ledger, l.booked = l.ledger.Advance(v.site, min(now.Sub(l.booked), 2*roundEvery)), now
 	}
 	v.ledger = l.ledger

@@ -85,7 +85,8 @@ func (p *peers) listen(ctx context.Context, other *peer) {
 	stream, err := other.Follow(ctx, &peerpb.Follower{Name: p.controller.self.Name})
 	for err == nil {
 		var digest *peerpb.Digest
-		if digest, err = stream.Recv(); err == nil {
+		digest, err = stream.Recv()
+		if err == nil {
 			watchdog.Reset(wire.Patience)
 			p.controller.inbox.hear(other.Name, digest)
 		}

@@ -14,7 +14,8 @@ import (
 func (l *loop) review(mail mail) (changed bool) {
 	if next := mail.state; next != nil {
 		l.logChanges(*next)
-		if changed = next.Policy != l.state.Policy || next.Epoch != l.state.Epoch; next.Epoch != l.state.Epoch {
+		changed = next.Policy != l.state.Policy || next.Epoch != l.state.Epoch
+		if next.Epoch != l.state.Epoch {
 			l.deposed = false
 			clear(l.outranked)
 		}

@@ -143,7 +143,8 @@ func read(file File, defaultName string, problems *Problems) []Document {
 			problems.Add(doc.Start, "the document has %d bytes, and the limit is 1 MiB; split it into several", len(doc.Text))
 			continue
 		}
-		if doc.ID, ok = identify(strict.Parse(doc.Text, doc.Start, problems), defaultName); ok {
+		doc.ID, ok = identify(strict.Parse(doc.Text, doc.Start, problems), defaultName)
+		if ok {
 			docs = append(docs, doc)
 		}
 	}

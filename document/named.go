@@ -24,7 +24,8 @@ func Named(id ID, text string) string {
 	fields.Content = append(fields.Content, &yaml.Node{Kind: yaml.ScalarNode, Value: "name"}, &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: id.Name})
 	var named bytes.Buffer
 	encoder := yaml.NewEncoder(&named)
-	if encoder.SetIndent(2); encoder.Encode(&root) != nil {
+	encoder.SetIndent(2)
+	if encoder.Encode(&root) != nil {
 		return text
 	}
 	return named.String()

@@ -64,7 +64,8 @@ func BenchmarkOverhead(b *testing.B) {
 		}
 		r.expectWarnings()
 		time.Sleep(time.Second)
-		if shaped = append(shaped, throughput()); round == 0 {
+		shaped = append(shaped, throughput())
+		if round == 0 {
 			const idle = 30 * time.Second
 			before := cpuTime(b, pid)
 			time.Sleep(idle)

@@ -227,7 +227,8 @@ func TestControlTrafficIsNeverStarved(t *testing.T) {
 		r.background(r.Command(t.Context(), hosts[0], binary(t), "agent", "--name", hosts[0], "--interface", "eth0", "--controller", grpc, "--insecure"))
 		labtest.Eventually(t, func() error {
 			lap := traffic.Watch(junk)
-			if time.Sleep(500 * time.Millisecond); lap()[0] > mbit {
+			time.Sleep(500 * time.Millisecond)
+			if lap()[0] > mbit {
 				return fmt.Errorf("%s is not shaped", hosts[0])
 			}
 			return nil

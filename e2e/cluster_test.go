@@ -160,7 +160,8 @@ func (c *cluster) settle(members ...string) {
 			}
 			agents := len(c.agentless)
 			for _, r := range status.Racks {
-				if agents += r.Agents; r.Learning || !slices.Contains(members, r.Owner) {
+				agents += r.Agents
+				if r.Learning || !slices.Contains(members, r.Owner) {
 					err = fmt.Errorf("rack %s is not taken over", r.Name)
 				}
 			}

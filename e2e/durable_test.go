@@ -84,7 +84,8 @@ func applyRounds(t testing.TB, client func(writer int) api.Client, fault func(ro
 	for _, w := range writers {
 		all.acknowledged, all.refused, all.unknown = all.acknowledged+w.acknowledged, all.refused+w.refused, all.unknown+w.unknown
 	}
-	if t.Logf("%d writes were acknowledged, %d refused, and %d cut short", all.acknowledged, all.refused, all.unknown); all.acknowledged == 0 || all.unknown == 0 {
+	t.Logf("%d writes were acknowledged, %d refused, and %d cut short", all.acknowledged, all.refused, all.unknown)
+	if all.acknowledged == 0 || all.unknown == 0 {
 		t.Error("that proves nothing")
 	}
 }

@@ -53,7 +53,8 @@ func BenchmarkStranger(b *testing.B) {
 	for name, agentless := range map[string][]string{"no agent": {"h2-1"}, "agent killed": nil} {
 		b.Run(name, func(b *testing.B) {
 			r, tcp, udp := stranger(b, agentless...)
-			if r.expect(want{tcp: 60 * mbit, udp: 30 * mbit}); agentless == nil {
+			r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
+			if agentless == nil {
 				must(b, r.StopAgent("h2-1", syscall.SIGKILL))
 			}
 			var rates []units.Rate

@@ -52,7 +52,8 @@ func during(w want, f func()) (least, most map[*traffic.Probe]float64) {
 	go func() {
 		defer close(stopped)
 		for laps := []func() []units.Rate{}; ; {
-			if laps = append(laps, traffic.Watch(probes...)); len(laps) > window {
+			laps = append(laps, traffic.Watch(probes...))
+			if len(laps) > window {
 				for i, rate := range laps[len(laps)-1-window]() {
 					p := probes[i]
 					least[p], most[p] = min(least[p], ratio(rate, w[p])), max(most[p], ratio(rate, w[p]))
@@ -151,7 +152,8 @@ func TestFaults(t *testing.T) {
 			d.expect(d.shares)
 			fault.run()
 		})
-		if c.TB = t; t.Failed() {
+		c.TB = t
+		if t.Failed() {
 			return
 		}
 	}
@@ -320,12 +322,14 @@ func TestControllersShareAFabricAndASpine(t *testing.T) {
 	c.expect(d.shares)
 	for _, name := range controllers {
 		e, err := c.at(name).Explain(t.Context(), api.Filter{Service: "c", Direction: "tx"})
-		if must(t, err); len(e.Findings) != 1 || e.Findings[0].Hosts != 4 || e.Findings[0].Constraint.Service != "c" {
+		must(t, err)
+		if len(e.Findings) != 1 || e.Findings[0].Hosts != 4 || e.Findings[0].Constraint.Service != "c" {
 			t.Errorf("%s explains %+v", name, e)
 		}
 	}
 	network, err := c.at("c2").Discover(t.Context())
-	if must(t, err); len(network.Switches) != 5 || len(network.Links) != 4 {
+	must(t, err)
+	if len(network.Switches) != 5 || len(network.Links) != 4 {
 		t.Errorf("discovered %+v", network)
 	}
 	for _, name := range controllers {

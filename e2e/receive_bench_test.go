@@ -26,7 +26,8 @@ func intervalsToSettle(interval time.Duration, total units.Rate, probes []*traff
 	const window = 5
 	var laps []func() []units.Rate
 	for start := time.Now(); len(laps) < 200; time.Sleep(time.Until(start.Add(time.Duration(len(laps)) * interval))) {
-		if laps = append(laps, traffic.Watch(probes...)); len(laps) <= window {
+		laps = append(laps, traffic.Watch(probes...))
+		if len(laps) <= window {
 			continue
 		}
 		rates, part := laps[len(laps)-1-window](), total/units.Rate(len(probes))

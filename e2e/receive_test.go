@@ -68,7 +68,8 @@ func TestSendersShareAReceiversCap(t *testing.T) {
 	near := r.send(traffic.Flow{From: "d2", To: "d1", Port: 5050, TCP: 1})
 	r.expect(want{near: 50 * mbit / 7}.each(50*mbit/7, far...))
 	before := r.lost()
-	if r.expect(want{near: 50 * mbit / 7}); r.lost()-before > 100 {
+	r.expect(want{near: 50 * mbit / 7})
+	if r.lost()-before > 100 {
 		t.Errorf("the network dropped %d packets", r.lost()-before)
 	}
 

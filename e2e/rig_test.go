@@ -27,7 +27,8 @@ var scratch string
 
 func TestMain(m *testing.M) {
 	var err error
-	if scratch, err = os.MkdirTemp("", "e2e"); err != nil {
+	scratch, err = os.MkdirTemp("", "e2e")
+	if err != nil {
 		panic(err)
 	}
 	defer os.RemoveAll(scratch)

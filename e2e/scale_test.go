@@ -131,7 +131,8 @@ func BenchmarkScale(b *testing.B) {
 	s.Dead.Store(3)
 	measure("-with-dead")
 	status, err := client.Status(b.Context())
-	if must(b, err); len(status.Warnings) != 3 {
+	must(b, err)
+	if len(status.Warnings) != 3 {
 		b.Errorf("%.500s", fmt.Sprint(status.Warnings))
 	}
 	b.ReportMetric(0, "ns/op")

@@ -66,7 +66,8 @@ func settle(t testing.TB, probe *traffic.Probe, rate units.Rate) {
 	var samples []sample
 	for start := time.Now(); time.Since(start) < 20*time.Second; time.Sleep(step) {
 		now := sample{time.Now(), probe.Received()}
-		if samples = append(samples, now); len(samples) > steps {
+		samples = append(samples, now)
+		if len(samples) > steps {
 			then := samples[len(samples)-1-steps]
 			if math.Abs(ratio((now.bytes-then.bytes).Per(now.at.Sub(then.at)), rate)-1) <= 0.1 {
 				return

@@ -184,7 +184,8 @@ func (a *agent) listen(data []byte) {
 func (a *agent) update(now time.Time, u *agentpb.Update) {
 	a.clock.set(u.GetUnixNs())
 	if u.GetConfig() != nil {
-		if a.refusal = a.shaper.Configure(u.GetConfig()); a.refusal == nil {
+		a.refusal = a.shaper.Configure(u.GetConfig())
+		if a.refusal == nil {
 			a.teller.configure(u.GetConfig())
 		}
 	}
@@ -217,7 +218,8 @@ func (a *agent) tick(now time.Time) {
 	if !jumped && now.Before(a.nextReport) {
 		return
 	}
-	if report.Urgent = jumped || a.following; report.GetUrgent() {
+	report.Urgent = jumped || a.following
+	if report.GetUrgent() {
 		a.uplink.send(report, 0)
 	} else {
 		a.uplink.send(report, wire.UntilRoutine(a.clock.now()))

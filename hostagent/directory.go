@@ -36,7 +36,8 @@ func (d *directory) next(now time.Time) (address string, pause time.Duration) {
 	usable := func(address string) bool {
 		return address != d.silent || now.After(d.silentUntil) || len(d.learned) < 2
 	}
-	if address, d.owner = d.owner, ""; address != "" && usable(address) {
+	address, d.owner = d.owner, ""
+	if address != "" && usable(address) {
 		return address, rand.N(20 * time.Millisecond)
 	}
 	all := d.all()

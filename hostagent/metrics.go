@@ -78,7 +78,8 @@ func (a *agent) collect(s metric.Scrape) {
 		name := metric.Service(i, service.GetPath())
 		for _, id := range lane.Of(service.GetPath()) {
 			dir, bytes, waits := id.Direction.String(), float64(a.shaper.Totals[id]), a.waits[id]
-			if s.Add(starvedMetric, waits.Starved.Seconds(), name, dir); service.GetLeaf() {
+			s.Add(starvedMetric, waits.Starved.Seconds(), name, dir)
+			if service.GetLeaf() {
 				s.Add(bytesMetric, bytes, name, dir)
 				s.Add(hungryMetric, waits.Hungry.Seconds(), name, dir)
 			}

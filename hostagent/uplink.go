@@ -117,7 +117,8 @@ func (u *uplink) attach(ctx context.Context, controller string) error {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	first := proto.CloneOf(u.report.Load())
-	if first.Host, first.Version = u.Host, version.Get(); u.isGranted() {
+	first.Host, first.Version = u.Host, version.Get()
+	if u.isGranted() {
 		first.Grants = u.grants
 	}
 	sending.Go(func() {
@@ -139,7 +140,8 @@ func (u *uplink) attach(ctx context.Context, controller string) error {
 		if err != nil {
 			return cmp.Or(context.Cause(ctx), err)
 		}
-		if watchdog.Reset(u.directory.patience()); !attached {
+		watchdog.Reset(u.directory.patience())
+		if !attached {
 			u.log.Info("attached", "controller", controller)
 		}
 		select {

@@ -29,7 +29,8 @@ func TestAStaleControllerIsRefusedWhileGrantsLast(t *testing.T) {
 	if len(u.grants) != 1 {
 		t.Error("the grants are gone")
 	}
-	if u.heard = u.heard.Add(-wire.Patience); u.take(&agentpb.Update{Epoch: 1}) != nil {
+	u.heard = u.heard.Add(-wire.Patience)
+	if u.take(&agentpb.Update{Epoch: 1}) != nil {
 		t.Error("a restored etcd's epoch is refused for good")
 	}
 }

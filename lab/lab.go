@@ -60,7 +60,8 @@ func Up(ctx context.Context, c Config) (*Lab, error) {
 	if err := removeAbandoned(); err != nil {
 		return nil, err
 	}
-	if l.lock, err = l.claim(); err != nil {
+	l.lock, err = l.claim()
+	if err != nil {
 		return nil, err
 	}
 	if l.isDetached() && l.daemons().Check() == nil {
@@ -86,10 +87,12 @@ func prepare(c Config) (*Lab, error) {
 		return nil, err
 	}
 	l := &Lab{config: c, topology: p.Topology}
-	if l.place, err = locate(c.Name); err != nil {
+	l.place, err = locate(c.Name)
+	if err != nil {
 		return nil, err
 	}
-	if l.plan, err = wiring.New(p.Topology, l.namespace); err != nil {
+	l.plan, err = wiring.New(p.Topology, l.namespace)
+	if err != nil {
 		return nil, err
 	}
 	if len(l.plan.Hosts) == 0 {
@@ -101,7 +104,8 @@ func prepare(c Config) (*Lab, error) {
 		}
 	}
 	if c.Binary == "" {
-		if l.config.Binary, err = os.Executable(); err != nil {
+		l.config.Binary, err = os.Executable()
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -131,7 +135,8 @@ func Down(name string) (found bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if found = p.exists(); !found {
+	found = p.exists()
+	if !found {
 		return false, removeAbandoned()
 	}
 	if err := checkMachine(false); err != nil {
@@ -168,7 +173,8 @@ type place struct{ name, dir string }
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$`)
 
 func locate(name string) (place, error) {
-	if name = cmp.Or(name, DefaultName); !namePattern.MatchString(name) {
+	name = cmp.Or(name, DefaultName)
+	if !namePattern.MatchString(name) {
 		return place{}, fmt.Errorf("%q is not a name for a lab: use up to 32 letters, digits, '-' and '_'", name)
 	}
 	return place{name, filepath.Join(stateRoot, name)}, nil

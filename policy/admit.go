@@ -136,7 +136,8 @@ func (v *View) contributors(parent *Service, dir Direction) (last strict.Place, 
 			g.at, _ = v.contributors(s, dir)
 		}
 		part := fmt.Sprintf("%s %v", s.Path, g.value)
-		if last = cmp.Or(last, g.at); g.at.Source != last.Source {
+		last = cmp.Or(last, g.at)
+		if g.at.Source != last.Source {
 			part += " at " + g.at.String()
 		}
 		parts = append(parts, part)

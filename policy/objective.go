@@ -89,7 +89,8 @@ func (p *Policy) Lowerings() (found strict.Problems) {
 	names, least := map[*Service][]string{}, map[*Service]float64{}
 	note := func(l Lowering, name string) {
 		if s := l.Service; s != nil {
-			if names[s] = append(names[s], name); least[s] == 0 || l.PeakLoad < least[s] {
+			names[s] = append(names[s], name)
+			if least[s] == 0 || l.PeakLoad < least[s] {
 				least[s] = l.PeakLoad
 			}
 		}

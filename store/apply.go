@@ -85,10 +85,12 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 
 func (snap *snapshot) decide(now time.Time, c Change) (admitted set, result Result, err error) {
 	result.Revision = snap.revision
-	if result.Edits, err = snap.edits(c); err != nil {
+	result.Edits, err = snap.edits(c)
+	if err != nil {
 		return nil, result, err
 	}
-	if admitted, err = snap.admit(c, &result); err != nil {
+	admitted, err = snap.admit(c, &result)
+	if err != nil {
 		return nil, result, err
 	}
 	if c.Approve != nil {

@@ -81,7 +81,8 @@ func (snap *snapshot) record(r Record, next set) (past map[string]string, ops []
 	r.Number, r.Time, r.Cause = snap.newest.Number+1, time.Now().UTC(), cmp.Or(r.Cause, Applied)
 	past, bytes := map[string]string{}, snap.newest.Bytes
 	for _, e := range before.editsTo(next) {
-		if r.Documents = append(r.Documents, Touched{e.ID, e.Before == "", e.After == ""}); e.Before != "" {
+		r.Documents = append(r.Documents, Touched{e.ID, e.Before == "", e.After == ""})
+		if e.Before != "" {
 			past[pastFolder(r.Number)+e.String()], bytes = e.Before, bytes+int64(len(e.Before))
 		}
 	}

@@ -37,7 +37,8 @@ func (s set) admit(given []document.Document) (*policy.Policy, error) {
 	var errs []error
 	for id, text := range stored {
 		doc, err := document.ReadOne(id, document.File{Name: id.String(), Data: []byte(text)})
-		if errs = append(errs, err); err == nil {
+		errs = append(errs, err)
+		if err == nil {
 			docs = append(docs, doc)
 		}
 	}

@@ -69,7 +69,8 @@ func (s *Store) read(ctx context.Context) (*snapshot, error) {
 func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, r Record, ops ...clientv3.Op) (revision, number int64, err error) {
 	encoded, texts := admitted.encode()
 	first, recording := snap.record(r, admitted)
-	if ops = append(ops, recording...); len(recording) > 0 {
+	ops = append(ops, recording...)
+	if len(recording) > 0 {
 		number = snap.newest.Number + 1
 	}
 	for sum, text := range texts {

@@ -54,7 +54,8 @@ func (e *etcd) socket() string { return "unix:" + filepath.Join(e.dir, "sock") }
 
 func (e *etcd) open(t *testing.T) {
 	var err error
-	if e.Store, err = Embed(t.Context(), e.dir, e.socket()); err != nil {
+	e.Store, err = Embed(t.Context(), e.dir, e.socket())
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -228,7 +229,8 @@ func TestManyAndLargeDocumentsAreOneTransaction(t *testing.T) {
 	}
 	var change Change
 	for _, entry := range list {
-		if change.Delete = append(change.Delete, entry.ID); entry.Revision != result.Revision {
+		change.Delete = append(change.Delete, entry.ID)
+		if entry.Revision != result.Revision {
 			t.Fatalf("%s has revision %d, want %d", entry.ID, entry.Revision, result.Revision)
 		}
 	}
@@ -290,7 +292,8 @@ func TestAWatchOutlivesCompaction(t *testing.T) {
 	behind := watcher{Store: e.connect(t), state: State{Revision: first.Revision}}
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
 	defer cancel()
-	if behind.await(ctx); behind.refresh(ctx) != nil || behind.state.Policy.Service("b") == nil {
+	behind.await(ctx)
+	if behind.refresh(ctx) != nil || behind.state.Policy.Service("b") == nil {
 		t.Errorf("it has come to %+v", behind.state)
 	}
 }

@@ -50,7 +50,8 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 		if c := w.expiry(); len(c.Delete) > 0 { // reservations end even if etcd cannot be told
 			_ = w.enforce(w.inForce.with(c))
 		}
-		if report(w.state); w.state.Outage == nil {
+		report(w.state)
+		if w.state.Outage == nil {
 			w.await(ctx)
 			continue
 		}

@@ -92,14 +92,16 @@ func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage
 	var noise units.Rate
 	c.ordered = slices.DeleteFunc(c.ordered, func(t *tally) (idle bool) {
 		if host == nil || host.Name != t.id.Host {
-			if host = plan.Policy.Topology.Host(t.id.Host); host != nil {
+			host = plan.Policy.Topology.Host(t.id.Host)
+			if host != nil {
 				noise = lane.Noise(host)
 			}
 		}
 		if host != nil {
 			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.Strangers) || jumped
 		}
-		if idle = host == nil || t.Usage == (lane.Usage{}); idle {
+		idle = host == nil || t.Usage == (lane.Usage{})
+		if idle {
 			delete(c.lanes, t.id)
 		} else {
 			usage = append(usage, lane.Sample{ID: t.id, Usage: t.Usage})

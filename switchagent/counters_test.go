@@ -53,7 +53,8 @@ func BenchmarkCounters(b *testing.B) {
 				for _, at := range counts {
 					be.PutUint64(reply[at:], be.Uint64(reply[at:])+1e6)
 				}
-				if now = now.Add(time.Second); meters > 0 {
+				now = now.Add(time.Second)
+				if meters > 0 {
 					stats, _ := openflow.ParseMeterStats(reply)
 					c.addMeters(stats, table, true)
 				} else {

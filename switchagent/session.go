@@ -81,7 +81,8 @@ func (s *session) wake() {
 }
 
 func (s *session) run() (err error) {
-	if s.maxMeters, err = channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures); err != nil && !isRefusal(err) {
+	s.maxMeters, err = channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures)
+	if err != nil && !isRefusal(err) {
 		return err
 	}
 	for {
@@ -163,7 +164,8 @@ func (s *session) work(plan *orders.Plan, due, audit bool) (urgent bool, err err
 		s.reading.Limits, learning = s.table.Learn(*plan)
 	}
 	if due {
-		if urgent, err = s.poll(plan); err != nil {
+		urgent, err = s.poll(plan)
+		if err != nil {
 			return false, err
 		}
 		urgent, s.reading.Counted = urgent || !s.reading.Counted, !first || !learning
@@ -208,7 +210,8 @@ func (s *session) audit(plan *orders.Plan) (err error) {
 	}
 	var meters []openflow.Meter
 	if s.maxMeters > 0 {
-		if meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters); err != nil {
+		meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters)
+		if err != nil {
 			return err
 		}
 	}

@@ -42,7 +42,8 @@ func NewFleet(log *slog.Logger, report func(dpid uint64, r *orders.Reading, urge
 func (f *Fleet) Set(dpid uint64, plan *orders.Plan) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.plans[dpid] = plan; plan == nil {
+	f.plans[dpid] = plan
+	if plan == nil {
 		delete(f.plans, dpid)
 	}
 	if s := f.sessions[dpid]; s != nil {
@@ -102,7 +103,8 @@ func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
 	}
 
 	if secured, ok := conn.(*tls.Conn); ok {
-		if _, s.name = identity.Of(secured.ConnectionState()); s.name == identity.AnySwitch {
+		_, s.name = identity.Of(secured.ConnectionState())
+		if s.name == identity.AnySwitch {
 			s.name = ""
 		}
 	}

@@ -31,7 +31,8 @@ func (u unions) root(s *Switch) *Switch {
 }
 
 func (u unions) join(a, b *Switch) {
-	if a, b = u.root(a), u.root(b); a != b {
+	a, b = u.root(a), u.root(b)
+	if a != b {
 		u[a] = b
 	}
 }

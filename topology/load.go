@@ -128,7 +128,8 @@ func (l *loader) addRack(v strict.Value) {
 	load, _ := strict.Scalar(f.Get("peak_load"), parsePeakLoad)
 	rack := &Rack{Rate: cmp.Or(rate, units.Unlimited), PeakLoad: cmp.Or(load, l.peakLoad)}
 	var ok bool
-	if rack.Name, ok = l.placeName(f); ok {
+	rack.Name, ok = l.placeName(f)
+	if ok {
 		l.Racks, l.racks[rack.Name] = append(l.Racks, rack), rack
 	}
 	tor := f.Get("switch")
@@ -147,7 +148,8 @@ func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
 	rate, _ := strict.Scalar(f.Require("rate"), parseLineRate)
 	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited), PeakLoad: rack.PeakLoad}
 	var ok bool
-	if host.Name, ok = l.placeName(f); ok {
+	host.Name, ok = l.placeName(f)
+	if ok {
 		rack.Hosts, l.hosts[host.Name] = append(rack.Hosts, host), host
 	}
 	if needsPort {

@@ -31,7 +31,8 @@ func (c collection) list(w http.ResponseWriter, r *request) error {
 	}
 	entries = slices.DeleteFunc(entries, func(e store.Entry) bool { return !r.sees(e.ID, e.Text) })
 	result := api.Documents{Documents: []api.Document{}}
-	if entries, result.Next = page(r, entries, func(e store.Entry) string { return e.Name }); r.err != nil {
+	entries, result.Next = page(r, entries, func(e store.Entry) string { return e.Name })
+	if r.err != nil {
 		return r.err
 	}
 	expiries := map[document.ID]time.Time{}
@@ -54,7 +55,8 @@ func (c collection) get(w http.ResponseWriter, r *request) error {
 	if !r.sees(entry.ID, entry.Text) {
 		return r.notOwn(entry.ID)
 	}
-	if w.Header().Set("ETag", tagOf(entry.Text)); r.names("If-None-Match", tagOf(entry.Text)) {
+	w.Header().Set("ETag", tagOf(entry.Text))
+	if r.names("If-None-Match", tagOf(entry.Text)) {
 		w.WriteHeader(http.StatusNotModified)
 		return nil
 	}

@@ -57,7 +57,8 @@ func (s *server) admit(w http.ResponseWriter, r *http.Request, needed clearance)
 		s.complaint.Do(func() { s.log.Error("nobody is let in: the tokens cannot be read", "error", err) })
 		return holder, refuse(http.StatusServiceUnavailable, "the controller cannot read its tokens; its log says why")
 	case !known:
-		if w.Header().Set("WWW-Authenticate", `Bearer realm="parley"`); r.Header.Get("Authorization") != "" {
+		w.Header().Set("WWW-Authenticate", `Bearer realm="parley"`)
+		if r.Header.Get("Authorization") != "" {
 			return holder, refuse(http.StatusUnauthorized, "this needs a valid token, and the one given is not in the controller's list")
 		}
 		return holder, refuse(http.StatusUnauthorized, "this needs a valid token, as \"Authorization: Bearer TOKEN\"; commands take --token-file or $PARLEY_TOKEN")

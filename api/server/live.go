@@ -88,7 +88,8 @@ func (s *server) services(w http.ResponseWriter, r *request) error {
 		return err
 	}
 	result := site.Services(sel)
-	if result.Services, result.Next = pageInOrder(r, result.Services, func(s api.Service) string { return s.Path }); r.err != nil {
+	result.Services, result.Next = pageInOrder(r, result.Services, func(s api.Service) string { return s.Path })
+	if r.err != nil {
 		return r.err
 	}
 	return reply(w, result)
@@ -125,7 +126,8 @@ func (s *server) headroom(w http.ResponseWriter, r *request) error {
 	least := one(r, "free", units.ParseRate)
 	rooms := slices.DeleteFunc(site.Headroom(sel), func(room api.Room) bool { return room.TX != nil && min(*room.TX, *room.RX) < least })
 	var result api.Headroom
-	if result.Places, result.Next = pageInOrder(r, rooms, func(room api.Room) string { return room.Scope + "," + room.Name }); r.err != nil {
+	result.Places, result.Next = pageInOrder(r, rooms, func(room api.Room) string { return room.Scope + "," + room.Name })
+	if r.err != nil {
 		return r.err
 	}
 	return reply(w, result)

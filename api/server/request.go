@@ -41,7 +41,8 @@ func newRequest(r *http.Request, parameters []string) (*request, error) {
 func all[T any](r *request, name string, parse func(string) (T, error)) (values []T) {
 	for _, text := range r.query[name] {
 		value, err := parse(text)
-		if values = append(values, value); err != nil && r.err == nil {
+		values = append(values, value)
+		if err != nil && r.err == nil {
 			r.err = badParameter(name, err)
 		}
 	}
@@ -94,7 +95,8 @@ func pageInOrder[T any](r *request, items []T, key func(T) string) (some []T, ne
 	if after != "" && i < 0 && r.err == nil {
 		r.err = badParameter("after", fmt.Errorf("%q is no longer in the list; start again", after))
 	}
-	if items = items[i+1:]; limit > 0 && len(items) > limit {
+	items = items[i+1:]
+	if limit > 0 && len(items) > limit {
 		return items[:limit], key(items[limit-1])
 	}
 	return append([]T{}, items...), ""

@@ -27,7 +27,8 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, sec
 		ReadHeaderTimeout: headerTakes, ReadTimeout: requestTakes, WriteTimeout: answerTakes, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return ctx }, // ends the streams
 	}
-	if listener = limit.Listener(listener, mostConnections, mostPerAddress); secure != nil && listener.Addr().Network() == "tcp" {
+	listener = limit.Listener(listener, mostConnections, mostPerAddress)
+	if secure != nil && listener.Addr().Network() == "tcp" {
 		listener = tls.NewListener(listener, secure)
 	}
 	failed := make(chan error, 1)

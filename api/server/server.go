@@ -90,8 +90,10 @@ func (s *server) routes() []route {
 // New returns the handler of all routes.
 func New(c Config) (_ http.Handler, err error) {
 	s := &server{store: c.Store, controller: c.Controller, hosts: c.Names, log: cmp.Or(c.Log, slog.Default())}
-	if s.complaint.Interval = time.Minute; c.Tokens != "" {
-		if s.tokens, err = access.Open(c.Tokens); err != nil {
+	s.complaint.Interval = time.Minute
+	if c.Tokens != "" {
+		s.tokens, err = access.Open(c.Tokens)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -42,7 +42,8 @@ func TestTheDescriptionHasJustTheRoutesAndTheirParameters(t *testing.T) {
 		served = append(served, fmt.Sprintln(r.method, r.path, slices.Sorted(strings.FieldsSeq(r.parameters))))
 	}
 	slices.Sort(described)
-	if slices.Sort(served); !slices.Equal(described, served) {
+	slices.Sort(served)
+	if !slices.Equal(described, served) {
 		t.Errorf("described:\n%v\nserved:\n%v", described, served)
 	}
 }
@@ -81,7 +82,8 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 	r.call(200, "DELETE /v1/topologies/more", "")
 	events := 0
 	for a, err := range r.WatchAllocations(ctx, api.Filter{Limited: true}) {
-		if events++; err != nil || len(a.Endpoints) != 2 {
+		events++
+		if err != nil || len(a.Endpoints) != 2 {
 			t.Errorf("the stream has %+v, %v", a, err)
 		} else if events == 2 {
 			break
@@ -196,7 +198,8 @@ func TestMetricsAreSoundAndBounded(t *testing.T) {
 		many += fmt.Sprintf("{name: s%d},", i)
 	}
 	r.apply(many + "]}")
-	if _, text = r.call(200, "GET /metrics", ""); strings.Count(text, "parley_service_bytes_total{") != 2*(metric.MostServices+2) {
+	_, text = r.call(200, "GET /metrics", "")
+	if strings.Count(text, "parley_service_bytes_total{") != 2*(metric.MostServices+2) {
 		t.Errorf("there are %d series", strings.Count(text, "parley_service_bytes_total{"))
 	}
 }

@@ -57,7 +57,8 @@ func (s *server) write(w http.ResponseWriter, r *request, id *document.ID, do fu
 	}
 	var stored map[document.ID]string
 	result, err := do(r.terms(applied.DryRun, func(now map[document.ID]string) error {
-		if stored = maps.Clone(now); id != nil {
+		stored = maps.Clone(now)
+		if id != nil {
 			return r.precondition(id.String(), tagOf(stored[*id]))
 		}
 		return r.precondition("the set of documents", tagOfAll(stored))
@@ -75,14 +76,16 @@ func (s *server) write(w http.ResponseWriter, r *request, id *document.ID, do fu
 			s.controller.Await(r.Context(), result.Revision)
 		}
 		for _, e := range result.Edits {
-			if stored[e.ID] = e.After; e.After == "" {
+			stored[e.ID] = e.After
+			if e.After == "" {
 				delete(stored, e.ID)
 			}
 		}
 	} else if site, err := s.controller.Site(); err == nil {
 		applied.Forecast = site.Forecast(result.Policy)
 	}
-	if applied.ETag = tagOfAll(stored); id != nil && stored[*id] != "" {
+	applied.ETag = tagOfAll(stored)
+	if id != nil && stored[*id] != "" {
 		w.Header().Set("ETag", tagOf(stored[*id]))
 	}
 	return reply(w, applied)

@@ -181,7 +181,8 @@ func tokenCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if fmt.Fprintln(cmd.OutOrStdout(), token); missing != nil {
+		fmt.Fprintln(cmd.OutOrStdout(), token)
+		if missing != nil {
 			cmd.PrintErrf("%s is a new list; a controller needs it as --tokens.\n", *path)
 		}
 		return nil

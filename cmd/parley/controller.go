@@ -136,7 +136,8 @@ func (c *controllerFlags) openStore(ctx context.Context, log *slog.Logger) (_ *s
 	if len(c.etcd) > 0 {
 		var secure *tls.Config
 		if c.etcdTLS != "" {
-			if secure, err = identity.Load(c.etcdTLS); err != nil {
+			secure, err = identity.Load(c.etcdTLS)
+			if err != nil {
 				return nil, fmt.Errorf("--etcd-tls: %w", err)
 			}
 			if role, _ := identity.Own(secure); role == identity.Controller {

@@ -39,7 +39,8 @@ func documentArgs(cmd *cobra.Command, client *api.Client) *[]document.ID {
 		}
 		for _, arg := range args {
 			id, err := document.ParseID(prefix + arg)
-			if ids = append(ids, id); err != nil {
+			ids = append(ids, id)
+			if err != nil {
 				return err
 			}
 		}
@@ -131,7 +132,8 @@ func backupCommand() *cobra.Command {
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
 		all, err := list(cmd, client, kinds)
 		for again := all; err == nil; all = again { // the two kinds are read one after the other
-			if again, err = list(cmd, client, kinds); slices.Equal(all.Documents, again.Documents) {
+			again, err = list(cmd, client, kinds)
+			if slices.Equal(all.Documents, again.Documents) {
 				break
 			}
 		}
@@ -186,7 +188,8 @@ func historyCommand() *cobra.Command {
 	ids, number := documentArgs(cmd, client), int64(0)
 	named := cmd.Args
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if number, _ = strconv.ParseInt(strings.Join(args, " "), 10, 64); number > 0 {
+		number, _ = strconv.ParseInt(strings.Join(args, " "), 10, 64)
+		if number > 0 {
 			return nil
 		}
 		return named(cmd, args)

@@ -41,7 +41,8 @@ func experimentCommand() *cobra.Command {
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		o = experiment.Options{Length: *length, Racks: *racks, Progress: cmd.ErrOrStderr()}
 		for _, name := range *schemes {
-			if o.Schemes = append(o.Schemes, experiment.Scheme(name)); !slices.Contains(experiment.Schemes, experiment.Scheme(name)) {
+			o.Schemes = append(o.Schemes, experiment.Scheme(name))
+			if !slices.Contains(experiment.Schemes, experiment.Scheme(name)) {
 				return fmt.Errorf("unknown scheme %q; there are %v", name, experiment.Schemes)
 			}
 		}
@@ -81,7 +82,8 @@ func experimentCommand() *cobra.Command {
 			if err == nil {
 				results, err = append(results, result), e.Save(result, *dir)
 			}
-			if failed = err; failed != nil {
+			failed = err
+			if failed != nil {
 				break
 			}
 		}

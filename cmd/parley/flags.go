@@ -50,7 +50,8 @@ type output struct {
 func outputFlag(cmd *cobra.Command) *output {
 	o := &output{cmd: cmd}
 	cmd.Flags().FuncP("output", "o", "the `format` of results: text or json", func(format string) error {
-		if o.json = format == "json"; !o.json && format != "text" {
+		o.json = format == "json"
+		if !o.json && format != "text" {
 			return errors.New("it is text or json")
 		}
 		return nil

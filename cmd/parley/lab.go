@@ -39,7 +39,8 @@ func labUp(name *string) *cobra.Command {
 	cmd.Flags().StringVar(&c.HTTP, "http", defaultHTTP, "the controller's `address` for REST, on loopback")
 	cmd.Flags().StringSliceVar(&c.Agentless, "no-agent", nil, "the `hosts` that get no agent")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) (err error) {
-		if c.Files, err = files(); err != nil {
+		c.Files, err = files()
+		if err != nil {
 			return err
 		}
 		c.Name = *name

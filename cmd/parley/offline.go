@@ -100,7 +100,8 @@ func checkCommand() *cobra.Command {
 		return emit(out, result, err, func(w io.Writer, c checked) {
 			fmt.Fprintf(w, "ok: %s, with %s, %s and %s (defaults included)\n", show.Count(len(c.Documents), "document", "documents"),
 				show.Count(c.Racks, "rack", "racks"), show.Count(c.Hosts, "host", "hosts"), show.Count(c.Services, "service", "services"))
-			if show.Warnings(w, c.Warnings); c.Racks == 0 {
+			show.Warnings(w, c.Warnings)
+			if c.Racks == 0 {
 				fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")
 			}
 		})

@@ -133,17 +133,20 @@ func (t *transport) RoundTrip(r *http.Request) (*http.Response, error) {
 func (t *transport) load() (err error) {
 	inner := http.DefaultTransport.(*http.Transport).Clone()
 	if path := cmp.Or(t.authority, os.Getenv("PARLEY_CA")); path != "" {
-		if inner.TLSClientConfig, err = identity.Trust(path); err != nil {
+		inner.TLSClientConfig, err = identity.Trust(path)
+		if err != nil {
 			return fmt.Errorf("--ca: %w", err)
 		}
 	}
 	token := []byte(os.Getenv("PARLEY_TOKEN"))
 	if t.tokenFile != "" {
-		if token, err = os.ReadFile(t.tokenFile); err != nil {
+		token, err = os.ReadFile(t.tokenFile)
+		if err != nil {
 			return fmt.Errorf("--token-file: %w", err)
 		}
 	}
-	if t.token = strings.Trim(string(token), "\ufeff \t\r\n"); strings.ContainsFunc(t.token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+	t.token = strings.Trim(string(token), "\ufeff \t\r\n")
+	if strings.ContainsFunc(t.token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return fmt.Errorf("%s does not hold a token, which is one word", cmp.Or(t.tokenFile, "$PARLEY_TOKEN"))
 	}
 	t.inner = inner

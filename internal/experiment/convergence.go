@@ -60,9 +60,13 @@ func (t *trial) reach(probe *traffic.Probe, rate units.Rate) (reached time.Time)
 	const sample, window, keep = 10 * time.Millisecond, 5, 250 * time.Millisecond
 	var laps []func() []units.Rate
 	for start := time.Now(); time.Since(start) < 20*time.Second; t.wait(sample) {
-		if laps = append(laps, traffic.Watch(probe)); len(laps) <= window || laps[len(laps)-1-window]()[0] < rate {
+		laps = append(laps, traffic.Watch(probe))
+		if len(laps) <= window || laps[len(laps)-1-window]()[0] < rate {
 			reached = time.Time{}
-		} else if reached = cmp.Or(reached, time.Now()); time.Since(reached) >= keep {
+			continue
+		}
+		reached = cmp.Or(reached, time.Now())
+		if time.Since(reached) >= keep {
 			return reached
 		}
 	}
@@ -86,7 +90,8 @@ var fabric = Experiment{
 		on, left := slices.Repeat([]bool{true}, t.Racks), make([]int, t.Racks)
 		toggle := func() {
 			for i := 1; i < t.Racks; i += 2 {
-				if left[i]--; left[i] < 0 {
+				left[i]--
+				if left[i] < 0 {
 					on[i], left[i] = !on[i], 4+random.IntN(8)
 					t.send(on[i], probes[i])
 				}
@@ -119,7 +124,8 @@ func (c *tally) follow(t *trial, origin, start time.Time, limit units.Rate, prob
 	const sample, window = 250 * time.Millisecond, 4
 	var laps []func() []units.Rate
 	for n := range window + scaled(t, 28) {
-		if laps = append(laps, traffic.Watch(probes...)); n >= window {
+		laps = append(laps, traffic.Watch(probes...))
+		if n >= window {
 			rate := traffic.Sum(laps[n-window]())
 			t.point("cap", time.Since(origin).Seconds(), inMbit(limit))
 			t.point("tenant", time.Since(origin).Seconds(), inMbit(rate))

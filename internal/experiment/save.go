@@ -65,7 +65,8 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 		if len(plots) == 1 && e.panels {
 			p.Title.Text = e.Title + ": " + p.Title.Text
 		}
-		if p.X.Max = right; e.cumulative {
+		p.X.Max = right
+		if e.cumulative {
 			p.X.Min, p.Legend.Top, p.Legend.Left = 0, false, false
 		} else {
 			p.Y.Max = top * 1.25 // room for the legend
@@ -82,7 +83,8 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 func (e Experiment) plot(points []Point) (*plot.Plot, error) {
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text, p.Legend.Top, p.Legend.Left = e.Title, e.X, e.Y, true, e.logY || e.panels
-	if p.Add(plotter.NewGrid()); e.panels {
+	p.Add(plotter.NewGrid())
+	if e.panels {
 		p.Title.Text = string(points[0].Scheme)
 	}
 	if e.logY {
@@ -113,7 +115,8 @@ func (e Experiment) plot(points []Point) (*plot.Plot, error) {
 			return nil, err
 		}
 		line.Color, line.Width, marks.Color, marks.Shape = plotutil.Color(i), 1.5, plotutil.Color(i), plotutil.Shape(i)
-		if p.Add(line); e.panels {
+		p.Add(line)
+		if e.panels {
 			p.Legend.Add(key.Series, line)
 			continue
 		}

@@ -35,7 +35,8 @@ var throughput = Experiment{
 				t.wait(sample)
 				rates := lap()
 				for i, rate := range []units.Rate{traffic.Sum(rates[:len(a)]), traffic.Sum(rates[len(a):])} {
-					if t.point([]string{"A", "B"}[i], time.Since(start).Seconds(), inMbit(rate)); n >= settling {
+					t.point([]string{"A", "B"}[i], time.Since(start).Seconds(), inMbit(rate))
+					if n >= settling {
 						means[i] += inMbit(rate) / float64(samples)
 					}
 				}

@@ -69,7 +69,8 @@ func (t *trial) drain(r *traffic.RPCs, from, to time.Time) []time.Duration {
 	for ; unfinished > 0 && time.Since(to) < patience; times, unfinished = r.Times(from, to) {
 		t.wait(20 * time.Millisecond)
 	}
-	if times = append(times, slices.Repeat([]time.Duration{patience}, unfinished)...); len(times) == 0 {
+	times = append(times, slices.Repeat([]time.Duration{patience}, unfinished)...)
+	if len(times) == 0 {
 		t.check(errors.New("no RPC was due; raise --length"))
 	}
 	slices.Sort(times)
@@ -88,13 +89,15 @@ var queue = Experiment{
 		probes := t.send(true, t.open(mesh(traffic.Flow{Port: portA, TCP: 1, Congestion: "cubic"}, senders, receivers[:1])...)...)
 		for _, load := range []int{50, 70, 80, 90, 95} {
 			t.say("a peak load of %d%%", load)
-			if t.set(held(load)); t.scheme == Parley {
+			t.set(held(load))
+			if t.scheme == Parley {
 				t.check(t.lab.Apply(t.ctx, t.tuned(withPeakLoad(topology, load))))
 			}
 			t.wait(time.Second)
 			lap := traffic.Watch(probes...)
 			packets := traffic.Percentile(t.backlog("spine+3", scaled(t, 4*time.Second)), 99)
-			if t.point("", float64(load), packets); load == 50 || load == 90 {
+			t.point("", float64(load), packets)
+			if load == 50 || load == 90 {
 				t.figure(fmt.Sprintf("p99 at %d%% (packets)", load), packets)
 				t.figure(fmt.Sprintf("carried at %d%% (Mbit/s)", load), inMbit(traffic.Sum(lap())))
 			}
@@ -120,7 +123,8 @@ func (t *trial) backlog(name string, length time.Duration) (samples []float64) {
 			}
 		}
 	}
-	if slices.Sort(samples); len(samples) == 0 {
+	slices.Sort(samples)
+	if len(samples) == 0 {
 		t.check(fmt.Errorf("%s has no queue", name))
 	}
 	return samples
@@ -143,7 +147,8 @@ var burst = Experiment{
 			from := time.Now()
 			t.wait(scaled(t, 4*time.Second))
 			median := inMS(traffic.Percentile(t.drain(r, from, time.Now()), 50))
-			if t.point("", float64(size/units.KB), median); size == 25*units.KB || size == 250*units.KB {
+			t.point("", float64(size/units.KB), median)
+			if size == 25*units.KB || size == 250*units.KB {
 				t.figure(fmt.Sprintf("median with %v (ms)", size), median)
 			}
 		}

@@ -20,7 +20,8 @@ func Decode(source string, data []byte, problems *Problems) (string, bool) {
 	}
 	line := 0
 	for content := range bytes.Lines(text) {
-		if line++; !utf8.Valid(content) || bytes.IndexByte(content, 0) >= 0 {
+		line++
+		if !utf8.Valid(content) || bytes.IndexByte(content, 0) >= 0 {
 			problems.Add(Place{Source: source, Line: line}, "this is not UTF-8 text; save the file as UTF-8")
 			return "", false
 		}

@@ -37,7 +37,8 @@ func Parse(text string, start Place, problems *Problems) Value {
 }
 
 func withinLimits(n *yaml.Node, depth int, budget *int) bool {
-	if *budget--; *budget < 0 || depth == 0 {
+	*budget--
+	if *budget < 0 || depth == 0 {
 		return false
 	}
 	if n.Kind == yaml.AliasNode {

@@ -30,12 +30,14 @@ func New(t *topology.Topology, self string, epoch uint64, members []string) *Ros
 	for _, rack := range slices.SortedFunc(slices.Values(t.Racks), func(a, b *topology.Rack) int { return cmp.Compare(a.Name, b.Name) }) {
 		owner := favorite(rack.Name, open)
 		r.racks[rack] = owner
-		if counts[owner]++; counts[owner] == most {
+		counts[owner]++
+		if counts[owner] == most {
 			open = slices.DeleteFunc(open, func(member string) bool { return member == owner })
 		}
 	}
 	for _, sw := range t.Switches {
-		if r.switches[sw] = r.racks[sw.Rack]; sw.Rack == nil {
+		r.switches[sw] = r.racks[sw.Rack]
+		if sw.Rack == nil {
 			r.switches[sw] = favorite(sw.Name, members)
 		}
 	}

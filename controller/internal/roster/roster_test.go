@@ -15,7 +15,8 @@ func TestRacksAreDividedEvenlyAndFewMove(t *testing.T) {
 	four, reordered, five := New(site, "a", 1, []string{"a", "b", "c", "d"}), New(site, "d", 2, []string{"d", "c", "b", "a"}), New(site, "a", 3, []string{"a", "b", "c", "d", "e"})
 	counts, moved := map[string]int{}, 0
 	for _, r := range site.Racks {
-		if counts[five.Rack(r)]++; four.Rack(r) != five.Rack(r) {
+		counts[five.Rack(r)]++
+		if four.Rack(r) != five.Rack(r) {
 			moved++
 		}
 		if four.Rack(r) != reordered.Rack(r) {

@@ -42,7 +42,8 @@ func (c *cluster) assign(members ...string) {
 	before := c.sites
 	c.sites = map[string]*Site{}
 	for _, name := range members {
-		if c.sites[name] = before[name]; before[name] == nil {
+		c.sites[name] = before[name]
+		if before[name] == nil {
 			c.sites[name] = New()
 		}
 		c.sites[name].Assign(c.now, c.policy, roster.New(c.policy.Topology, name, 1, members))
@@ -67,7 +68,8 @@ func (c *cluster) second(cutOff bool, check func(*Outcome)) {
 	for range 6 {
 		for name, s := range c.sites {
 			for _, o := range s.Round(c.now) {
-				if c.last[o.Of.Name] = o; check != nil {
+				c.last[o.Of.Name] = o
+				if check != nil {
 					check(o)
 				}
 			}
@@ -133,7 +135,8 @@ func TestANewOwnerHoldsUntilItHasHeardEveryHost(t *testing.T) {
 	s := simulate(t)
 	s.racks["r"].learning = true
 	s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{a: {Rate: 59 * mbit}}), Found: map[lane.ID]units.Rate{a: 60 * mbit}}, true)
-	if s.second(); !s.last.Hold || !s.planOf("tor").Learning || !s.planOf("spine1").Learning {
+	s.second()
+	if !s.last.Hold || !s.planOf("tor").Learning || !s.planOf("spine1").Learning {
 		t.Error("it acts on one host's word")
 	}
 	s.agent(b, hungry)

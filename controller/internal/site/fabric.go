@@ -95,7 +95,8 @@ func (s *Site) shareFabric(now time.Time) bool {
 	for _, member := range racks {
 		r := s.racks[member.Name]
 		if now.Sub(r.claims.at) > s.fabricTimeout() {
-			if r.claims = (claims{}); now.Sub(f.leading) < patience-time.Second {
+			r.claims = (claims{})
+			if now.Sub(f.leading) < patience-time.Second {
 				return false // the others would get what this one is using
 			}
 		}
@@ -118,7 +119,8 @@ func (s *Site) shareFabric(now time.Time) bool {
 				}
 			}
 		}
-		if allocations = allocations[len(r.claims.GetBranches()):]; !r.claims.at.IsZero() {
+		allocations = allocations[len(r.claims.GetBranches()):]
+		if !r.claims.at.IsZero() {
 			s.share(now, r, cut)
 		}
 	}
@@ -172,7 +174,8 @@ func (s *Site) grantStarters(o *Outcome) {
 				continue
 			}
 			o.Grants[id] = max(starter, allocated[id].Scale(1.25), lane.Trickle)
-			if o.Limits[id] = o.Grants[id]; !o.Unshaped[id.Host] {
+			o.Limits[id] = o.Grants[id]
+			if !o.Unshaped[id.Host] {
 				o.Limits[id] = max(o.Grants[id], 2*starter) // its meter can then stay as it is when it starts
 			}
 		}

@@ -65,7 +65,8 @@ func mostGuaranteed(view *policy.View) units.Rate {
 
 // trouble returns what is wrong with a host, if anything is.
 func (s *Site) trouble(now time.Time, h *host) (kind warning.Kind, cause string) {
-	if cause = "no agent is attached"; h.report.Attached {
+	cause = "no agent is attached"
+	if h.report.Attached {
 		cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
 	}
 	switch {

@@ -145,7 +145,8 @@ func (h *host) doubt(now time.Time, reported lane.List, seen Reading) {
 		if h.doubts == nil {
 			h.doubts = map[lane.ID]time.Time{}
 		}
-		if h.doubts[id] = cmp.Or(before[id], now); now.Sub(h.doubts[id]) >= doubtFor && h.report.At.Sub(h.doubts[id]) > wire.Heartbeat { // it has had its say
+		h.doubts[id] = cmp.Or(before[id], now)
+		if now.Sub(h.doubts[id]) >= doubtFor && h.report.At.Sub(h.doubts[id]) > wire.Heartbeat { // it has had its say
 			*verdict = now.Add(distrustFor)
 		}
 	}

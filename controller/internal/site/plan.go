@@ -99,7 +99,8 @@ func (s *Site) findStrangers() bool {
 		}
 	}
 	before := s.planner.strangers
-	if s.planner.strangers = topology.Cover(hosts); len(s.planner.strangers) > mostStrangers {
+	s.planner.strangers = topology.Cover(hosts)
+	if len(s.planner.strangers) > mostStrangers {
 		s.planner.strangers = everyone
 	}
 	return !slices.Equal(before, s.planner.strangers)
@@ -115,7 +116,8 @@ func (s *Site) reroute() {
 	for i, l := range t.Links {
 		up[i] = isUp(l)
 	}
-	if p.routesStale = false; p.routes == nil || !slices.Equal(up, p.linksUp) {
+	p.routesStale = false
+	if p.routes == nil || !slices.Equal(up, p.linksUp) {
 		p.routes, p.linksUp, p.allStale = route.Compute(t, isUp), up, true
 	}
 }

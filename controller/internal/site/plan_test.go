@@ -42,11 +42,13 @@ func TestQuietLanesStartWithinAFullFabric(t *testing.T) {
 	s.apply("{name: a, fabric: {max: 10Mbit}}")
 	quiet := lane.ID{Host: "h2", Service: "a"}
 	s.agent(a, hungry)
-	if s.second(); s.last.Grants[a] != 10*mbit || s.last.Grants[quiet] < 5*mbit || s.last.Grants[quiet] > 10*mbit {
+	s.second()
+	if s.last.Grants[a] != 10*mbit || s.last.Grants[quiet] < 5*mbit || s.last.Grants[quiet] > 10*mbit {
 		t.Errorf("grants: %v", s.last.Grants)
 	}
 	s.agent(a, lane.Usage{Rate: mbit})
-	if s.second(); len(s.last.Grants) != 0 {
+	s.second()
+	if len(s.last.Grants) != 0 {
 		t.Errorf("with room in the fabric, grants: %v", s.last.Grants)
 	}
 }

@@ -38,7 +38,8 @@ func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
 	var receivers, exactly []string
 	for _, h := range r.Hosts {
 		if policed[h.Name] || hasStrangers && (exact(h.Name) || s.needsCaps(h)) { // any other's agent tells when it needs a limit
-			if receivers = append(receivers, h.Name); exact(h.Name) {
+			receivers = append(receivers, h.Name)
+			if exact(h.Name) {
 				exactly = append(exactly, h.Name)
 			}
 		}
@@ -99,7 +100,8 @@ func divide(limit units.Rate, feeds []feed) []units.Rate {
 	var total, left units.Rate = 0, limit
 	for i, f := range feeds {
 		u := f.at.counts.usage.Get(f.id)
-		if claims[i] = (waterfill.Claim{Demand: min(u.Rate.Scale(1.25), limit), Weight: 1}); u.Hungry {
+		claims[i] = (waterfill.Claim{Demand: min(u.Rate.Scale(1.25), limit), Weight: 1})
+		if u.Hungry {
 			claims[i].Demand = limit
 		}
 		parts[i], total = claims[i].Demand, total.Add(claims[i].Demand)

@@ -41,7 +41,8 @@ func (s *Site) Round(now time.Time) (outcomes []*Outcome) {
 			if !r.due && (!r.learning || pass > 1 || now.Sub(r.gained) < grace) {
 				continue
 			}
-			if r.due = false; r.outcome == nil || r.outcome.Limits != nil { // not yet in this round
+			r.due = false
+			if r.outcome == nil || r.outcome.Limits != nil { // not yet in this round
 				touched, r.outcome = append(touched, r), s.observe(now, r)
 			}
 			s.allocate(now, r)
@@ -104,7 +105,8 @@ func (s *Site) observe(now time.Time, r *rack) *Outcome {
 	for _, member := range r.Hosts {
 		h := s.hosts[member.Name]
 		s.reported, seen.Usage = h.measured.Usage.List(h.Name, s.reported), s.seenBy(switches, h)
-		if h.observe(now, s.reported, seen, r.learning); h.isUnshaped(now) {
+		h.observe(now, s.reported, seen, r.learning)
+		if h.isUnshaped(now) {
 			o.Unshaped[h.Name] = true
 		}
 		view := s.policy.OnHost(member)
@@ -159,11 +161,13 @@ func (s *Site) limit(r *rack) {
 	}
 	observeOnly := s.policy.Topology.ObserveOnly
 	for i, a := range o.Allocations {
-		if estimates[i].Limit = 0; !a.Limited || observeOnly {
+		estimates[i].Limit = 0
+		if !a.Limited || observeOnly {
 			continue
 		}
 		id, limit := laneOf(o.Demands[i]), max(a.Rate, lane.Trickle)
-		if estimates[i].Limit, o.Limits[id] = limit, limit; a.Limit.Scope != policy.Machine {
+		estimates[i].Limit, o.Limits[id] = limit, limit
+		if a.Limit.Scope != policy.Machine {
 			o.Grants[id] = limit
 		}
 	}

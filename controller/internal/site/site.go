@@ -93,19 +93,23 @@ func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
 			r.gained, r.learning = now, true
 		}
 		for _, h := range member.Hosts {
-			if s.hosts[h.Name] = hosts[h.Name]; hosts[h.Name] == nil || !owned || !hosts[h.Name].rack.isOwned {
-				if s.hosts[h.Name] = (&host{shaped: now}); owned && !slices.Contains(r.notice.GetUnshaped(), h.Name) {
+			s.hosts[h.Name] = hosts[h.Name]
+			if hosts[h.Name] == nil || !owned || !hosts[h.Name].rack.isOwned {
+				s.hosts[h.Name] = (&host{shaped: now})
+				if owned && !slices.Contains(r.notice.GetUnshaped(), h.Name) {
 					newcomers = append(newcomers, s.hosts[h.Name])
 				}
 			}
 			s.hosts[h.Name].Host, s.hosts[h.Name].rack = h, r
 		}
-		if s.racks[member.Name] = r; owned {
+		s.racks[member.Name] = r
+		if owned {
 			s.owned = append(s.owned, r)
 		}
 	}
 	for _, h := range newcomers {
-		if h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second); h.shaped.After(now) && h.rack.notice == nil {
+		h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second)
+		if h.shaped.After(now) && h.rack.notice == nil {
 			h.rack.awaited = h.shaped.Add(grace + 2*wire.Heartbeat)
 		}
 	}
@@ -127,7 +131,8 @@ func (s *Site) assignSwitches(now time.Time) {
 	}
 	for _, member := range s.policy.Topology.Switches {
 		sw := s.switchAt(member.DPID)
-		if sw.Switch = member; s.roster.Switch(member) != s.roster.Self {
+		sw.Switch = member
+		if s.roster.Switch(member) != s.roster.Self {
 			sw.gained, sw.plan = time.Time{}, orders.Plan{}
 		} else if sw.gained.IsZero() {
 			sw.gained = now

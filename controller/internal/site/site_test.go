@@ -86,7 +86,8 @@ func TestSteadyLoadGivesSteadyShares(t *testing.T) {
 	for i := range 100 {
 		s.agent(a, lane.Usage{Rate: (20 * mbit).Scale(0.98 + 0.04*noise.Float64())})
 		s.agent(b, hungry)
-		if s.second(); i >= 5 {
+		s.second()
+		if i >= 5 {
 			shares[s.last.Limits[b]] = true
 		}
 	}
@@ -230,7 +231,8 @@ func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
 	s := &simulation{T: t, Site: New(), now: time.Unix(1e9, 0)}
 	s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
 	for second := range 7 {
-		if s.second(); (len(s.last.Unshaped) > 0) != (second >= 5) {
+		s.second()
+		if (len(s.last.Unshaped) > 0) != (second >= 5) {
 			t.Errorf("after %d s, %d hosts count as having no agent", second, len(s.last.Unshaped))
 		}
 		if !s.planOf("spine").Learning && len(s.last.Unshaped) == 0 {

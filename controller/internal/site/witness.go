@@ -44,7 +44,8 @@ func (s *Site) switchAt(dpid uint64) *switchState {
 func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
 	sw := s.switchAt(dpid)
 	ports, connected := sw.Ports, sw.connected
-	if sw.Reading, sw.connected = (Reading{Ports: ports}), r != nil; r != nil {
+	sw.Reading, sw.connected = (Reading{Ports: ports}), r != nil
+	if r != nil {
 		sw.Reading = *r
 	} else if sw.Switch == nil {
 		delete(s.switches, dpid)
@@ -72,7 +73,8 @@ func (sw *switchState) alert() {
 // witnesses returns the switches that see a rack's hosts: its own what they send, and
 // those next door, together, what they receive. It also returns when they last looked.
 func (s *Site) witnesses(now time.Time, r *rack) (switches []*switchState, at time.Time) {
-	if switches = s.nextDoor(now, r); s.switchOf(r.Rack) != nil {
+	switches = s.nextDoor(now, r)
+	if s.switchOf(r.Rack) != nil {
 		switches = append(switches, s.switchOf(r.Rack))
 	}
 	switches = slices.DeleteFunc(switches, func(sw *switchState) bool { return now.Sub(sw.counts.at) > wire.Patience })

@@ -48,7 +48,8 @@ func (s *Site) attach(ctx context.Context, host int, controller string) (next st
 	for due := time.Now(); err == nil && int64(host) >= s.Dead.Load(); {
 		var update agentpb.Update
 		var updated bool
-		if updated, err = stream.receive(&update, due.Add(wire.UntilRoutine(due.UnixNano()))); updated && update.GetOwner() != "" {
+		updated, err = stream.receive(&update, due.Add(wire.UntilRoutine(due.UnixNano())))
+		if updated && update.GetOwner() != "" {
 			return update.GetOwner()
 		} else if updated || err != nil {
 			s.obey(host, &update)

@@ -83,7 +83,8 @@ func (s *Site) describe(b *strings.Builder, first, end int) {
 
 // usage returns a lane's rate in bit/s. Agents and switches agree on it.
 func (s *Site) usage(host, service, direction int) (rate int64, hungry bool) {
-	if hungry = service == 0 && (direction == 0 || host/Hosts%10 == 0); hungry {
+	hungry = service == 0 && (direction == 0 || host/Hosts%10 == 0)
+	if hungry {
 		if granted := s.grants[host][direction].Load(); granted > 0 {
 			return granted, true
 		}

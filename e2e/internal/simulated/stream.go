@@ -74,7 +74,8 @@ func (s *stream) readFrame() error {
 	switch f := frame.(type) {
 	case *http2.DataFrame:
 		s.pending = append(s.pending, f.Data()...)
-		if s.unacked += f.Length; s.unacked > window/4 {
+		s.unacked += f.Length
+		if s.unacked > window/4 {
 			err, s.unacked = errors.Join(s.framer.WriteWindowUpdate(0, s.unacked), s.framer.WriteWindowUpdate(streamID, s.unacked)), 0
 		}
 	case *http2.SettingsFrame:

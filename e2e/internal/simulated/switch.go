@@ -175,7 +175,8 @@ func (sw *fakeSwitch) list(kind uint16, request []byte, add func(entry []byte)) 
 // count lets each lane's traffic through its live meter, or else its static one.
 func (sw *fakeSwitch) count() {
 	direction, seconds := 0, time.Since(sw.counted).Seconds()
-	if sw.counted = time.Now(); sw.rack < 0 {
+	sw.counted = time.Now()
+	if sw.rack < 0 {
 		direction, seconds = 1, seconds/spines
 	}
 	if sw.taken == nil {

@@ -110,7 +110,8 @@ func TestTheKernelClassifiesLikeThePlainMatcher(t *testing.T) {
 			}
 			for i, frame := range packettest.Packet(packet.Packet(sent).Reversed()).Frames(dress) {
 				before := program.Counts(service).Received[side]
-				if run(t, program.Ingress, frame, skb{}); program.Counts(service).Received[side]-before != uint64(len(frame)) {
+				run(t, program.Ingress, frame, skb{})
+				if program.Counts(service).Received[side]-before != uint64(len(frame)) {
 					t.Fatalf("frame %d of the reply to %+v with %+v was not counted for service %d", i, sent, dress, service)
 				}
 			}

@@ -86,7 +86,8 @@ func Inherit(program ebpf.ProgramID, patience time.Duration) (*Legacy, error) {
 	}
 	defer host.close()
 	heartbeat := atomic.LoadUint64(&host.items[0].Heartbeat)
-	if time.Sleep(time.Duration(heartbeat) + patience - kernelTime()); atomic.LoadUint64(&host.items[0].Heartbeat) != heartbeat {
+	time.Sleep(time.Duration(heartbeat) + patience - kernelTime())
+	if atomic.LoadUint64(&host.items[0].Heartbeat) != heartbeat {
 		return nil, ErrRunning
 	}
 

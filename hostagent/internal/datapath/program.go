@@ -70,7 +70,8 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 	}
 	defer loaded.Close()
 	p.Egress, p.Ingress = loaded.DetachProgram(bpfProgParleyEgress), loaded.DetachProgram(bpfProgParleyIngress)
-	if p.services, err = mapArray[bpfService](loaded.Maps[bpfMapServices]); err == nil {
+	p.services, err = mapArray[bpfService](loaded.Maps[bpfMapServices])
+	if err == nil {
 		p.tallies, err = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
 	}
 	if err == nil {

@@ -59,7 +59,8 @@ func (p *Program) Counts(service int) (c Counts) {
 	}
 	for i := range 2 {
 		m := &p.services.items[service].Meters[i]
-		if c.Advice[i] = units.Unlimited; atomic.LoadUint64(&m.Level) != 0 {
+		c.Advice[i] = units.Unlimited
+		if atomic.LoadUint64(&m.Level) != 0 {
 			c.Advice[i] = units.Rate(8 * atomic.LoadUint64(&m.Base)).Scale(float64(atomic.LoadUint64(&m.Level)) / levelOne)
 		}
 	}

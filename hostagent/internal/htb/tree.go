@@ -117,7 +117,8 @@ func Lane(s *agentpb.Service, id lane.ID, limit units.Rate) []Class {
 
 // Destination returns the leaf of a limiter, in a lane with a live limit or 0.
 func Destination(s *agentpb.Service, id lane.ID, limit units.Rate, name string, rate units.Rate) Class {
-	if rate = min(rate, wire.Ceiling(s, id)); limit != 0 {
+	rate = min(rate, wire.Ceiling(s, id))
+	if limit != 0 {
 		rate = min(rate, limit)
 	}
 	c := leaf(s, DestinationClass(id, name), LaneClass(id), rate)

@@ -73,7 +73,8 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 	if t.limiters[key] == nil && (len(t.limiters) >= Most || known && bound.Key == shared) {
 		key = shared
 	}
-	switch l, rate = t.limiters[key], max(rate, lowest); {
+	l, rate = t.limiters[key], max(rate, lowest)
+	switch {
 	case !known && (rate >= ceiling || len(t.routes) >= mostRoutes):
 		return nil, false
 	case known && bound.Limiter != l && rate >= bound.Rate(now):
@@ -97,7 +98,8 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 func (l *Limiter) Rate(now time.Time) units.Rate {
 	rate := l.rate
 	for silence := now.Sub(l.heard); rate != units.Unlimited; rate = rate.Scale(2) {
-		if silence -= max(patience, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second))); silence < 0 {
+		silence -= max(patience, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second)))
+		if silence < 0 {
 			break
 		}
 	}

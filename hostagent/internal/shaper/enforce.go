@@ -128,7 +128,8 @@ func (s *Shaper) changeLimits(now time.Time) error {
 					return err
 				}
 			}
-			if s.tell(id); s.limits[id] == 0 {
+			s.tell(id)
+			if s.limits[id] == 0 {
 				s.device.Retire(htb.LapsedClass(id))
 			}
 		}

@@ -116,10 +116,12 @@ func (s *Shaper) startGauges(now time.Time) (err error) {
 // limit pressed on it. A backlog at a destination's limiter says nothing of that.
 func (s *Shaper) readLane(id lane.ID, elapsed time.Duration) (sent units.Size, pressed bool, err error) {
 	before, after := s.gauges.classes[id], laneCounters{handle: s.device.Handle(htb.LaneClass(id))}
-	if after.lane, err = s.device.Counters(htb.LaneClass(id)); err == nil {
+	after.lane, err = s.device.Counters(htb.LaneClass(id))
+	if err == nil {
 		after.rest, err = s.device.Counters(htb.DestinationClass(id, ""))
 	}
-	if s.gauges.classes[id] = after; before.handle != after.handle {
+	s.gauges.classes[id] = after
+	if before.handle != after.handle {
 		before = laneCounters{}
 	}
 	// One look at a backlog may have caught a passing burst. A sender that

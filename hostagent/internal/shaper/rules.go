@@ -92,7 +92,8 @@ func decode(stated *agentpb.Config, linkShare float64) (*rules, error) {
 	l.Rack, errs[1] = wire.ToPrefixes(config.GetRackPrefixes())
 	l.Site, errs[2] = wire.ToPrefixes(config.GetSitePrefixes())
 	l.Rules, errs[3] = decodeRules(config.GetRules())
-	if l.PeerRules = l.Rules; len(config.GetPeerRules()) > 0 {
+	l.PeerRules = l.Rules
+	if len(config.GetPeerRules()) > 0 {
 		l.PeerRules, errs[4] = decodeRules(config.GetPeerRules())
 	}
 	if slices.ContainsFunc(l.Rules, func(rule datapath.Rule) bool { return r.leaves[rule.Service] == nil }) {

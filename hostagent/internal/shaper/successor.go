@@ -64,7 +64,8 @@ func (s *Shaper) adopt(now time.Time, legacy *datapath.Legacy) {
 	for service := range s.leaves {
 		for _, id := range lane.Of(service) {
 			if limit := legacy.Limit(id); limit != 0 {
-				if s.limits[id] = limit; !id.InRack {
+				s.limits[id] = limit
+				if !id.InRack {
 					s.grants[id] = limit
 				}
 			}

@@ -84,7 +84,8 @@ func (d *Device) Sweep() error {
 	doomed := d.doomed
 	d.doomed = map[uint32]bool{}
 	for _, handle := range slices.Sorted(maps.Keys(d.classes)) {
-		if d.doomed[handle] = d.names[handle] == "" && !parents[handle]; !d.doomed[handle] || !doomed[handle] {
+		d.doomed[handle] = d.names[handle] == "" && !parents[handle]
+		if !d.doomed[handle] || !doomed[handle] {
 			continue
 		}
 		counters, err := d.counters(handle)

@@ -25,7 +25,8 @@ type queue struct {
 func (d *Device) setQueue(now time.Time, class uint32, have *queue, want htb.Queue) error {
 	const jumboFrame, room, neverWaits = 9216, 64, 1 << 56
 	next := queue{want, 1 << 20, now}
-	if next.Limit = min(want.Limit, math.MaxInt32); next.Limit < have.Limit && now.Sub(have.needed) < shrinkAfter {
+	next.Limit = min(want.Limit, math.MaxInt32)
+	if next.Limit < have.Limit && now.Sub(have.needed) < shrinkAfter {
 		next.Limit, next.needed = have.Limit, have.needed
 	}
 	if want.Segments {

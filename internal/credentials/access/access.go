@@ -71,7 +71,8 @@ func parse(path string, data []byte) (map[string]Holder, error) {
 		var h Holder
 		h.Name, _ = strict.Scalar(f.Require("name"), strict.Name)
 		h.Role, _ = strict.Scalar(f.Require("role"), ParseRole)
-		if h.Parent, _ = strict.Scalar(f.Get("parent"), ParseParent); f.Get("parent").Present() != (h.Role == Team) && h.Role != "" {
+		h.Parent, _ = strict.Scalar(f.Get("parent"), ParseParent)
+		if f.Get("parent").Present() != (h.Role == Team) && h.Role != "" {
 			item.Refuse("the role team needs a parent, and no other role takes one")
 		}
 		sum, _ := strict.Scalar(f.Require("sha256"), parseDigest)

@@ -74,7 +74,8 @@ func (d *demo) scaled(text string) string {
 func Run(ctx context.Context, live io.Writer, phase time.Duration, uplink units.Rate) (results []Result, err error) {
 	d := &demo{live: live, length: phase, scale: float64(uplink) / float64(Uplink)}
 	d.files = []document.File{{Name: "uplink.yaml", Data: []byte(d.scaled(examples.Uplink))}}
-	if d.lab, err = lab.Up(ctx, lab.Config{Name: "demo", Files: d.files, Plain: true}); err != nil {
+	d.lab, err = lab.Up(ctx, lab.Config{Name: "demo", Files: d.files, Plain: true})
+	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, d.lab.Down()) }()
@@ -132,7 +133,8 @@ func (d *demo) record(name string, active []bool, measured []units.Rate) error {
 	}
 	demands := make([]allocator.Demand, len(services))
 	for i, service := range services {
-		if demands[i] = (allocator.Demand{Host: p.Topology.Host(flows[i].From), Service: p.Service(service)}); active[i] {
+		demands[i] = (allocator.Demand{Host: p.Topology.Host(flows[i].From), Service: p.Service(service)})
+		if active[i] {
 			demands[i].Rate = units.Unlimited
 		}
 	}

@@ -67,10 +67,12 @@ func (r *RPCs) connect(l *lab.Lab, f Flow) error {
 	defer listener.Close()
 	for range f.TCP {
 		c := &channel{toSend: make(chan time.Time, mostWaiting), toEnd: make(chan time.Time, mostWaiting)}
-		if c.sender, err = dial(on(l, f.From), address, f.Congestion); err != nil {
+		c.sender, err = dial(on(l, f.From), address, f.Congestion)
+		if err != nil {
 			return err
 		}
-		if c.receiver, err = listener.AcceptTCP(); err != nil {
+		c.receiver, err = listener.AcceptTCP()
+		if err != nil {
 			return errors.Join(err, c.sender.Close())
 		}
 		r.pools[len(r.pools)-1] = append(r.pools[len(r.pools)-1], c)
@@ -97,7 +99,8 @@ func (r *RPCs) receive(c *channel) {
 	for start := range c.toEnd {
 		for rest := buffer; len(rest) > 0; {
 			n, err := readWhole(c.receiver, rest)
-			if rest = rest[n:]; err != nil {
+			rest = rest[n:]
+			if err != nil {
 				return
 			}
 		}
@@ -115,7 +118,8 @@ func readWhole(conn *net.TCPConn, buffer []byte) (n int, err error) {
 		return 0, err
 	}
 	waitErr := raw.Read(func(fd uintptr) bool {
-		if n, err = unix.Read(int(fd), buffer); !errors.Is(err, unix.EAGAIN) {
+		n, err = unix.Read(int(fd), buffer)
+		if !errors.Is(err, unix.EAGAIN) {
 			return true
 		}
 		return unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVLOWAT, len(buffer)) != nil

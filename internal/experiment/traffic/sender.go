@@ -32,7 +32,8 @@ func dial(on host, to netip.AddrPort, congestion string) (conn *net.TCPConn, err
 		return err
 	}}
 	err = on(func() (err error) {
-		if conn, err = dialer.DialTCP(context.Background(), "tcp", netip.AddrPort{}, to); err == nil {
+		conn, err = dialer.DialTCP(context.Background(), "tcp", netip.AddrPort{}, to)
+		if err == nil {
 			_ = conn.SetLinger(0) // so that it stops at once
 		}
 		return err
@@ -61,7 +62,8 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	var conn *net.UDPConn
 	payload := fullFrame - headers(to.Addr()) - udpHeader
 	err := on(func() (err error) {
-		if conn, err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to)); err != nil {
+		conn, err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to))
+		if err != nil {
 			return err
 		}
 		return control(conn, func(fd int) error {
@@ -79,7 +81,8 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
 	s.start(conn, func(buffer []byte) error {
 		// What a stall left unsent is not made up for in one burst.
-		if next = next.Add(time.Duration(frames) * gap); time.Since(next) > 20*time.Millisecond {
+		next = next.Add(time.Duration(frames) * gap)
+		if time.Since(next) > 20*time.Millisecond {
 			next = time.Now()
 		}
 		time.Sleep(time.Until(next))

@@ -44,10 +44,12 @@ type sink struct {
 func listen(on host, address netip.AddrPort) (*sink, error) {
 	s := &sink{address: address, streams: map[*net.TCPConn]bool{}}
 	err := on(func() (err error) {
-		if s.tcp, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address)); err != nil {
+		s.tcp, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
+		if err != nil {
 			return err
 		}
-		if s.udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address)); err != nil {
+		s.udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address))
+		if err != nil {
 			return errors.Join(err, s.tcp.Close())
 		}
 		return control(s.udp, func(fd int) error {

@@ -20,7 +20,8 @@ func (t *trend) follow(elapsed time.Duration, measured units.Rate) (mean units.R
 	const memory, leastReach = 3 * time.Second, 0.18
 	rate := float64(measured)
 	astray := math.Abs(rate-t.mean) > t.wobble.Reach()
-	if t.mean += (rate - t.mean) * min(elapsed.Seconds()/memory.Seconds(), 1); astray && t.astray {
+	t.mean += (rate - t.mean) * min(elapsed.Seconds()/memory.Seconds(), 1)
+	if astray && t.astray {
 		t.mean = rate
 	}
 	t.wobble.Follow(rate)

@@ -26,7 +26,8 @@ func ParseScan(texts []string) (prefixes []netip.Prefix, err error) {
 		if !p.Addr().Is4() {
 			return nil, fmt.Errorf("scan: %s is not IPv4; add IPv6 addresses to the result by hand", p)
 		}
-		if total += 1 << (32 - p.Bits()); total > mostAddresses {
+		total += 1 << (32 - p.Bits())
+		if total > mostAddresses {
 			return nil, fmt.Errorf("scan: with %s there are more than %d addresses", p, mostAddresses)
 		}
 		prefixes = append(prefixes, p)
@@ -83,7 +84,8 @@ type Sighting struct {
 
 // Read reports whether a frame that arrived at a port answers a probe.
 func (p Prober) Read(at Port, frame []byte) (s Sighting, ok bool) {
-	if s.At = at; len(frame) < 42 {
+	s.At = at
+	if len(frame) < 42 {
 		return s, false
 	}
 	switch ethType, payload := be.Uint16(frame[12:]), frame[14:]; {

@@ -81,7 +81,8 @@ func TestAHungryLaneThatStopsIsIdleAtOnceEvenBelowTheNoise(t *testing.T) {
 	var g lane.Gauge
 	tuning, now := lane.Tuning{Window: time.Second, Hold: 450 * time.Millisecond, Lull: 90 * time.Millisecond, Noise: units.Gbit}, time.Unix(1, 0)
 	for i := range 12 {
-		if now = now.Add(100 * time.Millisecond); i < 10 {
+		now = now.Add(100 * time.Millisecond)
+		if i < 10 {
 			g.Add(now, 10*units.KB, true, tuning)
 		} else {
 			g.Add(now, 0, false, tuning)

@@ -25,7 +25,8 @@ func (m *Machine) Observe(now time.Time, usage map[lane.ID]lane.Usage) {
 	before := m.estimates
 	m.estimates = make(map[lane.ID]*demand.Estimate, len(usage))
 	for id, u := range usage {
-		if m.estimates[id] = before[id]; before[id] == nil {
+		m.estimates[id] = before[id]
+		if before[id] == nil {
 			m.estimates[id] = new(demand.Estimate)
 		}
 		m.estimates[id].Observe(now, u)

@@ -24,7 +24,8 @@ func List(demands []allocator.Demand, allocations []allocator.Allocation, usage 
 		if e.Demand != nil {
 			e.Demand = Finite(e.Demand.Add(d.Rate))
 		}
-		if e.Allocation = e.Allocation.Add(a.Rate); a.Limited && (!e.Limited || !d.InRack) {
+		e.Allocation = e.Allocation.Add(a.Rate)
+		if a.Limited && (!e.Limited || !d.InRack) {
 			e.Limited, e.LimitedBy = true, a.Limit.String()
 		}
 		if e.Limited && d.InRack && a.Limit.String() != e.LimitedBy {

@@ -47,7 +47,8 @@ func (s *Site) groups(sel Selection) []*group {
 			byCause[c] = &group{cause: c, hosts: map[*topology.Host]units.Rate{}, host: f.Host}
 		}
 		g := byCause[c]
-		if g.usage, g.hosts[f.Host] = g.usage.Add(f.usage), g.hosts[f.Host].Add(f.usage); g.hosts[f.Host] > g.hosts[g.host] {
+		g.usage, g.hosts[f.Host] = g.usage.Add(f.usage), g.hosts[f.Host].Add(f.usage)
+		if g.hosts[f.Host] > g.hosts[g.host] {
 			g.host = f.Host
 		}
 	}

@@ -38,7 +38,8 @@ func simulate(t *testing.T, services string, lanes ...string) *Site {
 			var mbit units.Rate
 			_, _ = fmt.Sscan(text, &host, &service, &direction, &mbit)
 			d := allocator.Demand{Host: s.Policy.Topology.Host(host), Service: s.Policy.Service(service), Rate: (mbit * units.Mbit).Scale(demand.Room)}
-			if d.Direction, _ = policy.ParseDirection(direction); strings.HasSuffix(text, "+") {
+			d.Direction, _ = policy.ParseDirection(direction)
+			if strings.HasSuffix(text, "+") {
 				d.Rate = units.Unlimited
 			}
 			if d.Host.Rack == rack {
@@ -105,7 +106,8 @@ func TestForecastMovesBothEndsOfAFlow(t *testing.T) {
 		for _, e := range s.Forecast(load(t, services)).Endpoints {
 			got = append(got, fmt.Sprint(e.Service, " ", e.Direction, " ", endpoint.Rough(e.After.Usage)))
 		}
-		if slices.Sort(got); strings.Join(got, ", ") != want {
+		slices.Sort(got)
+		if strings.Join(got, ", ") != want {
 			t.Errorf("%s: got %v", services, got)
 		}
 	}

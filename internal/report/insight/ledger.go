@@ -56,7 +56,8 @@ func (l Ledger) Advance(s *Site, elapsed time.Duration) Ledger {
 		judged[policy.Rack] = r.Status.Limited > 0 && guarantees(rack)
 		for i, d := range r.Demands {
 			f, e := r.flow(i), &entries[d.Service.Index][d.Direction]
-			if e.Usage, e.Allocation = e.Usage.Add(f.usage), e.Allocation.Add(f.got.Rate); f.got.Limited {
+			e.Usage, e.Allocation = e.Usage.Add(f.usage), e.Allocation.Add(f.got.Rate)
+			if f.got.Limited {
 				e.Limited++
 			}
 			host := placeOf(policy.Machine, d.Host)

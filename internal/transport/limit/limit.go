@@ -42,7 +42,8 @@ func (l *listener) count(from string, change int) bool {
 		return false
 	}
 	l.all += change
-	if l.open[from] += change; l.open[from] == 0 {
+	l.open[from] += change
+	if l.open[from] == 0 {
 		delete(l.open, from)
 	}
 	return true

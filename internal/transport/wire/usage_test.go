@@ -20,7 +20,8 @@ func TestAbridgedReportsLoseNothing(t *testing.T) {
 		}
 		report := FromUsage(usage)
 		sent := Abridge(report, before)
-		if before = report; len(sent.GetLanes()) < len(usage) {
+		before = report
+		if len(sent.GetLanes()) < len(usage) {
 			abridged++
 		}
 		read = read.Next(sent)

@@ -136,7 +136,8 @@ func (p *Plan) host(h *topology.Host, port string) {
 func Addresses(h *topology.Host) []netip.Addr {
 	addresses := make([]netip.Addr, len(h.Addresses))
 	for i, prefix := range h.Addresses {
-		if addresses[i] = prefix.Addr(); !prefix.IsSingleIP() {
+		addresses[i] = prefix.Addr()
+		if !prefix.IsSingleIP() {
 			addresses[i] = prefix.Addr().Next()
 		}
 	}

@@ -69,7 +69,8 @@ func (c *Channel) shakeHands(onEvent func(openflow.Message)) error {
 		return err
 	}
 	var auxiliary bool
-	if c.DPID, auxiliary, err = openflow.ParseFeatures(features); auxiliary {
+	c.DPID, auxiliary, err = openflow.ParseFeatures(features)
+	if auxiliary {
 		return errors.New("auxiliary connections are not used")
 	}
 	return err
@@ -189,7 +190,8 @@ func (c *Channel) Request(request openflow.Message) (body []byte, err error) {
 			err = openflow.ParseError(m.Body)
 		case openflow.TypeMultipartReply:
 			body, more, err = openflow.ParsePart(m.Body)
-			if parts, size = append(parts, body), size+len(m.Body); size > maxReply {
+			parts, size = append(parts, body), size+len(m.Body)
+			if size > maxReply {
 				err = fmt.Errorf("a reply is longer than %d bytes", maxReply)
 			}
 		default:

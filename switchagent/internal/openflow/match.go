@@ -183,7 +183,8 @@ func setPrefix(p *netip.Prefix, value, mask []byte) bool {
 	if mask != nil {
 		ones, bits = net.IPMask(mask).Size()
 	}
-	if ok = ok && bits == addr.BitLen(); ok && ones > 0 {
+	ok = ok && bits == addr.BitLen()
+	if ok && ones > 0 {
 		*p = netip.PrefixFrom(addr, ones)
 	}
 	return ok

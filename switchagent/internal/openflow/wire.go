@@ -57,7 +57,8 @@ func parseList[T any](b []byte, lengthAt int, parse func(*reader) T) ([]T, error
 		if list == nil { // the others are likely of about this size
 			list = make([]T, 0, 1+len(b)/max(size, 32))
 		}
-		if list = append(list, parse(&entry)); entry.err != nil {
+		list = append(list, parse(&entry))
+		if entry.err != nil {
 			return nil, entry.err
 		}
 	}

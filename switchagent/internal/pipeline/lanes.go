@@ -58,7 +58,8 @@ func (w *wanted) control(s stage, h *topology.Host, within openflow.Match, id la
 		w.meters = append(w.meters, wantedMeter{slot: slot, rate: lane.ControlRate(h.Capacity()).Scale(2), burst: units.MB, need: counting})
 	}
 	for _, m := range w.ownTraffic {
-		if m.InPort, m.Destination = within.InPort, within.Destination; within.EthType == 0 || within.EthType == m.EthType {
+		m.InPort, m.Destination = within.InPort, within.Destination
+		if within.EthType == 0 || within.EthType == m.EthType {
 			w.add(s.table, priorityControl, m, s.next, slot)
 		}
 	}
@@ -82,7 +83,8 @@ func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, r
 		_, limited := w.Limits[id]
 		w.matches = expandWithin(w.matches[:0], rules[i].Match, region)
 		for _, m := range w.matches {
-			if m = place(m); ceiling == 0 {
+			m = place(m)
+			if ceiling == 0 {
 				w.add(s.table, priority, m, openflow.Instructions{}, Slot{})
 				continue
 			}

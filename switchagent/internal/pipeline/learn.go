@@ -51,7 +51,8 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 
 // slotAt undoes classify. It returns the zero Slot for a priority that classify does not give.
 func slotAt(priority int, rules []policy.Rule, h *topology.Host, id lane.ID) Slot {
-	if priority -= priorityCrossRack; priority >= priorityInRack-priorityCrossRack {
+	priority -= priorityCrossRack
+	if priority >= priorityInRack-priorityCrossRack {
 		priority -= priorityInRack - priorityCrossRack
 		id.InRack, id.Strangers = id.Direction == policy.TX, id.Direction == policy.RX
 	}

@@ -117,7 +117,8 @@ func (m *meters) put(now time.Time, id uint32, w wantedMeter, offered units.Rate
 		c.Meters = append(c.Meters, openflow.ModifyMeter(set.Meter))
 	}
 	c.againBy(set.recheck)
-	if m.own[id], m.have[id] = w.slot, set.Meter; w.slot.Live {
+	m.own[id], m.have[id] = w.slot, set.Meter
+	if w.slot.Live {
 		m.set[id] = set
 	}
 }

@@ -18,7 +18,8 @@ func TestAMirrorAgreesWithAMap(t *testing.T) {
 			m.add(&key).bytes, want[key] = step+1, step+1
 		case step%10 == 0:
 			m.prune(func(e *entry) (gone bool) {
-				if gone = random.IntN(20) == 0; gone {
+				gone = random.IntN(20) == 0
+				if gone {
 					delete(want, m.keyOf(e).Key())
 				}
 				return gone

@@ -103,7 +103,8 @@ func want(plan Plan) *wanted {
 		w.receive(second)
 		first.next = openflow.Instructions{Goto: rxTable}
 	}
-	if w.pass(first); plan.Switch.Rack != nil {
+	w.pass(first)
+	if plan.Switch.Rack != nil {
 		w.transmit(first)
 	}
 	return w

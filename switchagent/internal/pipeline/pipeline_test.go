@@ -172,7 +172,8 @@ func TestTheHostsOfAServiceShareAScarceMeter(t *testing.T) {
 			metered = append(metered, table.lanes[f.lane].Host)
 		}
 	}
-	if slices.Sort(metered); table.meters.have[1].Rate != 40000 || !slices.Equal(metered, []string{"a", "b"}) {
+	slices.Sort(metered)
+	if table.meters.have[1].Rate != 40000 || !slices.Equal(metered, []string{"a", "b"}) {
 		t.Errorf("the meter is %+v, with the flows of %v", table.meters.have[1], metered)
 	}
 }
@@ -192,7 +193,8 @@ func TestOnlyAFloodedMeterHasASmallBucket(t *testing.T) {
 		{6 * time.Second, 40e6, 150e6, 861},
 	} {
 		w := wantedMeter{slot: Slot{Live: true}, rate: step.rate, exact: true}
-		if set = w.next(start.Add(step.after), set.Meter, set, step.offered); set.Burst != step.burst {
+		set = w.next(start.Add(step.after), set.Meter, set, step.offered)
+		if set.Burst != step.burst {
 			t.Errorf("%+v gives %+v", step, set.Meter)
 		}
 	}
@@ -205,7 +207,8 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 		plan := Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}, Limits: map[lane.ID]units.Rate{}, Receivers: rack.Hosts, Strangers: rack.Prefixes()}
 		for _, s := range p.Services {
 			for _, id := range lane.Of(s.Path) {
-				if id.Host = "b"; rapid.Bool().Draw(t, "limited") {
+				id.Host = "b"
+				if rapid.Bool().Draw(t, "limited") {
 					plan.Limits[id] = units.Mbit
 				}
 			}

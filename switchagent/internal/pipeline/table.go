@@ -108,11 +108,13 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	t.meters.adopt(w.flows, t.flows.find)
 	ids := t.meters.reconcile(now, w.meters, t.Offered, &c)
 	t.groups.reconcile(w.flows, &c)
-	if c.Warnings = w.warnings; len(plan.Limits) > 0 {
+	c.Warnings = w.warnings
+	if len(plan.Limits) > 0 {
 		c.againBy(now.Add(renewAfter))
 	}
 	t.reconcileFlows(now, w.flows, ids, &c)
-	if t.settled = (settled{}); !t.Short && len(ids) == len(w.meters) {
+	t.settled = (settled{})
+	if !t.Short && len(ids) == len(w.meters) {
 		t.settled = settled{plan, now, c.Warnings, nil}
 		for _, m := range w.meters {
 			if m.slot.Live {
@@ -148,7 +150,8 @@ func (t *Table) reconcileFlows(now time.Time, flows []wantedFlow, ids map[Slot]u
 		if have.body != bodyOf(&f.Flow) || f.slot.Live && now.Sub(time.Unix(int64(have.added), 0)) >= renewAfter {
 			added, have.body, have.added = append(added, &f.Flow), bodyOf(&f.Flow), uint32(now.Unix())
 		}
-		if have.pass, have.lane = t.pass, 0; t.Short && f.lane != (lane.ID{}) {
+		have.pass, have.lane = t.pass, 0
+		if t.Short && f.lane != (lane.ID{}) {
 			have.lane, t.lanes = uint32(len(t.lanes)), append(t.lanes, f.lane)
 		}
 	}
@@ -161,13 +164,15 @@ func (t *Table) reconcileFlows(now time.Time, flows []wantedFlow, ids map[Slot]u
 	}
 	var deletions []openflow.Message
 	t.flows.prune(func(e *entry) (gone bool) {
-		if gone = e.pass != t.pass && e.own; gone {
+		gone = e.pass != t.pass && e.own
+		if gone {
 			deletions = append(deletions, openflow.DeleteFlow(t.flows.keyOf(e).Key(), Cookie))
 		}
 		return gone
 	})
 	// Deleting a meter or a group takes its flows along, so the order of these does not matter.
-	if c.Cleanup = append(deletions, c.Cleanup...); taken > 0 {
+	c.Cleanup = append(deletions, c.Cleanup...)
+	if taken > 0 {
 		c.Warnings = append(c.Warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", taken))
 	}
 }

@@ -25,7 +25,8 @@ func Demands(p *policy.Policy, file document.File) ([]allocator.Demand, error) {
 			first[d] = r.at.Line
 		}
 		var err error
-		if d.Rate, err = parseRate(r.cells[3]); err != nil {
+		d.Rate, err = parseRate(r.cells[3])
+		if err != nil {
 			errs = append(errs, err)
 		}
 		for _, err := range errs {
@@ -41,10 +42,12 @@ func Demands(p *policy.Policy, file document.File) ([]allocator.Demand, error) {
 
 func endpoint(p *policy.Policy, host, service, direction string) (d allocator.Demand, errs []error) {
 	refuse := func(format string, args ...any) { errs = append(errs, fmt.Errorf(format, args...)) }
-	if d.Host = p.Topology.Host(host); d.Host == nil {
+	d.Host = p.Topology.Host(host)
+	if d.Host == nil {
 		refuse("unknown host %q%s", host, strict.Suggest(host, p.Topology.HostNames()))
 	}
-	switch d.Service = p.Service(service); {
+	d.Service = p.Service(service)
+	switch {
 	case d.Service == nil:
 		var leaves []string
 		for _, s := range p.Services {
@@ -59,7 +62,8 @@ func endpoint(p *policy.Policy, host, service, direction string) (d allocator.De
 		refuse("%s does not run on %s", service, host)
 	}
 	var err error
-	if d.Direction, err = policy.ParseDirection(direction); err != nil {
+	d.Direction, err = policy.ParseDirection(direction)
+	if err != nil {
 		errs = append(errs, err)
 	}
 	return d, errs

@@ -59,7 +59,8 @@ func File(path string, stdin io.Reader) (file document.File, err error) {
 		}
 	}()
 	source := stdin
-	if file.Name = "stdin"; path != "-" {
+	file.Name = "stdin"
+	if path != "-" {
 		file.Name = path
 		f, err := os.Open(path)
 		if err != nil {
@@ -68,7 +69,8 @@ func File(path string, stdin io.Reader) (file document.File, err error) {
 		defer f.Close()
 		source = f
 	}
-	if file.Data, err = io.ReadAll(io.LimitReader(source, maxFile+1)); len(file.Data) > maxFile {
+	file.Data, err = io.ReadAll(io.LimitReader(source, maxFile+1))
+	if len(file.Data) > maxFile {
 		err = fmt.Errorf("%s: the file is larger than %d MiB", file.Name, maxFile>>20)
 	}
 	return file, err

@@ -125,7 +125,8 @@ func parsePoint(cells []string) (p latency.Point, err error) {
 		if i == 1 {
 			digits = strings.TrimSuffix(digits, "%")
 		}
-		if *field, err = strconv.ParseFloat(digits, 64); err != nil || !(*field >= 0 && *field <= 1e15) {
+		*field, err = strconv.ParseFloat(digits, 64)
+		if err != nil || !(*field >= 0 && *field <= 1e15) {
 			return p, fmt.Errorf("%q is not a plain number from 0 to 1e15", cells[i])
 		}
 	}

@@ -37,7 +37,8 @@ func Applied(w io.Writer, a api.Applied) {
 		fmt.Fprintln(w, "The documents are like that already.")
 	}
 	for _, c := range a.Changes {
-		if fmt.Fprintf(w, "%s %s", c.ID, c.Action); a.DryRun {
+		fmt.Fprintf(w, "%s %s", c.ID, c.Action)
+		if a.DryRun {
 			fmt.Fprint(w, " (dry run)")
 		}
 		fmt.Fprint(w, "\n", c.Diff)
@@ -54,7 +55,8 @@ func forecast(w io.Writer, f api.Forecast) {
 	for _, s := range f.Endpoints[:min(len(f.Endpoints), most)] {
 		rows = append(rows, []string{s.Host, s.Service, s.Direction, rough(&s.Before.Usage), rough(&s.After.Usage), s.After.LimitedBy})
 	}
-	if fmt.Fprintln(w); len(f.Endpoints) > 0 {
+	fmt.Fprintln(w)
+	if len(f.Endpoints) > 0 {
 		table(w, rows)
 	} else if len(f.Notes) == 0 {
 		fmt.Fprintln(w, "No endpoint would get more or less than now.")
@@ -83,7 +85,8 @@ func History(w io.Writer, h api.History) {
 		}
 		rows = append(rows, []string{fmt.Sprint(r.Number), moment(r.Time), cause(r), strings.Join(changes, ", ")})
 	}
-	if table(w, rows); h.Next != "" {
+	table(w, rows)
+	if h.Next != "" {
 		fmt.Fprintln(w, "There are older ones; raise --limit.")
 	}
 }

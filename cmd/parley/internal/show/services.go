@@ -28,7 +28,8 @@ func Explanation(w io.Writer, e api.Explanation) {
 }
 
 func finding(w io.Writer, f api.Finding) {
-	if fmt.Fprint(w, f.Summary); f.Hosts > 1 {
+	fmt.Fprint(w, f.Summary)
+	if f.Hosts > 1 {
 		fmt.Fprintf(w, " The same holds on %s.", Count(f.Hosts-1, "more host", "more hosts"))
 	}
 	fmt.Fprintln(w)
@@ -94,7 +95,8 @@ func Tree(w io.Writer, t api.Services, height int) {
 			rows[i] = slices.Delete(rows[i], 3, 4)
 		}
 	}
-	if table(w, rows); len(shown) < len(t.Services) {
+	table(w, rows)
+	if len(shown) < len(t.Services) {
 		fmt.Fprintf(w, "And %d more.\n", len(t.Services)-len(shown))
 	}
 }

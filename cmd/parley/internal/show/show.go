@@ -56,7 +56,8 @@ func Status(w io.Writer, s api.Status) {
 		fmt.Fprintln(w)
 		table(w, rows)
 	}
-	if fmt.Fprintln(w); len(s.Warnings) == 0 {
+	fmt.Fprintln(w)
+	if len(s.Warnings) == 0 {
 		fmt.Fprintln(w, "No warnings.")
 	}
 	Warnings(w, s.Warnings)
