@@ -20,6 +20,7 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/internal/transport/wire"
@@ -46,9 +47,6 @@ type Config struct {
 	Metrics    net.Listener // serves /metrics, unless it is nil
 	Log        *slog.Logger // slog.Default() if nil
 }
-
-// followUp is when a jump is reported again, to tell a new level from a climb.
-const followUp = 250 * time.Millisecond
 
 // Run shapes until ctx ends. The interface then keeps its limits for as long as
 // grants last, so that a restart leaves no gap, and the static policy for good.
@@ -93,25 +91,24 @@ func Run(ctx context.Context, c Config) error {
 }
 
 type agent struct {
-	log     *slog.Logger
-	device  *device
-	shaper  *shaper.Shaper
-	uplink  *uplink
-	teller  *teller
-	monitor *monitor
-	clock   *clock
-	guard   feedback.Guard // only listen uses it
-	heard   chan feedback.Message
-	scrapes <-chan scrape
+	log            *slog.Logger
+	device         *device
+	shaper         *shaper.Shaper
+	controller     *controllerClient
+	feedbackSender *feedbackSender
+	monitor        *monitor
+	clock          *clock
+	guard          feedback.Guard // only listen uses it
+	heard          chan feedback.Message
+	scrapes        <-chan scrape
 
 	accepted, refused atomic.Int64 // feedback
 	waits             machine.Waits
 
-	period     time.Duration // since the last tick
-	last       *agentpb.Report
-	nextReport time.Time
-	following  bool  // the next report follows up on a jump
-	refusal    error // of the last policy
+	period   time.Duration // since the last tick
+	last     *agentpb.Report
+	schedule hostloop.Schedule
+	refusal  error // of the last policy
 
 	problems  problemLog
 	repairLog rate.Sometimes // another tool may undo each repair at once
@@ -120,23 +117,23 @@ type agent struct {
 // shape runs an agent on one device, until ctx ends or that is no longer the right one.
 func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err error) {
 	a := &agent{
-		log: c.Log, device: d, shaper: d.shaper, uplink: newUplink(c, c.Log), clock: newClock(), period: shaper.TickEvery,
+		log: c.Log, device: d, shaper: d.shaper, controller: newControllerClient(c, c.Log), clock: newClock(), period: hostloop.TickEvery,
 		heard: make(chan feedback.Message, 1024), scrapes: scrapes,
 		problems: problemLog{log: c.Log, message: "cannot shape"}, repairLog: rate.Sometimes{Interval: time.Minute},
 	}
-	a.teller, err = newTeller(ctx, c.Host, a.clock, d.host.NewRouter(d.name))
+	a.feedbackSender, err = newFeedbackSender(ctx, c.Host, a.clock, d.host.NewRouter(d.name))
 	if err != nil {
 		return err
 	}
-	defer a.teller.conn.Close()
-	a.teller.configure(a.shaper.Config())
-	a.monitor = newMonitor(c.Log, d, a.teller)
+	defer a.feedbackSender.conn.Close()
+	a.feedbackSender.configure(a.shaper.Config())
+	a.monitor = newMonitor(c.Log, d, a.feedbackSender)
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.teller.tell) })
+	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.feedbackSender.tell) })
 	group.Go(func() error { return a.shaper.Datapath.Feedback(ctx, a.listen) })
-	stopUplink := a.uplink.start(ctx)
-	defer stopUplink()
+	disconnect := a.controller.start(ctx)
+	defer disconnect()
 	group.Go(func() error { return a.run(ctx) })
 	return group.Wait()
 }
@@ -149,7 +146,7 @@ func (a *agent) run(ctx context.Context) error {
 		select {
 		case m := <-a.heard:
 			a.shaper.Hear(time.Now(), m)
-		case update := <-a.uplink.updates:
+		case update := <-a.controller.updates:
 			a.update(time.Now(), update)
 		case s := <-a.scrapes:
 			a.collect(s.Scrape)
@@ -169,7 +166,7 @@ func (a *agent) run(ctx context.Context) error {
 
 // listen passes on the feedback that is authentic and new, unless the agent is behind.
 func (a *agent) listen(data []byte) {
-	m, ok := feedback.Open(a.teller.identity.Load().key, data)
+	m, ok := feedback.Open(a.feedbackSender.identity.Load().key, data)
 	if !ok || !a.guard.Admit(m, a.clock.now(), a.clock.origin.Load()) {
 		a.refused.Add(1)
 		return
@@ -186,7 +183,7 @@ func (a *agent) update(now time.Time, u *agentpb.Update) {
 	if u.GetConfig() != nil {
 		a.refusal = a.shaper.Configure(u.GetConfig())
 		if a.refusal == nil {
-			a.teller.configure(u.GetConfig())
+			a.feedbackSender.configure(u.GetConfig())
 		}
 	}
 	if u.GetHold() {
@@ -215,24 +212,21 @@ func (a *agent) tick(now time.Time) {
 		}
 	}
 	a.last = report
-	if !jumped && now.Before(a.nextReport) {
+	isDue, isUrgent := a.schedule.Check(now, jumped)
+	if !isDue {
 		return
 	}
-	report.Urgent = jumped || a.following
-	if report.GetUrgent() {
-		a.uplink.send(report, 0)
+	report.Urgent = isUrgent
+	if isUrgent {
+		a.controller.send(report, 0)
 	} else {
-		a.uplink.send(report, wire.UntilRoutine(a.clock.now()))
-	}
-	a.following, a.nextReport = jumped, now.Add(wire.Heartbeat-shaper.TickEvery/2)
-	if jumped {
-		a.nextReport = now.Add(followUp)
+		a.controller.send(report, wire.UntilRoutine(a.clock.now()))
 	}
 }
 
 func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	granted, repairs := a.shaper.IsGranted(), a.shaper.Repairs
-	a.shaper.RoundTrip = a.teller.roundTrip()
+	a.shaper.RoundTrip = a.feedbackSender.roundTrip()
 	usage, jumped, err := a.shaper.Tick(now)
 	if a.shaper.Repairs > repairs {
 		a.repairLog.Do(func() {

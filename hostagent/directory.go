@@ -23,8 +23,8 @@ func (d *directory) all() []string {
 	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.given, d.learned))))
 }
 
-// patience is short enough to find another controller before the grants expire, if there is one.
-func (d *directory) patience() time.Duration {
+// silenceTimeout is short enough to find another controller before the grants expire, if there is one.
+func (d *directory) silenceTimeout() time.Duration {
 	if len(d.learned) > 1 {
 		return wire.Patience / 2
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/audit"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/internal/transport/wire"
@@ -22,7 +23,7 @@ import (
 
 const (
 	// checkEvery lets a check fall on every tenth tick, even if that is a little early.
-	checkEvery = time.Second - shaper.TickEvery/2
+	checkEvery = time.Second - hostloop.TickEvery/2
 	// refreshRoutesEvery holds while feedback is sent. A refresh lists all devices, of which there may be thousands.
 	refreshRoutesEvery = 5 * time.Second
 
@@ -36,13 +37,13 @@ const (
 // A monitor checks once a second what the shaper cannot: whether it sees all traffic, whether
 // its feedback leaves, and whether the device still is what the topology says.
 type monitor struct {
-	log    *slog.Logger
-	device *device
-	teller *teller
+	log            *slog.Logger
+	device         *device
+	feedbackSender *feedbackSender
 
 	checked, refreshed time.Time
 	state              nic.State
-	attempts           uint64 // of the teller
+	attempts           uint64 // of the feedbackSender
 
 	unseenSent, unseenReceived audit.Gap // in bytes
 	lostFeedback               audit.Gap // in messages
@@ -50,8 +51,8 @@ type monitor struct {
 	health *agentpb.Health
 }
 
-func newMonitor(log *slog.Logger, d *device, t *teller) *monitor {
-	return &monitor{log: log, device: d, teller: t}
+func newMonitor(log *slog.Logger, d *device, sender *feedbackSender) *monitor {
+	return &monitor{log: log, device: d, feedbackSender: sender}
 }
 
 // check returns what there is to tell the controller, or nil. It comes after a tick that has succeeded.
@@ -60,7 +61,7 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 		return m.health
 	}
 	// Messages are counted before they reach the interface, so those on their way do not look lost.
-	attempts := m.teller.attempts.Load()
+	attempts := m.feedbackSender.attempts.Load()
 	state, stateErr := m.device.host.State(m.device.name)
 	handled, handledErr := m.device.shaper.Handled()
 	if errors.Join(stateErr, handledErr) != nil {
@@ -80,7 +81,7 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 		health.Unlisted = busiestUnlisted(elapsed, handled.Unlisted)
 	}
 	if attempts != m.attempts && now.Sub(m.refreshed) >= refreshRoutesEvery {
-		m.teller.refreshRoutes()
+		m.feedbackSender.refreshRoutes()
 		m.refreshed = now
 	}
 	m.logChanges(health)
@@ -139,7 +140,7 @@ func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shap
 // auditFeedback describes why feedback does not reach the interface, or returns "".
 func (m *monitor) auditFeedback(elapsed time.Duration, attempted, sent uint64) string {
 	m.lostFeedback.Add(elapsed, float64(attempted), float64(sent))
-	last := m.teller.lastAttempt.Swap(nil)
+	last := m.feedbackSender.lastAttempt.Swap(nil)
 	switch {
 	case m.lostFeedback.Rate() == 0:
 		return ""

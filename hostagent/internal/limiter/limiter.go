@@ -21,9 +21,9 @@ const (
 
 	lowest = 8 * units.Kbit
 	// A limiter that hears nothing doubles its rate, again and again, each time
-	// that it could have sent so much, but no sooner than patience.
-	unanswered = 12 * units.KB
-	patience   = 500 * time.Millisecond
+	// that it could have sent so much, but no sooner than leastSilence.
+	unanswered   = 12 * units.KB
+	leastSilence = 500 * time.Millisecond
 )
 
 // Key is a lane here and an endpoint there. That of a shared limiter has just the Lane.
@@ -98,7 +98,7 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 func (l *Limiter) Rate(now time.Time) units.Rate {
 	rate := l.rate
 	for silence := now.Sub(l.heard); rate != units.Unlimited; rate = rate.Scale(2) {
-		silence -= max(patience, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second)))
+		silence -= max(leastSilence, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second)))
 		if silence < 0 {
 			break
 		}

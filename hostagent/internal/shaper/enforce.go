@@ -35,14 +35,14 @@ type kernelView struct {
 // enforce brings the kernel to the rules, the limits and the limiters. A class
 // is made before any packet is sent to it, and retired after the last.
 func (s *Shaper) enforce(now time.Time) (err error) {
-	s.Datapath.Unsteer(s.limiters.Expire(now, func(id lane.ID) bool { return s.ceiling(id) > 0 && !s.lists.OnlyCounts }))
+	s.Datapath.Unsteer(s.limiters.Expire(now, func(id lane.ID) bool { return s.loop.Ceiling(id) > 0 && !s.lists.OnlyCounts }))
 	if s.treeFor != s.rules {
 		err = s.rebuild(now)
 	} else {
 		err = s.changeLimits(now)
 	}
 	if err == nil {
-		s.applied = s.limits
+		s.applied = s.loop.Limits()
 		err = s.putLimiters(now)
 	}
 	if err != nil {
@@ -61,7 +61,7 @@ func (s *Shaper) wantedClasses() []htb.Class {
 	for _, service := range s.lists.Services {
 		for _, id := range lane.Of(service) {
 			if id.Direction == policy.TX {
-				classes = append(classes, htb.Lane(s.leaves[service], id, s.limits[id])...)
+				classes = append(classes, htb.Lane(s.leaves[service], id, s.loop.Limits()[id])...)
 			}
 		}
 	}
@@ -89,7 +89,7 @@ func (s *Shaper) rebuild(now time.Time) error {
 			s.levels = s.program.Levels()
 		}
 		s.program.Close() // the kernel keeps it while it is attached
-		s.gauges.forgetCounts()
+		s.counters.services = nil
 	}
 	s.program, s.programFor = s.loaded, s.rules
 	for _, service := range s.lists.Services {
@@ -97,7 +97,7 @@ func (s *Shaper) rebuild(now time.Time) error {
 			s.tell(id)
 		}
 	}
-	s.Datapath.Renew(s.grantTimeout())
+	s.Datapath.Renew(s.loop.GrantTimeout())
 	if isNew && !s.lists.OnlyCounts {
 		s.program.Resume(s.levels)
 	}
@@ -114,22 +114,22 @@ func (s *Shaper) rebuild(now time.Time) error {
 }
 
 func (s *Shaper) changeLimits(now time.Time) error {
-	for _, limits := range []map[lane.ID]units.Rate{s.applied, s.limits} {
+	for _, limits := range []map[lane.ID]units.Rate{s.applied, s.loop.Limits()} {
 		for id := range limits {
-			if s.leaves[id.Service] == nil || s.applied[id] == s.limits[id] {
+			if s.leaves[id.Service] == nil || s.applied[id] == s.loop.Limits()[id] {
 				continue
 			}
 			if id.Direction == policy.RX {
 				s.tell(id)
 				continue
 			}
-			for _, c := range htb.Lane(s.leaves[id.Service], id, s.limits[id]) {
+			for _, c := range htb.Lane(s.leaves[id.Service], id, s.loop.Limits()[id]) {
 				if err := s.device.Put(now, c); err != nil {
 					return err
 				}
 			}
 			s.tell(id)
-			if s.limits[id] == 0 {
+			if s.loop.Limits()[id] == 0 {
 				s.device.Retire(htb.LapsedClass(id))
 			}
 		}
@@ -139,14 +139,14 @@ func (s *Shaper) changeLimits(now time.Time) error {
 
 // tell gives the program a lane's classes, or its meter.
 func (s *Shaper) tell(id lane.ID) {
-	s.program.Record(id, s.limits[id])
+	s.program.Record(id, s.loop.Limits()[id])
 	rest := htb.DestinationClass(id, "")
 	switch {
 	case id.Direction == policy.RX:
-		s.program.SetMeter(id, machine.MeterFor(s.config.GetTuning(), s.leaves[id.Service], s.capacity(id), s.RoundTrip))
-	case s.ceiling(id) == 0:
+		s.program.SetMeter(id, machine.MeterFor(s.config.GetTuning(), s.leaves[id.Service], s.loop.Capacity(id), s.RoundTrip))
+	case s.loop.Ceiling(id) == 0:
 		s.program.SetLane(id, 0, 0)
-	case s.limits[id] == 0:
+	case s.loop.Limits()[id] == 0:
 		s.program.SetLane(id, s.device.Handle(rest), s.device.Handle(rest))
 	default:
 		s.program.SetLane(id, s.device.Handle(rest), s.device.Handle(htb.LapsedClass(id)))

@@ -21,7 +21,7 @@ func (s *Shaper) Hear(now time.Time, m feedback.Message) {
 	id := lane.ID{Service: serviceOf(s.lists.Rules, m.Packet), InRack: contains(s.lists.Rack, m.Packet.Destination)}
 	route := limiter.Route{Service: id.Service, Guess: serviceOf(s.lists.PeerRules, m.Packet.Reversed()), Receiver: m.Receiver, Prefix: m.Prefix()}
 	rate := m.Rate.Scale(s.leaves[id.Service].GetTx().GetWeight())
-	l, steer := s.limiters.Hear(now, limiter.Key{Lane: id, Receiver: m.Receiver, Service: m.Service}, route, rate, s.ceiling(id))
+	l, steer := s.limiters.Hear(now, limiter.Key{Lane: id, Receiver: m.Receiver, Service: m.Service}, route, rate, s.loop.Ceiling(id))
 	if l == nil {
 		return
 	}
@@ -44,7 +44,7 @@ func serviceOf(rules []datapath.Rule, p packet.Packet) string {
 }
 
 func (s *Shaper) putLimiter(now time.Time, l *limiter.Limiter) (name string, err error) {
-	c := htb.Destination(s.leaves[l.Lane.Service], l.Lane, s.limits[l.Lane], l.Name, l.Rate(now))
+	c := htb.Destination(s.leaves[l.Lane.Service], l.Lane, s.loop.Limits()[l.Lane], l.Name, l.Rate(now))
 	if s.limiting == nil {
 		s.limiting = map[string]bool{}
 	}

@@ -38,7 +38,7 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 	if err != nil {
 		return fmt.Errorf("the controller sent a bad policy: %w", err)
 	}
-	s.rules = r
+	s.use(r)
 	maps.DeleteFunc(s.Totals, func(id lane.ID, _ units.Size) bool { return r.leaves[id.Service] == nil })
 	s.limiters.Timeout = time.Duration(config.GetTuning().GetFeedbackTimeoutNs())
 	return nil
@@ -55,8 +55,14 @@ func (s *Shaper) StatedRate() units.Rate {
 func (s *Shaper) SetLinkShare(share float64) {
 	if share != s.linkShare {
 		s.linkShare = share
-		s.rules, _ = decode(s.stated, share) // it has been checked
+		r, _ := decode(s.stated, share) // it has been checked
+		s.use(r)
 	}
+}
+
+func (s *Shaper) use(r *rules) {
+	s.rules = r
+	s.loop.Configure(r.config)
 }
 
 // shrink returns a Config with a part of its capacity. Guarantees that no longer fit shrink as they are shared out.
@@ -114,15 +120,4 @@ func decodeRules(encoded []*agentpb.Rule) (list []datapath.Rule, err error) {
 		return nil, errors.New("no rule takes the rest of the traffic")
 	}
 	return list, nil
-}
-
-// ceiling returns the static limit of a lane, or 0 if there is no such lane.
-func (r *rules) ceiling(id lane.ID) units.Rate { return wire.Ceiling(r.leaves[id.Service], id) }
-
-// capacity returns the lower of a lane's static and live limits.
-func (s *Shaper) capacity(id lane.ID) units.Rate {
-	if limit := s.limits[id]; limit != 0 {
-		return min(limit, s.ceiling(id))
-	}
-	return s.ceiling(id)
 }

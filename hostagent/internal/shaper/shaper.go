@@ -1,31 +1,24 @@
-// Package shaper enforces a host's policy, its grants and its receivers'
-// feedback on one interface, and measures its lanes.
+// Package shaper connects a host's decisions to the kernel, on one interface.
+//
+// Each Tick reads the counters of the eBPF programs and of the HTB classes, passes them to a
+// hostloop.Loop, and brings the classes and the meters to the limits that it decides. Feedback
+// from receivers adds a class for each of them. Other tools may delete or displace any of
+// this, so the Shaper also checks that all is still there, and puts it back.
 package shaper
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/units"
-)
-
-const (
-	// TickEvery is the longest time from one Tick to the next.
-	TickEvery  = 100 * time.Millisecond
-	secondLook = TickEvery / 2
-	// hungerLasts is how long hunger outlasts its last sign.
-	hungerLasts = 450 * time.Millisecond
-	// warmUp is how long the first measurements take. The limits of an earlier run stay until then.
-	warmUp = 5 * TickEvery / 2
 )
 
 // ErrStarting means that a Shaper has no Config, or has not measured for long enough to tell what is idle.
@@ -46,15 +39,11 @@ type Shaper struct {
 	replace   bool
 	linkShare float64 // the part of its stated rate that the interface can carry
 
-	*rules                            // nil until there is a Config
-	grants     map[lane.ID]units.Rate // nil once they have expired
-	expiry     time.Time
-	limits     map[lane.ID]units.Rate // those that should be in force
-	machine    machine.Machine
+	*rules     // nil until there is a Config
+	loop       hostloop.Loop
 	limiters   limiter.Table
-	gauges     gauges
+	counters   counters
 	handled    handledCounters
-	firstTick  time.Time
 	levels     datapath.Levels // for the next program
 	kernelView                 // what the kernel has been told
 }
@@ -67,7 +56,7 @@ func Open(name string, replaceQdisc bool) (*Shaper, error) {
 		return nil, err
 	}
 	s := &Shaper{device: device, replace: replaceQdisc, linkShare: 1, Totals: map[lane.ID]units.Size{}}
-	legacy, err := inherit(device, name)
+	handover, err := inherit(device, name)
 	if err == nil {
 		s.Datapath, err = datapath.Open()
 	}
@@ -79,8 +68,8 @@ func Open(name string, replaceQdisc bool) (*Shaper, error) {
 		return nil, err
 	}
 	s.wasUntouched = device.IsUntouched()
-	if legacy != nil {
-		s.adopt(time.Now(), legacy)
+	if handover != nil {
+		s.adopt(time.Now(), handover)
 	}
 	return s, nil
 }
@@ -109,12 +98,12 @@ func Clean(name string) error {
 	return device.Clean()
 }
 
-func inherit(device *tc.Device, name string) (*datapath.Legacy, error) {
-	legacy, err := datapath.Inherit(device.Attached(tc.Egress), 2*TickEvery)
+func inherit(device *tc.Device, name string) (*datapath.HandoverState, error) {
+	handover, err := datapath.Inherit(device.Attached(tc.Egress), 2*hostloop.TickEvery)
 	if err != nil {
 		return nil, fmt.Errorf("interface %s: %w", name, err)
 	}
-	return legacy, nil
+	return handover, nil
 }
 
 // Close leaves the interface shaped. Its live limits lapse unless another Shaper takes over.
@@ -138,45 +127,35 @@ func (s *Shaper) Config() *agentpb.Config {
 }
 
 // Grant replaces the grants, and enforces them and the Config. If the kernel refuses, Tick says so.
-func (s *Shaper) Grant(now time.Time, grants map[lane.ID]units.Rate) {
+func (s *Shaper) Grant(now time.Time, grants hostloop.Rates) {
 	if s.rules != nil {
-		s.keepPaused(now, grants)
-		s.grants, s.expiry = grants, now.Add(s.grantTimeout())
-		s.decide(now)
-		if s.inspect(now) == nil {
-			_ = s.enforce(now)
-		}
+		s.loop.Grant(now, grants)
+		s.tryToEnforce(now)
 	}
 }
 
-// keepPaused carries over the grant of a lane that has only just stopped. Others
-// already have its share, and if its sender has merely stalled, it would come back with no limit.
-func (s *Shaper) keepPaused(now time.Time, grants map[lane.ID]units.Rate) {
-	maps.DeleteFunc(s.gauges.stopped, func(_ lane.ID, at time.Time) bool { return now.Sub(at) > hungerLasts })
-	for id := range s.gauges.stopped {
-		if rate, had := s.grants[id]; had {
-			grants[id] = cmp.Or(grants[id], rate)
-		}
-	}
-}
-
-// Hold renews the grants that are in force, if any are.
+// Hold is like Grant, with the grants that are in force.
 func (s *Shaper) Hold(now time.Time) {
-	if s.grants == nil {
-		s.grants = map[lane.ID]units.Rate{}
+	if s.rules != nil {
+		s.loop.Hold(now)
+		s.tryToEnforce(now)
 	}
-	s.Grant(now, s.grants)
 }
 
-func (s *Shaper) grantTimeout() time.Duration {
-	return time.Duration(s.config.GetTuning().GetGrantTimeoutNs())
+func (s *Shaper) tryToEnforce(now time.Time) {
+	if s.inspect(now) == nil {
+		_ = s.enforce(now) // it has the next Tick try again
+	}
 }
 
 // Limiters returns how many receivers are slowing this host.
 func (s *Shaper) Limiters() int { return len(s.limiting) }
 
 // IsGranted reports whether a controller has spoken within the timeout.
-func (s *Shaper) IsGranted() bool { return s.grants != nil }
+func (s *Shaper) IsGranted() bool { return s.loop.IsGranted() }
+
+// NextTick returns how long after a Tick the next is due.
+func (s *Shaper) NextTick() time.Duration { return s.loop.NextTick() }
 
 // Tick measures, shares the machine anew, and repairs the interface if need be.
 // It returns the usage of the active lanes and whether any jumped.
@@ -184,21 +163,8 @@ func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool,
 	if s.rules == nil {
 		return nil, false, ErrStarting
 	}
-	if s.firstTick.IsZero() {
-		s.firstTick = now
-	}
-	if now.After(s.expiry) {
-		s.grants = nil
-	}
-	if err = s.inspect(now); err == nil {
-		s.Datapath.Renew(s.grantTimeout())
-		usage, jumped, err = s.measure(now)
-	}
-	if err == nil {
-		s.machine.Observe(now, usage)
-		s.decide(now)
-		err = errors.Join(s.enforce(now), s.device.Sweep())
-	}
+	s.loop.Expire(now)
+	usage, jumped, err = s.measureAndEnforce(now)
 	if err != nil {
 		// Most likely something has gone, and putting it back tells better what is wrong.
 		s.glanced = time.Time{}
@@ -206,24 +172,21 @@ func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool,
 		s.auditSoon()
 		return nil, false, err
 	}
-	if !s.isWarm(now) {
+	if !s.loop.IsWarm(now) {
 		return nil, false, ErrStarting
 	}
 	return usage, jumped, nil
 }
 
-func (s *Shaper) isWarm(now time.Time) bool {
-	return !s.firstTick.IsZero() && now.Sub(s.firstTick) >= warmUp
-}
-
-func (s *Shaper) decide(now time.Time) {
-	if s.lists.OnlyCounts {
-		s.limits = nil
-		return
+func (s *Shaper) measureAndEnforce(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool, err error) {
+	if err := s.inspect(now); err != nil {
+		return nil, false, err
 	}
-	limits := s.machine.Limits(s.config, s.grants)
-	if !s.isWarm(now) {
-		maps.Copy(limits, s.limits)
+	s.Datapath.Renew(s.loop.GrantTimeout())
+	readings, err := s.read()
+	if err != nil {
+		return nil, false, err
 	}
-	s.limits = limits
+	usage, jumped = s.loop.Observe(now, readings)
+	return usage, jumped, errors.Join(s.enforce(now), s.device.Sweep())
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/units"
 )
 
 // A note lets the next agent go on in the same classes, even with no controller.
@@ -50,25 +50,23 @@ func (s *Shaper) writeNote(p *datapath.Program) error {
 
 // adopt goes on from an earlier agent. If its note cannot be read, its classes
 // work until a controller speaks, and are then replaced.
-func (s *Shaper) adopt(now time.Time, legacy *datapath.Legacy) {
+func (s *Shaper) adopt(now time.Time, handover *datapath.HandoverState) {
 	n, config := note{}, new(agentpb.Config)
-	if json.Unmarshal(legacy.Note, &n) != nil || proto.Unmarshal(n.Config, config) != nil || s.Configure(config) != nil || s.rules == nil {
+	if json.Unmarshal(handover.Note, &n) != nil || proto.Unmarshal(n.Config, config) != nil || s.Configure(config) != nil || s.rules == nil {
 		return
 	}
 	s.device.Adopt(n.Handles)
-	if legacy.Lease <= 0 {
+	if handover.Lease <= 0 {
 		return
 	}
-	s.levels, s.expiry = legacy.Levels, now.Add(legacy.Lease)
-	s.limits, s.grants = map[lane.ID]units.Rate{}, map[lane.ID]units.Rate{}
+	limits := hostloop.Rates{}
 	for service := range s.leaves {
 		for _, id := range lane.Of(service) {
-			if limit := legacy.Limit(id); limit != 0 {
-				s.limits[id] = limit
-				if !id.InRack {
-					s.grants[id] = limit
-				}
+			if limit := handover.Limit(id); limit != 0 {
+				limits[id] = limit
 			}
 		}
 	}
+	s.loop.Resume(limits, now.Add(handover.Lease))
+	s.levels = handover.Levels
 }

@@ -20,8 +20,8 @@ import (
 // major is the handle of Parley's root qdisc, "pa" in ASCII.
 const major = control.Class >> 16
 
-// patience bounds each netlink call.
-const patience = 5 * time.Second
+// netlinkTimeout bounds each netlink call.
+const netlinkTimeout = 5 * time.Second
 
 // Device is an interface, known by its name. It is not safe for concurrent use.
 type Device struct {
@@ -55,8 +55,8 @@ func Open(name string) (*Device, error) {
 		name: name, nl: handle, raw: &nl.SocketHandle{Socket: socket},
 		handles: map[string]uint32{}, names: map[uint32]string{}, attached: map[Hook]ebpf.ProgramID{},
 	}
-	timeout := unix.NsecToTimeval(int64(patience))
-	if err := errors.Join(handle.SetSocketTimeout(patience), socket.SetReceiveTimeout(&timeout), d.find()); err != nil {
+	timeout := unix.NsecToTimeval(int64(netlinkTimeout))
+	if err := errors.Join(handle.SetSocketTimeout(netlinkTimeout), socket.SetReceiveTimeout(&timeout), d.find()); err != nil {
 		d.Close()
 		return nil, err
 	}

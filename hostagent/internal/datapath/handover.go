@@ -51,8 +51,8 @@ func (p *Program) SetNote(note []byte) error {
 	return nil
 }
 
-// Legacy is what an earlier agent left on an interface.
-type Legacy struct {
+// HandoverState is what an earlier agent left on an interface.
+type HandoverState struct {
 	Note   []byte
 	Levels Levels
 	Lease  time.Duration // what is left of it; 0 or less if its live limits have lapsed
@@ -61,17 +61,17 @@ type Legacy struct {
 }
 
 // Limit returns the live limit that a lane had, or 0.
-func (l *Legacy) Limit(id lane.ID) units.Rate {
+func (l *HandoverState) Limit(id lane.ID) units.Rate {
 	return units.Rate(l.limits[feedback.IDOf(id.Service)][id.Direction][side(id)])
 }
 
 // ErrRunning means that an agent is at work on the interface.
 var ErrRunning = errors.New("another agent is running on it")
 
-// Inherit reads the Legacy of an attached egress program. An agent that renewed
-// its lease within patience is given that long to do so again. Inherit returns
+// Inherit reads the HandoverState of an attached egress program. An agent that renewed
+// its lease within heartbeatWithin is given that long to do so again. Inherit returns
 // nil if there is nothing that it can read, as without CAP_SYS_ADMIN.
-func Inherit(program ebpf.ProgramID, patience time.Duration) (*Legacy, error) {
+func Inherit(program ebpf.ProgramID, heartbeatWithin time.Duration) (*HandoverState, error) {
 	maps := mapsOf(program)
 	for _, m := range maps {
 		defer m.Close()
@@ -86,7 +86,7 @@ func Inherit(program ebpf.ProgramID, patience time.Duration) (*Legacy, error) {
 	}
 	defer host.close()
 	heartbeat := atomic.LoadUint64(&host.items[0].Heartbeat)
-	time.Sleep(time.Duration(heartbeat) + patience - kernelTime())
+	time.Sleep(time.Duration(heartbeat) + heartbeatWithin - kernelTime())
 	if atomic.LoadUint64(&host.items[0].Heartbeat) != heartbeat {
 		return nil, ErrRunning
 	}
@@ -96,7 +96,7 @@ func Inherit(program ebpf.ProgramID, patience time.Duration) (*Legacy, error) {
 		return nil, err
 	}
 	defer state.close()
-	l := &Legacy{Levels: levelsOf(state.items), Lease: time.Duration(host.items[0].Deadline) - kernelTime(), limits: map[feedback.ID][2][2]uint64{}}
+	l := &HandoverState{Levels: levelsOf(state.items), Lease: time.Duration(host.items[0].Deadline) - kernelTime(), limits: map[feedback.ID][2][2]uint64{}}
 	for i := range state.items {
 		l.limits[feedback.ID(state.items[i].Id)] = state.items[i].Limits
 	}

@@ -32,9 +32,9 @@ func newClock() *clock {
 func (c *clock) now() int64    { return c.origin.Load() + int64(time.Since(c.started)) }
 func (c *clock) set(now int64) { c.origin.Store(now - int64(time.Since(c.started))) }
 
-// A teller sends feedback to the sources of sampled packets, from a goroutine
+// A feedbackSender sends feedback to the sources of sampled packets, from a goroutine
 // of its own, so that it never waits for a change to the classes.
-type teller struct {
+type feedbackSender struct {
 	host   feedback.ID
 	clock  *clock
 	conn   *net.UDPConn
@@ -58,58 +58,58 @@ type identity struct {
 	prefixes []netip.Prefix
 }
 
-func newTeller(ctx context.Context, host string, c *clock, router *nic.Router) (*teller, error) {
+func newFeedbackSender(ctx context.Context, host string, c *clock, router *nic.Router) (*feedbackSender, error) {
 	conn, err := (&net.ListenConfig{Control: control.Mark}).ListenPacket(ctx, "udp", ":0")
 	if err != nil {
 		return nil, err
 	}
-	t := &teller{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn), router: router}
-	t.identity.Store(new(identity))
-	raw, err := t.conn.SyscallConn()
+	f := &feedbackSender{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn), router: router}
+	f.identity.Store(new(identity))
+	raw, err := f.conn.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	return t, raw.Control(func(fd uintptr) {
+	return f, raw.Control(func(fd uintptr) {
 		// The socket only sends, and packets to a dead neighbor must not fill its buffer.
 		_ = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}})
 		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20)
 	})
 }
 
-func (t *teller) configure(config *agentpb.Config) {
+func (f *feedbackSender) configure(config *agentpb.Config) {
 	prefixes, _ := wire.ToPrefixes(config.GetHostPrefixes()) // the shaper has checked them
-	t.identity.Store(&identity{config.GetFeedbackKey(), prefixes})
-	t.refreshRoutes()
+	f.identity.Store(&identity{config.GetFeedbackKey(), prefixes})
+	f.refreshRoutes()
 }
 
 // refreshRoutes keeps the routes that it has if it fails. The monitor notices if those no longer work.
-func (t *teller) refreshRoutes() { _ = t.router.Refresh(t.identity.Load().prefixes) }
+func (f *feedbackSender) refreshRoutes() { _ = f.router.Refresh(f.identity.Load().prefixes) }
 
 // roundTrip takes the sender's agent to be as slow as this one, and the network no slower than both.
-func (t *teller) roundTrip() time.Duration { return 4 * time.Duration(t.delay.Load()) }
+func (f *feedbackSender) roundTrip() time.Duration { return 4 * time.Duration(f.delay.Load()) }
 
-func (t *teller) tell(s datapath.Sample) {
+func (f *feedbackSender) tell(s datapath.Sample) {
 	const longestDelay = time.Millisecond // so that one stall does not slow the meters for long
-	t.delay.Add((int64(min(s.Age, longestDelay)) - t.delay.Load()) / 16)
+	f.delay.Add((int64(min(s.Age, longestDelay)) - f.delay.Load()) / 16)
 
-	id := t.identity.Load()
-	t.stamp = feedback.NextStamp(t.stamp, t.clock.now())
-	m := feedback.Message{Stamp: t.stamp, Rate: s.Rate, Receiver: t.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
+	id := f.identity.Load()
+	f.stamp = feedback.NextStamp(f.stamp, f.clock.now())
+	m := feedback.Message{Stamp: f.stamp, Rate: s.Rate, Receiver: f.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
 	for _, prefix := range id.prefixes {
 		if prefix.Contains(s.Packet.Destination) {
 			m.Bits = min(m.Bits, uint8(prefix.Bits()))
 		}
 	}
-	t.send(m.Seal(id.key), s.Packet.Source, t.router.Route(s.Packet.Source, s.Packet.Destination))
+	f.send(m.Seal(id.key), s.Packet.Source, f.router.Route(s.Packet.Source, s.Packet.Destination))
 }
 
 // send does not repeat a message that fails: the sender's next sample brings more.
-func (t *teller) send(message []byte, to netip.Addr, route nic.Route) {
-	_ = t.conn.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
-	_, _, err := t.conn.WriteMsgUDPAddrPort(message, packetInfo(to, route), netip.AddrPortFrom(to, wire.FeedbackPort))
-	t.attempts.Add(1)
-	if last := t.lastAttempt.Load(); err != nil || last == nil {
-		t.lastAttempt.Store(&attempt{to, err})
+func (f *feedbackSender) send(message []byte, to netip.Addr, route nic.Route) {
+	_ = f.conn.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
+	_, _, err := f.conn.WriteMsgUDPAddrPort(message, packetInfo(to, route), netip.AddrPortFrom(to, wire.FeedbackPort))
+	f.attempts.Add(1)
+	if last := f.lastAttempt.Load(); err != nil || last == nil {
+		f.lastAttempt.Store(&attempt{to, err})
 	}
 }
 

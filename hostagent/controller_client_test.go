@@ -11,7 +11,7 @@ import (
 )
 
 func TestAStaleControllerIsRefusedWhileGrantsLast(t *testing.T) {
-	u, grants := newUplink(Config{Controllers: []string{"127.0.0.1:1"}}, nil), []*agentpb.Grant{{RateBps: 1}}
+	u, grants := newControllerClient(Config{Controllers: []string{"127.0.0.1:1"}}, nil), []*agentpb.Grant{{RateBps: 1}}
 	for _, step := range []struct {
 		update *agentpb.Update
 		want   error
@@ -36,7 +36,7 @@ func TestAStaleControllerIsRefusedWhileGrantsLast(t *testing.T) {
 }
 
 func TestAnAgentWithNoTLSStaysOnLoopback(t *testing.T) {
-	u := newUplink(Config{Controllers: []string{"127.0.0.1:1"}}, nil)
+	u := newControllerClient(Config{Controllers: []string{"127.0.0.1:1"}}, nil)
 	err := u.take(&agentpb.Update{Owner: "192.0.2.1:7654", Controllers: []string{"192.0.2.1:7654", "127.0.0.1:2", "127.0.0.1:3"}})
 	if errors.Is(err, errRedirect) {
 		t.Error("it follows")

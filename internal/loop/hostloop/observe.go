@@ -1,0 +1,141 @@
+package hostloop
+
+import (
+	"time"
+
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/units"
+)
+
+// The indexes of a service's two lanes in each direction.
+const (
+	AcrossRacks = iota
+	InRack
+)
+
+const (
+	// A sender that paces itself, as BBR does, may use this much of its limit and never queue.
+	nearlyFull = 0.95
+	// A meter's advice swings around what senders can use. It holds one back if at least this much of it arrives.
+	nearlyAdvised = 0.7
+)
+
+// Reading is what a leaf service has done since the last Observe, by lane.
+type Reading struct {
+	Service string
+	Sent    [2]units.Size
+	// Queued means that the lane's class dropped packets, or had a backlog both at the start and at the end.
+	Queued   [2]bool
+	Received [2]units.Size
+	// Advice is the rate that each meter asks of a sender; Unlimited while they are free. The in-rack meter counts both lanes.
+	Advice [2]units.Rate
+}
+
+// A signal is what one Reading says of one lane.
+type signal struct {
+	id    lane.ID
+	bytes units.Size
+	// isPressed means that its limit holds it back, and isLimited that a limiter is at work on it at all.
+	isPressed, isLimited bool
+}
+
+// IsActive reports whether a lane has had traffic of late. An idle service that has no active lane needs no Reading.
+func (l *Loop) IsActive(id lane.ID) bool { return l.gauges[id] != nil }
+
+// Observe takes the readings and shares the machine anew. It returns the usage of the active
+// lanes, and whether any jumped. The first call only starts the clock, and takes no readings.
+func (l *Loop) Observe(now time.Time, readings []Reading) (usage map[lane.ID]lane.Usage, jumped bool) {
+	if l.firstObserved.IsZero() {
+		l.firstObserved = now
+		l.stopped = map[lane.ID]time.Time{}
+	}
+	elapsed := now.Sub(l.lastObserved)
+	tuning := lane.Tuning{Window: time.Second, Hold: hungerLasts, Lull: quickTick * 9 / 10, Noise: units.Rate(l.config.GetNoiseBps())}
+	usage = map[lane.ID]lane.Usage{}
+	active := map[lane.ID]*lane.Gauge{}
+	for _, reading := range readings {
+		for _, s := range l.signals(reading, elapsed) {
+			gauge := l.gaugeFor(s)
+			if gauge == nil {
+				continue
+			}
+			wasHungry := gauge.Hungry
+			if gauge.Add(now, s.bytes, s.isPressed, tuning) {
+				jumped = true
+			}
+			gauge.AddPressure(elapsed, s.isLimited)
+			if gauge.Usage != (lane.Usage{}) {
+				active[s.id] = gauge
+				usage[s.id] = gauge.Usage
+			} else if wasHungry {
+				l.stopped[s.id] = now
+			}
+		}
+	}
+	l.gauges = active
+	l.lastObserved = now
+	l.machine.Observe(now, usage)
+	l.decide(now)
+	return usage, jumped
+}
+
+// gaugeFor returns nil for a lane that stays idle, or whose packets are all dropped.
+func (l *Loop) gaugeFor(s signal) *lane.Gauge {
+	if l.Ceiling(s.id) == 0 && !l.config.GetObserveOnly() {
+		return nil
+	}
+	if gauge := l.gauges[s.id]; gauge != nil {
+		return gauge
+	}
+	if s.bytes == 0 && !s.isPressed {
+		return nil
+	}
+	gauge := new(lane.Gauge)
+	gauge.Start(l.lastObserved)
+	return gauge
+}
+
+// signals returns one for each of a service's lanes.
+func (l *Loop) signals(r Reading, elapsed time.Duration) (signals [4]signal) {
+	lanes := lane.Of(r.Service)
+	sending, receiving := lanes[:2], lanes[2:]
+	for side, id := range sending {
+		isFull := r.Sent[side] > 0 && r.Sent[side].Per(elapsed) >= l.Capacity(id).Scale(nearlyFull)
+		isPressed := (r.Queued[side] || isFull) && !l.config.GetObserveOnly()
+		signals[side] = signal{id: id, bytes: r.Sent[side], isPressed: isPressed, isLimited: isPressed}
+	}
+	pressed := l.pressedReceivers(r, elapsed)
+	for side, id := range receiving {
+		// Under ECN marks a meter's advice swings widely, and presses in only some of the readings.
+		isLimited := pressed[side] || r.Advice[side] < l.Capacity(id)
+		signals[2+side] = signal{id: id, bytes: r.Received[side], isPressed: pressed[side], isLimited: isLimited}
+	}
+	return signals
+}
+
+// pressedReceivers tells which rx lanes a meter holds back. When that is the meter of both lanes,
+// only the larger is hungry: the other then keeps the part that its senders have.
+func (l *Loop) pressedReceivers(r Reading, elapsed time.Duration) (pressed [2]bool) {
+	holdsBack := func(bytes units.Size, advice units.Rate) bool {
+		return bytes > 0 && bytes.Per(elapsed) >= advice.Scale(nearlyAdvised*l.config.GetLeastWeight())
+	}
+	pressed[AcrossRacks] = holdsBack(r.Received[AcrossRacks], r.Advice[AcrossRacks])
+	if holdsBack(r.Received[AcrossRacks]+r.Received[InRack], r.Advice[InRack]) {
+		larger := AcrossRacks
+		if r.Received[InRack] > r.Received[AcrossRacks] {
+			larger = InRack
+		}
+		pressed[larger] = true
+	}
+	return pressed
+}
+
+// NextTick returns how long after an Observe the next is due.
+func (l *Loop) NextTick() time.Duration {
+	for _, gauge := range l.gauges {
+		if gauge.MayHaveStopped() {
+			return quickTick
+		}
+	}
+	return TickEvery
+}
