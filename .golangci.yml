@@ -24,6 +24,7 @@ linters:
         deciding-code-does-no-io:
           files:
             - "**/allocator/**"
+            - "**/controller/internal/pacing/**"
             - "**/controller/internal/promise/**"
             - "**/controller/internal/roster/**"
             - "**/controller/internal/simulator/**"

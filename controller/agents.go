@@ -17,7 +17,6 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/promise"
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/credentials/identity"
-	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/units"
@@ -32,9 +31,9 @@ type agents struct {
 	log   *slog.Logger
 	inbox *inbox
 
-	mu    sync.Mutex // also held while posting a report, so that a replaced link cannot
-	duty  *duty
-	links map[string]*link
+	mu         sync.Mutex // also held while posting a report, so that a replaced link cannot
+	assignment *assignment
+	links      map[string]*link
 }
 
 // A redirect ends a stream by naming the owner of its host's rack.
@@ -108,21 +107,21 @@ func (a *agents) add(l *link) error {
 }
 
 func (a *agents) check(name string) error {
-	if a.duty == nil {
+	if a.assignment == nil {
 		return status.Error(codes.Unavailable, "the controller has not read its documents yet")
 	}
-	t := a.duty.policy.Topology
+	t := a.assignment.policy.Topology
 	h := t.Host(name)
 	if h == nil {
-		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", name, strict.Suggest(name, a.duty.hostNames()))
+		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", name, strict.Suggest(name, a.assignment.hostNames()))
 	}
-	switch owner := a.duty.Rack(h.Rack); owner {
-	case a.duty.Self:
+	switch owner := a.assignment.Rack(h.Rack); owner {
+	case a.assignment.Self:
 		return nil
 	case "":
 		return status.Errorf(codes.Unavailable, "this controller does not know who owns rack %s", h.Rack.Name)
 	default:
-		return redirect{&agentpb.Update{Epoch: a.duty.Epoch, Owner: a.duty.addressOf[owner], Controllers: a.duty.addresses}}
+		return redirect{&agentpb.Update{Epoch: a.assignment.Epoch, Owner: a.assignment.addressOf[owner], Controllers: a.assignment.addresses}}
 	}
 }
 
@@ -148,15 +147,15 @@ func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	if a.links[l.host] == l {
 		l.report = report
 		a.inbox.report(l.host, report, first || r.GetUrgent())
-		l.answer(now)
+		l.send(l.pacer.AfterReport(now))
 	}
 }
 
 // assign sends away the agents of hosts that have left the topology, or gone to another controller.
-func (a *agents) assign(d *duty) {
+func (a *agents) assign(d *assignment) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.duty = d
+	a.assignment = d
 	for host, l := range a.links {
 		if err := a.check(host); err != nil {
 			l.end(err)
@@ -166,16 +165,12 @@ func (a *agents) assign(d *duty) {
 
 // grant passes an outcome to the rack's agents.
 func (a *agents) grant(now time.Time, o *site.Outcome) {
-	samples := make([]lane.Sample, 0, len(o.Grants))
-	for id, rate := range o.Grants {
-		samples = append(samples, lane.Sample{ID: id, Usage: lane.Usage{Rate: rate}})
-	}
-	grants := lane.Sum(samples)
+	grants := o.GrantList()
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, h := range o.Of.Hosts {
 		if l := a.links[h.Name]; l != nil {
-			l.post(&order{a.duty, now, o.Hold, grants.Of(h.Name)})
+			l.send(l.pacer.AfterRound(&order{Assignment: a.assignment, Made: now, Hold: o.Hold, Grants: grants.Of(h.Name)}))
 		}
 	}
 }

@@ -83,7 +83,7 @@ func (p *peers) Probe(ctx context.Context, step *peerpb.ProbeStep) (*peerpb.Prob
 // probe leaves the switches that no topology has to the controller of the fabric.
 func (c *Controller) probe(step *peerpb.ProbeStep) (*peerpb.Probed, error) {
 	scan, err := discovery.ParseScan(step.GetScan())
-	d := c.view.Load().duty
+	d := c.view.Load().assignment
 	if err != nil || len(step.GetProber()) != len(discovery.Prober{}) || d == nil {
 		return nil, status.Error(codes.FailedPrecondition, "the controller is not ready, or the probe is malformed")
 	}

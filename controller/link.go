@@ -10,14 +10,12 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/controller/internal/pacing"
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/units"
 )
-
-// overdue is how long after a report, or a round, the next should have come.
-const overdue = wire.Heartbeat * 3 / 2
 
 // A link is the stream to one agent. It holds just the newest order, so a slow agent holds up nobody.
 // A goroutine sends only while there is something to send, since ten thousand idle stacks are much memory.
@@ -30,10 +28,8 @@ type link struct {
 
 	found map[lane.ID]units.Rate // the grants that it came with
 
-	report site.Report // the last
-	// These, and the methods that send, need agents.mu.
-	newest *order
-	sent   time.Time
+	report site.Report               // the last
+	pacer  pacing.Pacer[*assignment] // needs agents.mu
 
 	order   atomic.Pointer[order] // the last that was to be sent
 	cause   atomic.Pointer[error] // why it is to end
@@ -52,36 +48,14 @@ func newLink(stream agentpb.Controller_AttachServer, first *agentpb.Report) *lin
 	return l
 }
 
-type order struct {
-	*duty
-	made   time.Time
-	hold   bool
-	grants lane.List
-}
+type order = pacing.Order[*assignment]
 
-// post sends an order at once only if it matters. In a fabric, each sender's start moves everyone's share a little.
-func (l *link) post(o *order) {
-	near := func(a, b lane.Sample) bool {
-		return a.ID == b.ID && max(a.Rate, b.Rate)-min(a.Rate, b.Rate) <= b.Rate/25
+// send does nothing for a nil order.
+func (l *link) send(o *order) {
+	if o != nil {
+		l.order.Store(o)
+		l.wake()
 	}
-	l.newest = o
-	if last := l.order.Load(); last == nil || o.made.Sub(l.sent) >= overdue || last.duty != o.duty || last.hold != o.hold || !slices.EqualFunc(last.grants, o.grants, near) {
-		l.send(o.made)
-	}
-}
-
-// answer follows a report with the newest order, which spares both ends a wake-up and a bare
-// acknowledgement. It is silent if rounds have stopped, so that grants then expire.
-func (l *link) answer(now time.Time) {
-	if l.newest != nil && now.Sub(l.newest.made) < overdue && now.Sub(l.sent) >= wire.Heartbeat/2 {
-		l.send(now)
-	}
-}
-
-func (l *link) send(now time.Time) {
-	l.sent = now
-	l.order.Store(l.newest)
-	l.wake()
 }
 
 // end sends a redirect at once. Any other cause ends the stream at the agent's next report.
@@ -115,18 +89,20 @@ func (l *link) wake() {
 }
 
 func (l *link) update(o *order) *agentpb.Update {
-	update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: o.Epoch, Hold: o.hold}
-	if !slices.Equal(o.addresses, l.controllers) {
-		update.Controllers, l.controllers = o.addresses, o.addresses
+	a := o.Assignment
+	update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: a.Epoch, Hold: o.Hold}
+	if !slices.Equal(a.addresses, l.controllers) {
+		update.Controllers = a.addresses
+		l.controllers = a.addresses
 	}
-	if o.configs != l.configs {
+	if a.configs != l.configs {
 		// The last Config is made anew, since thousands of them would take much memory.
-		if config := o.configs.Of(l.host); l.configs == nil || !proto.Equal(config, l.configs.Of(l.host)) {
+		if config := a.configs.Of(l.host); l.configs == nil || !proto.Equal(config, l.configs.Of(l.host)) {
 			update.Config = config
 		}
-		l.configs = o.configs
+		l.configs = a.configs
 	}
-	for _, g := range o.grants {
+	for _, g := range o.Grants {
 		update.Grants = append(update.Grants, &agentpb.Grant{Lane: wire.FromLane(g.ID), RateBps: int64(g.Rate)})
 	}
 	return update

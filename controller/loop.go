@@ -24,19 +24,19 @@ const (
 // loop is the state that only the goroutine of Run touches.
 type loop struct {
 	*Controller
-	state   store.State
-	duty    *duty
-	site    *site.Site
-	configs *site.Configs
-	started time.Time
-	beat    int64  // the last that has come, counted from started
-	join    func() // nil once it has been called
-	// outranked holds the switches that have had a later master, with its generation, and deposed
+	state      store.State
+	assignment *assignment
+	site       *site.Site
+	configs    *site.Configs
+	started    time.Time
+	beat       int64  // the last that has come, counted from started
+	join       func() // nil once it has been called
+	// outranked holds the switches that have had a later master, with its generation, and leaseLost
 	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
-	outranked  map[uint64]uint64
-	deposed    bool
-	outranking atomic.Bool
-	displaced  bool // a later process has taken its name
+	outranked    map[uint64]uint64
+	leaseLost    bool
+	bumpingEpoch atomic.Bool
+	displaced    bool // a later process has taken its name
 
 	ledger insight.Ledger
 	booked time.Time // up to when the ledger counts
@@ -80,25 +80,25 @@ func (l *loop) round(ctx context.Context, now time.Time) {
 		l.join()
 		l.join = nil
 	}
-	v := &view{self: l.self.Name, displaced: l.displaced, state: l.state, duty: l.duty}
+	v := &view{self: l.self.Name, displaced: l.displaced, state: l.state, assignment: l.assignment}
 	if own := l.config.TLS; own != nil && len(own.Certificates) > 0 && own.Certificates[0].Leaf != nil {
 		v.expires = own.Certificates[0].Leaf.NotAfter
 	}
 	defer l.view.Store(v)
-	if l.duty == nil {
+	if l.assignment == nil {
 		return
 	}
 	for host, letter := range mail.reports {
 		l.site.Report(host, letter.body, letter.urgent)
 	}
 	for sender, digest := range mail.digests {
-		if slices.Equal(digest.GetAddresses(), l.duty.addresses) { // or else one of the two is about to catch up
+		if slices.Equal(digest.GetAddresses(), l.assignment.addresses) { // or else one of the two is about to catch up
 			l.site.Hear(now, sender, digest)
 		}
 	}
 	l.site.Beat(last, l.beat)
 	if periodic {
-		l.outrank(ctx)
+		l.bumpEpoch(ctx)
 	}
 	l.enforce(now)
 
@@ -125,7 +125,7 @@ func (l *loop) enforce(now time.Time) {
 	}
 	l.peers.post(l.site.News(), func(reader string) *peerpb.Digest {
 		digest := l.site.Digest(reader)
-		digest.Addresses = l.duty.addresses
+		digest.Addresses = l.assignment.addresses
 		return digest
 	})
 }

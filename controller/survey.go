@@ -32,11 +32,11 @@ type ownReport struct {
 
 // A survey is what the other controllers have said. It is read-only.
 type survey struct {
-	duty     *duty
-	at       time.Time
-	racks    map[string]*insight.Rack
-	switches []api.Switch
-	warnings []api.Warning
+	assignment *assignment
+	at         time.Time
+	racks      map[string]*insight.Rack
+	switches   []api.Switch
+	warnings   []api.Warning
 }
 
 // A surveyor lets all readers share one survey.
@@ -48,12 +48,12 @@ type surveyor struct {
 func (c *Controller) others(v *view) *survey {
 	c.survey.mu.Lock()
 	defer c.survey.mu.Unlock()
-	if last := c.survey.last; last != nil && last.duty == v.duty && time.Since(last.at) < surveyEvery {
+	if last := c.survey.last; last != nil && last.assignment == v.assignment && time.Since(last.at) < surveyEvery {
 		return last
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), surveyPatience)
 	defer cancel()
-	s := &survey{duty: v.duty, racks: map[string]*insight.Rack{}}
+	s := &survey{assignment: v.assignment, racks: map[string]*insight.Rack{}}
 	var mu sync.Mutex
 	var asking sync.WaitGroup
 	for _, other := range c.peers.all() {
@@ -77,7 +77,7 @@ func (s *survey) add(snapshot *peerpb.Snapshot) error {
 	if err := json.Unmarshal(snapshot.GetStatus(), &report); err != nil {
 		return err
 	}
-	racks := site.Unpack(s.duty.policy, snapshot)
+	racks := site.Unpack(s.assignment.policy, snapshot)
 	for _, status := range report.Racks {
 		if r := racks[status.Name]; r != nil {
 			r.Status, r.Warnings = status, report.RackWarnings[status.Name]
@@ -128,10 +128,10 @@ func (c *Controller) Status() api.Status {
 	counts := map[string]int{}
 	for _, r := range others.whole(v.site).Racks {
 		whole.Racks, whole.Warnings = append(whole.Racks, r.Status), append(whole.Warnings, r.Warnings...)
-		counts[v.duty.Rack(r.Of)]++
+		counts[v.assignment.Rack(r.Of)]++
 	}
-	for _, m := range v.duty.members {
-		whole.Controllers = append(whole.Controllers, api.Controller{Name: m.Name, Address: m.Address, Version: m.Version, Racks: counts[m.Name], Fabric: m.Name == v.duty.Leader})
+	for _, m := range v.assignment.members {
+		whole.Controllers = append(whole.Controllers, api.Controller{Name: m.Name, Address: m.Address, Version: m.Version, Racks: counts[m.Name], Fabric: m.Name == v.assignment.Leader})
 	}
 	whole.Switches = allSwitches(v, append(whole.Switches, others.switches...))
 	// Controllers see some things alike, such as a link that is down.
@@ -151,7 +151,7 @@ func allSwitches(v *view, reported []api.Switch) []api.Switch {
 	for _, sw := range reported {
 		byDPID[sw.DPID] = sw
 	}
-	for _, member := range v.duty.policy.Topology.Switches {
+	for _, member := range v.assignment.policy.Topology.Switches {
 		dpid := fmt.Sprintf("%#x", member.DPID)
 		all = append(all, cmp.Or(byDPID[dpid], api.Switch{Name: member.Name, DPID: dpid}))
 		delete(byDPID, dpid)

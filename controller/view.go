@@ -21,7 +21,7 @@ type view struct {
 	displaced      bool
 	expires        time.Time // its certificate, if it has one
 	state          store.State
-	duty           *duty         // nil until there is a policy
+	assignment     *assignment   // nil until there is a policy
 	site           *insight.Site // likewise
 	ledger         insight.Ledger
 	switches       []api.Switch

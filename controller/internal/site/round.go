@@ -32,6 +32,15 @@ type Outcome struct {
 	sustained []bool // by lane: it is held back all the time
 }
 
+// GrantList returns the Grants in a form that is quickly cut up by host.
+func (o *Outcome) GrantList() lane.List {
+	samples := make([]lane.Sample, 0, len(o.Grants))
+	for id, rate := range o.Grants {
+		samples = append(samples, lane.Sample{ID: id, Usage: lane.Usage{Rate: rate}})
+	}
+	return lane.Sum(samples)
+}
+
 // Round decides the shares of the racks that are due, and of those whose share of the fabric then moves.
 func (s *Site) Round(now time.Time) (outcomes []*Outcome) {
 	const passes = 4

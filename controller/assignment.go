@@ -10,8 +10,8 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// A duty is what a controller answers for, and under which policy. It is read-only.
-type duty struct {
+// An assignment is what a controller answers for, and under which policy. It is read-only.
+type assignment struct {
 	*roster.Roster
 	policy    *policy.Policy
 	configs   *site.Configs
@@ -22,9 +22,9 @@ type duty struct {
 	addresses []string
 }
 
-// newDuty leaves a controller that is not among the members with nothing.
-func newDuty(self store.Member, state store.State, configs *site.Configs) *duty {
-	d := &duty{policy: state.Policy, configs: configs, hostNames: sync.OnceValue(state.Policy.Topology.HostNames), members: state.Members, addressOf: map[string]string{}}
+// newAssignment leaves a controller that is not among the members with nothing.
+func newAssignment(self store.Member, state store.State, configs *site.Configs) *assignment {
+	d := &assignment{policy: state.Policy, configs: configs, hostNames: sync.OnceValue(state.Policy.Topology.HostNames), members: state.Members, addressOf: map[string]string{}}
 	var names []string
 	for _, m := range state.Members {
 		names, d.addresses, d.addressOf[m.Name] = append(names, m.Name), append(d.addresses, m.Address), m.Address

@@ -10,13 +10,13 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// review takes the news of who owns what, and reports whether the duty must be worked out anew.
+// review takes the news of who owns what, and reports whether the assignment must be worked out anew.
 func (l *loop) review(mail mail) (changed bool) {
 	if next := mail.state; next != nil {
 		l.logChanges(*next)
 		changed = next.Policy != l.state.Policy || next.Epoch != l.state.Epoch
 		if next.Epoch != l.state.Epoch {
-			l.deposed = false
+			l.leaseLost = false
 			clear(l.outranked)
 		}
 		if next.Policy != nil && (next.Policy != l.state.Policy || next.Secret != l.state.Secret) {
@@ -36,13 +36,13 @@ func (l *loop) review(mail mail) (changed bool) {
 		}
 	}
 	for sender, digest := range mail.digests {
-		if int64(digest.GetEpoch()-l.state.Epoch) > 0 && !slices.Contains(digest.GetAddresses(), l.self.Address) && slices.Contains(l.state.Members, l.self) && !l.deposed {
+		if int64(digest.GetEpoch()-l.state.Epoch) > 0 && !slices.Contains(digest.GetAddresses(), l.self.Address) && slices.Contains(l.state.Members, l.self) && !l.leaseLost {
 			l.config.Log.Warn("this controller's lease has ended, and its racks have gone to others", "says", sender)
-			l.deposed, changed = true, true
+			l.leaseLost, changed = true, true
 		}
 	}
 	// The first controller waits for its own membership, rather than turn agents away.
-	return changed && l.state.Policy != nil && (l.duty != nil || slices.Contains(l.state.Members, l.self) || l.hasPeers())
+	return changed && l.state.Policy != nil && (l.assignment != nil || slices.Contains(l.state.Members, l.self) || l.hasPeers())
 }
 
 func (l *loop) hasPeers() bool {
@@ -52,21 +52,21 @@ func (l *loop) hasPeers() bool {
 // mayJoin keeps a controller from taking racks from others before the switches have found it.
 func (l *loop) mayJoin(now time.Time) bool {
 	const longestBackoff = 10 * time.Second // Open vSwitch tries every 8 s
-	return l.state.Policy != nil && (!l.hasPeers() || l.duty != nil && l.site.HasAllSwitches() || now.Sub(l.started) > longestBackoff)
+	return l.state.Policy != nil && (!l.hasPeers() || l.assignment != nil && l.site.HasAllSwitches() || now.Sub(l.started) > longestBackoff)
 }
 
 func (l *loop) assign(ctx context.Context, now time.Time) {
-	before, state := l.duty, l.state
-	if l.deposed {
+	before, state := l.assignment, l.state
+	if l.leaseLost {
 		state.Members = slices.DeleteFunc(slices.Clone(state.Members), func(m store.Member) bool { return m == l.self })
 	}
-	l.duty = newDuty(l.self, state, l.configs)
+	l.assignment = newAssignment(l.self, state, l.configs)
 	owned := map[uint64]bool{}
 	for _, sw := range state.Policy.Topology.Switches {
 		if _, lost := l.outranked[sw.DPID]; lost {
-			l.duty.Disown(sw)
+			l.assignment.Disown(sw)
 		}
-		owned[sw.DPID] = l.duty.Switch(sw) == l.duty.Self
+		owned[sw.DPID] = l.assignment.Switch(sw) == l.assignment.Self
 	}
 	if before != nil {
 		for _, sw := range before.policy.Topology.Switches {
@@ -76,17 +76,17 @@ func (l *loop) assign(ctx context.Context, now time.Time) {
 		}
 	}
 	l.fleet.SetTopology(state.Policy.Topology)
-	l.site.Assign(now, state.Policy, l.duty.Roster)
-	l.agents.assign(l.duty)
+	l.site.Assign(now, state.Policy, l.assignment.Roster)
+	l.agents.assign(l.assignment)
 	l.peers.follow(ctx, state.Members)
 }
 
-// outrank asks etcd for an epoch that the switches will take. If this controller is merely behind, that tells it so.
-func (l *loop) outrank(ctx context.Context) {
+// bumpEpoch asks etcd for an epoch that the switches will take. If this controller is merely behind, that tells it so.
+func (l *loop) bumpEpoch(ctx context.Context) {
 	for _, generation := range l.outranked {
-		if l.outranking.CompareAndSwap(false, true) {
+		if l.bumpingEpoch.CompareAndSwap(false, true) {
 			l.peers.running.Go(func() {
-				defer l.outranking.Store(false)
+				defer l.bumpingEpoch.Store(false)
 				_ = l.config.Store.Outrank(ctx, generation) // the next round tries again
 			})
 		}
