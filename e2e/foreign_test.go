@@ -3,6 +3,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -193,6 +194,11 @@ func TestTrafficThatEscapesTheAgentIsReported(t *testing.T) {
 	clearsPriority := loadForeign(t, ebpf.SchedCLS, tcPass, asm.Mov.Imm(asm.R2, 0), asm.StoreMem(asm.R1, priorityOffset, asm.R2, asm.Word))
 	remove := r.attach(onClsact(9), true, clearsPriority)
 	awaitWarning(t, r.Client(), 20*time.Second, "unseen_traffic host a", "eth0 sends about", "priority")
+	for _, args := range [][]string{{"explain", "a", "--host", "a"}, {"explain", "a"}} {
+		if told := r.client(args...); !strings.Contains(told, "Mind host a: eth0 sends") {
+			t.Error(told)
+		}
+	}
 	if metrics := r.agentMetrics("a"); !containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="rx"} 0`+"\n") ||
 		containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="tx"} 0`+"\n") {
 		t.Error(metrics)

@@ -150,6 +150,17 @@ func TestFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	awaitWarning(t, r.Client(), 20*time.Second, "over_limit host a", "firewall")
 }
 
+func TestAListedAddressOnASecondNICIsReported(t *testing.T) {
+	const twoAddresses = `{kind: topology, version: 1, racks: [{name: r, hosts: [
+	  {name: a, rate: 100Mbit, addresses: [10.0.0.1, 10.0.0.11]}, {name: b, rate: 100Mbit, addresses: 10.0.0.2}]}]}`
+	r := up(t, twoAddresses, bothCaps, "a")
+	r.joinDirectly()
+	r.run("a", "ip address del 10.0.0.11/32 dev eth0; ip address add 10.0.0.11 dev direct")
+	must(t, r.StartAgent("a"))
+	r.send(traffic.Flow{From: "a", To: "b", Port: 5000, UDP: 20 * mbit})
+	awaitWarning(t, r.Client(), 20*time.Second, "unseen_traffic host a", "direct has the listed address 10.0.0.11", "only eth0")
+}
+
 // doctor runs on a host, and returns its checks by name.
 func (r rig) doctor(host string, args ...string) (checks map[string]api.Check, status int) {
 	r.Helper()

@@ -98,6 +98,12 @@ func checkInterface(host *nic.Host, choice nic.Choice) []api.Check {
 	}
 	state, err := host.State(choice.Name)
 	checks := []api.Check{doctor.Of("interface", err, detail, "try again")}
+	if err == nil && !state.IsUp {
+		checks = append(checks, doctor.Note("link", choice.Name+" is down, or has no carrier", "bring it up; an agent can start before that"))
+	}
+	if state.IsLoopback {
+		checks = append(checks, doctor.Note("link", choice.Name+" carries only the traffic within this machine", "give --interface the device that leads to the network"))
+	}
 	if state.HasXDP {
 		checks = append(checks, doctor.Note("xdp", choice.Name+" has an XDP program, and an agent does not see what that drops or forwards", "state the host's rate without that traffic"))
 	}

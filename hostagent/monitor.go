@@ -24,8 +24,8 @@ import (
 const (
 	// checkEvery lets a check fall on every tenth tick, even if that is a little early.
 	checkEvery = time.Second - hostloop.TickEvery/2
-	// refreshRoutesEvery holds while feedback is sent. A refresh lists all devices, of which there may be thousands.
-	refreshRoutesEvery = 5 * time.Second
+	// A refresh of routes and addresses lists all devices, of which there may be thousands. It is more frequent while feedback is sent.
+	refreshBusyEvery, refreshIdleEvery = 5 * time.Second, 30 * time.Second
 
 	// framingBytes is the most that an interface counts for a packet beyond what the
 	// programs see: padding up to 60 bytes, the checksum, and a VLAN tag.
@@ -48,7 +48,15 @@ type monitor struct {
 	unseenSent, unseenReceived audit.Gap // in bytes
 	lostFeedback               audit.Gap // in messages
 
+	strayNICs map[nic.Stray]*strayNIC
+
 	health *agentpb.Health
+}
+
+// A strayNIC has one of the host's listed addresses, and so all its traffic should have been shaped.
+type strayNIC struct {
+	state  nic.State
+	unseen audit.Gap
 }
 
 func newMonitor(log *slog.Logger, d *device, sender *feedbackSender) *monitor {
@@ -76,11 +84,11 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 	m.followCapacity(state.Bond, health)
 	if !m.checked.IsZero() {
 		elapsed := now.Sub(m.checked)
-		health.UnseenTraffic = m.auditTraffic(elapsed, state, handled)
+		health.UnseenTraffic = cmp.Or(m.auditTraffic(elapsed, state, handled), m.auditStrayNICs(elapsed))
 		health.FeedbackProblem = m.auditFeedback(elapsed, attempts-m.attempts, handled.FeedbackSent)
 		health.Unlisted = busiestUnlisted(elapsed, handled.Unlisted)
 	}
-	if attempts != m.attempts && now.Sub(m.refreshed) >= refreshRoutesEvery {
+	if age := now.Sub(m.refreshed); age >= refreshIdleEvery || age >= refreshBusyEvery && attempts != m.attempts {
 		m.feedbackSender.refreshRoutes()
 		m.refreshed = now
 	}
@@ -104,7 +112,7 @@ func (m *monitor) followCapacity(bond nic.Bond, health *agentpb.Health) {
 
 // auditTraffic describes the traffic that the interface counts and the shaper does not, or returns "".
 func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shaper.Handled) string {
-	harmless := min(units.Rate(m.device.shaper.Config().GetNoiseBps()), harmlessUnseen).Over(elapsed)
+	harmless := m.harmless().Over(elapsed)
 	compare := func(gap *audit.Gap, counted nic.Count, seen units.Size) {
 		gap.Add(elapsed, float64(counted.Bytes), float64(seen+harmless)+float64(framingBytes*counted.Packets))
 	}
@@ -135,6 +143,32 @@ func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shap
 		cause = "look for a program that keeps putting itself first, or a sender that bypasses the qdisc, as AF_XDP and some packet sockets do"
 	}
 	return fmt.Sprintf("%s %s that the agent does not control; %s", m.device.name, strings.Join(amounts, " and "), cause)
+}
+
+func (m *monitor) harmless() units.Rate {
+	return min(units.Rate(m.device.shaper.Config().GetNoiseBps()), harmlessUnseen)
+}
+
+// auditStrayNICs describes the traffic on another NIC that has one of the host's listed addresses, or returns "".
+func (m *monitor) auditStrayNICs(elapsed time.Duration) (description string) {
+	before := m.strayNICs
+	m.strayNICs = map[nic.Stray]*strayNIC{}
+	for _, stray := range m.feedbackSender.router.Strays() {
+		state, err := m.device.host.State(stray.Device)
+		if err != nil {
+			continue // it has gone
+		}
+		n := cmp.Or(before[stray], new(strayNIC))
+		m.strayNICs[stray] = n
+		traffic := state.Since(n.state)
+		n.state = state
+		n.unseen.Add(elapsed, float64(traffic.Sent.Bytes+traffic.Received.Bytes), float64(m.harmless().Over(elapsed)))
+		if rate := units.Rate(8 * n.unseen.Rate()); rate > 0 {
+			description = fmt.Sprintf("%s has the listed address %v and carries about %v, but the agent shapes only %s; list each NIC as a host of its own, with its own agent",
+				stray.Device, stray.Address, endpoint.Rough(rate), m.device.name)
+		}
+	}
+	return description
 }
 
 // auditFeedback describes why feedback does not reach the interface, or returns "".

@@ -123,3 +123,16 @@ func TestTheRouteOfFeedback(t *testing.T) {
 		}
 	}
 }
+
+func TestAListedAddressOnAnotherNIC(t *testing.T) {
+	const bridge, docker, ovsPort = 5, 7, 13
+	book := &addressBook{stack: machine.stackOn("bond0")}
+	for address, device := range map[string]int{"10.0.0.1": bridge, "10.8.0.1": docker, "10.1.0.1": ovsPort} {
+		book.addresses = append(book.addresses, localAddress{netip.MustParseAddr(address), device})
+		book.listed = append(book.listed, netip.MustParsePrefix(address+"/32"))
+	}
+	book.addresses = append(book.addresses, localAddress{netip.MustParseAddr("192.168.0.1"), 9})
+	if got := machine.strays(book); len(got) != 1 || got[0] != (Stray{netip.MustParseAddr("10.1.0.1"), "eth4"}) {
+		t.Errorf("%v", got)
+	}
+}

@@ -58,8 +58,40 @@ func (r *Router) Refresh(listed []netip.Prefix) error {
 			book.addresses = append(book.addresses, localAddress{address.Unmap(), a.LinkIndex})
 		}
 	}
+	book.strays = links.strays(book)
 	r.latest.Store(book)
 	return nil
+}
+
+// Stray is an address that the topology lists for the host, on a NIC that is not the shaped one.
+type Stray struct {
+	Address netip.Addr
+	Device  string
+}
+
+// Strays returns those of the last Refresh, one for each such NIC.
+func (r *Router) Strays() []Stray { return r.latest.Load().strays }
+
+// strays leaves out addresses on loopback, and on the bridges and links of guests: their traffic leaves by the shaped NIC.
+func (links Links) strays(b *addressBook) (strays []Stray) {
+	for _, a := range b.addresses {
+		if b.stack[a.device] || !slices.Contains(b.listed, netip.PrefixFrom(a.Addr, a.BitLen())) {
+			continue
+		}
+		choice, err := links.chooseFrom(links.at(a.device))
+		isKnown := slices.ContainsFunc(strays, func(s Stray) bool { return s.Device == choice.Name })
+		if err == nil && !isKnown && links.leadsOut(choice.Name) {
+			strays = append(strays, Stray{a.Addr, choice.Name})
+		}
+	}
+	return strays
+}
+
+// leadsOut takes a veth for a NIC too, as it is in a container.
+func (links Links) leadsOut(name string) bool {
+	return name != "lo" && slices.ContainsFunc(links, func(l Link) bool {
+		return l.Name == name && (l.Kind == "veth" || slices.Contains(uplinkKinds, l.Kind))
+	})
 }
 
 // Route returns how to answer a peer that has sent a packet to an address. It is not safe for concurrent use.
@@ -94,6 +126,7 @@ type addressBook struct {
 	listed    []netip.Prefix
 	stack     map[int]bool // the shaped device and those that send through it
 	addresses []localAddress
+	strays    []Stray
 }
 
 type localAddress struct {

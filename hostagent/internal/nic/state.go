@@ -15,9 +15,10 @@ import (
 
 // State is what a device is like now.
 type State struct {
-	Index, Master int
-	HasXDP        bool
-	Bond          Bond
+	Index, Master    int
+	HasXDP           bool
+	IsUp, IsLoopback bool
+	Bond             Bond
 	// counters holds those of the device. For a bond, it holds those of the members
 	// that carry its traffic: the others also count the broadcasts that the bond drops.
 	counters map[string]Traffic
@@ -53,6 +54,8 @@ func (h *Host) State(name string) (State, error) {
 	}
 	attrs := link.Attrs()
 	s := State{Index: attrs.Index, Master: attrs.MasterIndex, HasXDP: attrs.Xdp != nil && attrs.Xdp.Attached, counters: map[string]Traffic{}}
+	s.IsUp = attrs.RawFlags&unix.IFF_LOWER_UP != 0
+	s.IsLoopback = attrs.RawFlags&unix.IFF_LOOPBACK != 0
 	bond, isBond := link.(*netlink.Bond)
 	if !isBond {
 		s.counters[name] = trafficOf(attrs)

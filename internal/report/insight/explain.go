@@ -90,6 +90,9 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 	own, verb := f.Scopes[policy.Machine], [...]string{"sends", "receives"}[g.direction]
 	f.Summary = fmt.Sprintf("%s %s %v on %s, ", service.Path, verb, endpoint.Rough(own.Usage), g.host.Name)
 	missesGuarantee := s.missesGuarantee(Selection{Host: g.host, Service: service, Direction: &g.direction})
+	if missesGuarantee {
+		f.Hosts = 1 // the others of its group may get theirs
+	}
 	if !g.limited && missesGuarantee {
 		f.Summary += "and does not get its guarantee."
 		return f
@@ -139,6 +142,7 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 			}
 		}
 	case !groups[0].limited:
+		notes = s.breachNotes(Selection{Service: sel.Service})
 		// A flow is charged at both of its ends, and looks modest at the one that does not limit it.
 		for _, g := range s.groups(Selection{Service: sel.Service}) {
 			if g.limited && len(notes) < mostFindings && g.host != sel.Host && (sel.Direction == nil || *sel.Direction != g.direction) {
@@ -152,16 +156,29 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 	if s.Policy.Topology.ObserveOnly {
 		add("The site only observes, so no limit is enforced.")
 	}
+	return append(notes, s.warningNotes(sel, groups[:min(len(groups), mostFindings)])...)
+}
+
+// warningNotes repeats the warnings of the hosts and racks that an explanation is about.
+func (s *Site) warningNotes(sel Selection, groups []*group) (notes []string) {
+	hosts := []*topology.Host{sel.Host}
+	for _, g := range groups {
+		hosts = append(hosts, g.host)
+	}
+	unseen := 0
 	for _, r := range s.Racks {
-		for _, g := range groups[:min(len(groups), mostFindings)] {
-			for _, w := range r.Warnings {
-				if warning.Is(w, warning.OverLimit, warning.UnderGuarantee) {
-					continue // those that concern the service are above
-				}
-				note := fmt.Sprintf("Mind %s: %s.", w.Subject, w.Cause)
-				if r.Of == g.host.Rack && (w.Subject == "host "+g.host.Name || w.Subject == "rack "+r.Of.Name) && !slices.Contains(notes, note) {
-					notes = append(notes, note)
-				}
+		for _, w := range r.Warnings {
+			isHere := slices.ContainsFunc(hosts, func(h *topology.Host) bool {
+				return h != nil && h.Rack == r.Of && (w.Subject == "host "+h.Name || w.Subject == "rack "+r.Of.Name)
+			})
+			// Traffic that an agent does not see is in no finding, and may be this service's.
+			mayHideIt := warning.Is(w, warning.UnseenTraffic) && sel.Host == nil && sel.hasRack(r.Of) && unseen < mostFindings
+			if mayHideIt {
+				unseen++
+			}
+			isToldAbove := warning.Is(w, warning.OverLimit, warning.UnderGuarantee)
+			if (isHere || mayHideIt) && !isToldAbove {
+				notes = append(notes, fmt.Sprintf("Mind %s: %s.", w.Subject, w.Cause))
 			}
 		}
 	}
