@@ -74,7 +74,7 @@ func firstReport(stream agentpb.Controller_AttachServer) (*agentpb.Report, error
 	select {
 	case err := <-received:
 		return report, err
-	case <-time.After(wire.Patience):
+	case <-time.After(wire.StaleAfter):
 		return nil, status.Error(codes.DeadlineExceeded, "the first report is late")
 	}
 }
@@ -99,7 +99,7 @@ func (a *agents) add(l *link) error {
 		return err
 	}
 	if old := a.links[l.host]; old != nil {
-		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.Patience/2
+		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.StaleAfter/2
 		old.end(status.Errorf(codes.Aborted, "another agent has attached as %s", l.host))
 	}
 	a.links[l.host] = l
@@ -139,7 +139,7 @@ func (a *agents) post(l *link, r *agentpb.Report, first bool) {
 	now := time.Now()
 	report := site.Report{
 		At: now, Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), longestProblem),
-		Version: l.version, Contested: l.contested && now.Sub(l.since) < wire.Patience,
+		Version: l.version, Contested: l.contested && now.Sub(l.since) < wire.StaleAfter,
 		Usage: l.report.Usage.Next(r), Health: toHealth(r.GetHealth()), Found: l.found,
 	}
 	a.mu.Lock()

@@ -98,7 +98,8 @@ func (c *Controller) Run(ctx context.Context) error {
 	var running sync.WaitGroup
 	join := func() { running.Go(func() { c.config.Store.Join(ctx, c.self) }) }
 	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.setState) })
-	(&loop{Controller: c, site: site.New(), started: time.Now(), join: join, outranked: map[uint64]uint64{}}).run(ctx)
+	now := time.Now()
+	(&loop{Controller: c, site: site.New(now), started: now, join: join, outranked: map[uint64]uint64{}}).run(ctx)
 	c.peers.follow(ctx, nil)
 	c.peers.running.Wait()
 	running.Wait()
@@ -111,8 +112,8 @@ func (c *Controller) secures(l net.Listener) bool {
 
 func (c *Controller) serveGRPC(ctx context.Context) error {
 	options := []grpc.ServerOption{
-		grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.Patience, Timeout: wire.Patience, MaxConnectionIdle: 2 * wire.Patience}),
-		grpc.ConnectionTimeout(wire.Patience), grpc.MaxConcurrentStreams(mostStreams), grpc.MaxRecvMsgSize(largestReport),
+		grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.StaleAfter, Timeout: wire.StaleAfter, MaxConnectionIdle: 2 * wire.StaleAfter}),
+		grpc.ConnectionTimeout(wire.StaleAfter), grpc.MaxConcurrentStreams(mostStreams), grpc.MaxRecvMsgSize(largestReport),
 		grpc.StaticStreamWindowSize(smallWindow), grpc.StaticConnWindowSize(smallWindow), grpc.ReadBufferSize(512), grpc.WriteBufferSize(2 << 10),
 	}
 	if c.secures(c.config.Agents) {

@@ -13,13 +13,9 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-const (
-	roundEvery = time.Second
-	beatEvery  = roundEvery / site.Beats
-	// breather follows each round, so that a storm of urgent reports shares a few.
-	// It grows with the racks that each round involves.
-	breather, breatherPerRack = 10 * time.Millisecond, time.Millisecond
-)
+// A pause follows each round, so that a storm of urgent reports shares a few rounds.
+// With a fabric limit, one report may move every rack, and the pause grows with their number.
+const leastPause, pausePerRack, longestPause = 10 * time.Millisecond, time.Millisecond, site.RoundPeriod / 2
 
 // loop is the state that only the goroutine of Run touches.
 type loop struct {
@@ -29,7 +25,6 @@ type loop struct {
 	site       *site.Site
 	configs    *site.Configs
 	started    time.Time
-	beat       int64  // the last that has come, counted from started
 	join       func() // nil once it has been called
 	// outranked holds the switches that have had a later master, with its generation, and leaseLost
 	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
@@ -43,11 +38,7 @@ type loop struct {
 }
 
 func (l *loop) run(ctx context.Context) {
-	for {
-		next := l.started.Add(time.Duration(l.site.NextBeat(l.beat)) * beatEvery)
-		if at := l.site.Deadline(time.Now()); !at.IsZero() && at.Before(next) {
-			next = at
-		}
+	for next := l.started.Add(site.RoundPeriod); ; {
 		select {
 		case <-time.After(time.Until(next)):
 		case <-l.inbox.urgent:
@@ -55,21 +46,20 @@ func (l *loop) run(ctx context.Context) {
 			return
 		}
 		start := time.Now()
-		l.round(ctx, start)
+		next = l.round(ctx, start)
 		l.rounds.Add(1)
 		l.busy.Add(int64(time.Since(start)))
-		pause := breather
+		pause := leastPause
 		if p := l.state.Policy; p != nil && p.BoundsFabric() {
-			pause = min(max(pause, breatherPerRack*time.Duration(len(p.Topology.Racks))), roundEvery/2)
+			pause = min(max(pause, pausePerRack*time.Duration(len(p.Topology.Racks))), longestPause)
 		}
 		time.Sleep(pause)
 	}
 }
 
-func (l *loop) round(ctx context.Context, now time.Time) {
-	last := l.beat
-	l.beat = int64(now.Sub(l.started) / beatEvery)
-	periodic, mail := l.beat/site.Beats > last/site.Beats, l.inbox.take()
+// round tells the site all that has come in, enforces what it decides, and returns when the next is due.
+func (l *loop) round(ctx context.Context, now time.Time) (next time.Time) {
+	mail := l.inbox.take()
 	if l.review(mail) {
 		l.assign(ctx, now)
 	}
@@ -85,37 +75,38 @@ func (l *loop) round(ctx context.Context, now time.Time) {
 		v.expires = own.Certificates[0].Leaf.NotAfter
 	}
 	defer l.view.Store(v)
-	if l.assignment == nil {
-		return
-	}
 	for host, letter := range mail.reports {
 		l.site.Report(host, letter.body, letter.urgent)
 	}
 	for sender, digest := range mail.digests {
-		if slices.Equal(digest.GetAddresses(), l.assignment.addresses) { // or else one of the two is about to catch up
+		// If the two know different members, one of them is about to catch up.
+		if l.assignment != nil && slices.Equal(digest.GetAddresses(), l.assignment.addresses) {
 			l.site.Hear(now, sender, digest)
 		}
 	}
-	l.site.Beat(last, l.beat)
-	if periodic {
+	result := l.site.Step(now)
+	if l.assignment == nil {
+		return result.Next
+	}
+	l.enforce(now, result)
+	if result.IsPeriodic {
 		l.bumpEpoch(ctx)
+		l.ledger = l.ledger.Advance(result.Insight, min(now.Sub(l.booked), 2*site.RoundPeriod))
+		l.booked = now
 	}
-	l.enforce(now)
-
-	v.site = l.site.Insight()
-	if periodic {
-		l.ledger, l.booked = l.ledger.Advance(v.site, min(now.Sub(l.booked), 2*roundEvery)), now
-	}
+	v.site = result.Insight
 	v.ledger = l.ledger
-	v.switches, v.switchWarnings = l.site.Switches()
+	v.switches = result.Switches
+	v.switchWarnings = result.SwitchWarnings
+	return result.Next
 }
 
-func (l *loop) enforce(now time.Time) {
-	for _, o := range l.site.Round(now) {
+func (l *loop) enforce(now time.Time, result site.Result) {
+	for _, o := range result.Outcomes {
 		l.rackRounds.Add(1)
 		l.agents.grant(now, o)
 	}
-	for _, plan := range l.site.Plans(now) {
+	for _, plan := range result.Plans {
 		// A lone controller needs no role, and would take it from the owner of the next table.
 		if l.config.Store.IsEmbedded() && len(l.state.Members) == 1 && plan.Policy.Topology.Forwarding.Table != 0 {
 			plan.Epoch = 0
@@ -123,7 +114,7 @@ func (l *loop) enforce(now time.Time) {
 		plan.ControlPort = l.controlPort()
 		l.fleet.Set(plan.Switch.DPID, &plan)
 	}
-	l.peers.post(l.site.News(), func(reader string) *peerpb.Digest {
+	l.peers.post(result.HasNews, func(reader string) *peerpb.Digest {
 		digest := l.site.Digest(reader)
 		digest.Addresses = l.assignment.addresses
 		return digest

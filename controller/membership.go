@@ -52,7 +52,7 @@ func (l *loop) hasPeers() bool {
 // mayJoin keeps a controller from taking racks from others before the switches have found it.
 func (l *loop) mayJoin(now time.Time) bool {
 	const longestBackoff = 10 * time.Second // Open vSwitch tries every 8 s
-	return l.state.Policy != nil && (!l.hasPeers() || l.assignment != nil && l.site.HasAllSwitches() || now.Sub(l.started) > longestBackoff)
+	return l.state.Policy != nil && (!l.hasPeers() || l.site.HasAllSwitches() || now.Sub(l.started) > longestBackoff)
 }
 
 func (l *loop) assign(ctx context.Context, now time.Time) {

@@ -80,14 +80,14 @@ func (p *peers) follow(ctx context.Context, members []store.Member) {
 func (p *peers) listen(ctx context.Context, other *peer) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	watchdog := time.AfterFunc(wire.Patience, cancel)
+	watchdog := time.AfterFunc(wire.StaleAfter, cancel)
 	defer watchdog.Stop()
 	stream, err := other.Follow(ctx, &peerpb.Follower{Name: p.controller.self.Name})
 	for err == nil {
 		var digest *peerpb.Digest
 		digest, err = stream.Recv()
 		if err == nil {
-			watchdog.Reset(wire.Patience)
+			watchdog.Reset(wire.StaleAfter)
 			p.controller.inbox.hear(other.Name, digest)
 		}
 	}

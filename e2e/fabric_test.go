@@ -179,3 +179,37 @@ func TestDiscoveryFindsWhatWasBuilt(t *testing.T) {
 		t.Error(flows)
 	}
 }
+
+// The link into rack r2 has a long queue and does not mark ECN, as many switches have it.
+func TestAGuaranteedFlowDoesNotCreepBesideAFloodWithNoAgent(t *testing.T) {
+	r := up(t, layout.LeafSpine(3, 2, 1, "100Mbit"), storageFloor, "h3-1")
+	r.run(lab.Switches, "tc qdisc replace dev spine1+2 root tbf rate 100mbit burst 50k limit 500k; tc qdisc del dev spine1+2 clsact")
+	tcp := r.open(traffic.Flow{From: "h1-1", To: "h2-1", Port: 5201, TCP: 1, Congestion: "cubic"})
+	udp := r.open(traffic.Flow{From: "h3-1", To: "h2-2", Port: 5202, UDP: 150 * mbit})
+	r.expectWarnings("no_agent host h3-1")
+
+	// One start may meet a stall of the machine. With the fault, most starts are slow.
+	starts, mayBeSlow := 4, 1
+	if *strict {
+		starts, mayBeSlow = 20, 0
+	}
+	slow := 0
+	for range starts {
+		time.Sleep(2 * time.Second) // until both are forgotten
+		start := time.Now()
+		must(t, udp.Send(true))
+		must(t, tcp.Send(true))
+		const window = 250 * time.Millisecond
+		for lap, rate := traffic.Watch(tcp), units.Rate(0); rate < 54*mbit && time.Since(start) < 5*time.Second; rate = lap()[0] {
+			time.Sleep(window)
+		}
+		t.Logf("it has 90%% of its floor after %v", time.Since(start).Round(10*time.Millisecond))
+		if time.Since(start) > 2*time.Second+window/5 {
+			slow++
+		}
+		r.stop(tcp, udp)
+	}
+	if slow > mayBeSlow && !instrumented {
+		t.Errorf("%d starts of %d were slow", slow, starts)
+	}
+}

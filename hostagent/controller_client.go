@@ -85,7 +85,7 @@ func (c *controllerClient) run(ctx context.Context) {
 			clear(complaints)
 		}
 		if errors.Is(err, errSilent) {
-			c.directory.silent, c.directory.silentUntil = controller, time.Now().Add(wire.Patience/2)
+			c.directory.silent, c.directory.silentUntil = controller, time.Now().Add(wire.StaleAfter/2)
 		}
 		text := status.Convert(err).Message()
 		if c.TLS == nil && strings.Contains(text, "server preface") {
@@ -151,7 +151,7 @@ func (c *controllerClient) attach(ctx context.Context, controller string) error 
 	}
 }
 
-func (c *controllerClient) isGranted() bool { return time.Since(c.heard) < wire.Patience }
+func (c *controllerClient) isGranted() bool { return time.Since(c.heard) < wire.StaleAfter }
 
 // take returns an error unless an update is one to obey. Once no controller has spoken
 // for a while, any epoch will do: etcd may have been restored.

@@ -29,7 +29,7 @@ func TestAStaleControllerIsRefusedWhileGrantsLast(t *testing.T) {
 	if len(u.grants) != 1 {
 		t.Error("the grants are gone")
 	}
-	u.heard = u.heard.Add(-wire.Patience)
+	u.heard = u.heard.Add(-wire.StaleAfter)
 	if u.take(&agentpb.Update{Epoch: 1}) != nil {
 		t.Error("a restored etcd's epoch is refused for good")
 	}

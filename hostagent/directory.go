@@ -26,9 +26,9 @@ func (d *directory) all() []string {
 // silenceTimeout is short enough to find another controller before the grants expire, if there is one.
 func (d *directory) silenceTimeout() time.Duration {
 	if len(d.learned) > 1 {
-		return wire.Patience / 2
+		return wire.StaleAfter / 2
 	}
-	return wire.Patience
+	return wire.StaleAfter
 }
 
 // next returns an address, and the pause before trying it. The jitter spreads a site's agents.
@@ -45,7 +45,7 @@ func (d *directory) next(now time.Time) (address string, pause time.Duration) {
 		d.turn++
 	}
 	pause = 200 * time.Millisecond / time.Duration(len(all))
-	if now.Sub(d.lost) > wire.Patience {
+	if now.Sub(d.lost) > wire.StaleAfter {
 		pause *= 3
 	}
 	return all[d.turn%len(all)], pause/2 + rand.N(pause)

@@ -98,7 +98,7 @@ func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage
 			}
 		}
 		if host != nil {
-			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.Strangers) || jumped
+			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.FromUnmanaged) || jumped
 		}
 		idle = host == nil || t.Usage == (lane.Usage{})
 		if idle {

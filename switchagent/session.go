@@ -87,7 +87,7 @@ func (s *session) run() (err error) {
 	}
 	for {
 		plan, period, began := s.plan.Load(), pollEvery, time.Now()
-		if plan != nil && (plan.Learning || len(plan.Unshaped)+len(plan.Strangers) > 0) && (s.table == nil || !s.table.Short) {
+		if plan != nil && (plan.Learning || len(plan.Unshaped)+len(plan.UnmanagedSenders) > 0) && (s.table == nil || !s.table.Short) {
 			period = min(max(pollAloneEvery, s.readingTakes()), pollEvery)
 		}
 		if err := s.step(plan, period); err != nil {

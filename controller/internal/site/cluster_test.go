@@ -44,7 +44,7 @@ func (c *cluster) assign(members ...string) {
 	for _, name := range members {
 		c.sites[name] = before[name]
 		if before[name] == nil {
-			c.sites[name] = New()
+			c.sites[name] = New(c.now)
 		}
 		c.sites[name].Assign(c.now, c.policy, roster.New(c.policy.Topology, name, 1, members))
 	}
@@ -63,17 +63,15 @@ func (c *cluster) second(cutOff bool, check func(*Outcome)) {
 			}
 			s.Report(host, Report{At: c.now, Attached: true, Shaping: true, Usage: reported(usage)}, false)
 		}
-		s.Tick()
 	}
 	for range 6 {
 		for name, s := range c.sites {
-			for _, o := range s.Round(c.now) {
+			for _, o := range s.Step(c.now).Outcomes {
 				c.last[o.Of.Name] = o
 				if check != nil {
 					check(o)
 				}
 			}
-			s.Plans(c.now)
 			for reader, other := range c.sites {
 				if reader != name && !cutOff {
 					other.Hear(c.now, name, s.Digest(reader))
@@ -125,7 +123,7 @@ func TestTheFabricOutlastsItsController(t *testing.T) {
 		c.second(true, steady)
 	}
 	c.second(true, nil)
-	o := c.sites["x"].owned[0].outcome
+	o := c.sites["x"].schedule.owned[0].outcome
 	if len(o.Warnings) != 1 || o.Warnings[0].Code != "no_fabric" || o.Allocations[0].Rate != 40*mbit {
 		t.Errorf("after the timeout: %+v", o)
 	}
@@ -133,7 +131,7 @@ func TestTheFabricOutlastsItsController(t *testing.T) {
 
 func TestANewOwnerHoldsUntilItHasHeardEveryHost(t *testing.T) {
 	s := simulate(t)
-	s.racks["r"].learning = true
+	s.schedule.racks["r"].learning = true
 	s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{a: {Rate: 59 * mbit}}), Found: map[lane.ID]units.Rate{a: 60 * mbit}}, true)
 	s.second()
 	if !s.last.Hold || !s.planOf("tor").Learning || !s.planOf("spine1").Learning {

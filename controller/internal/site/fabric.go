@@ -3,181 +3,195 @@ package site
 import (
 	"maps"
 	"math/bits"
-	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/controller/internal/peerpb"
+	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
-// The fabric loop: each rack's claims go up to one controller, and its shares come down.
-type fabric struct {
-	starters map[uint32]int64 // by branch; read-only
-	bound    time.Time        // since when the policy has had a fabric scope
+const (
+	// A new leader waits this long for every rack's claims. It is a little less than the racks wait for their shares.
+	longestWaitForClaims = longestLearning - time.Second
+	// earlyBy lets a periodic division fall on the Step that comes just before its time.
+	earlyBy = 100 * time.Millisecond
+)
 
-	// These are of the controller that runs the loop.
-	leading  time.Time // since when; zero if another does
-	computed time.Time
-	urgent   bool
-	solver   allocator.Fabric
-	claims   []allocator.Claim
+// The fabricStage divides the fabric among the racks. Each rack's claims go up to one controller, the leader, and its shares come down.
+type fabricStage struct {
+	policy           *policy.Policy
+	fingerprint      uint64
+	racks            map[string]*fabricRack
+	idleSenderLimits map[branch]units.Rate // read-only
+	boundSince       time.Time             // since when the policy has had a fabric scope
+
+	// These are of the leader.
+	leadingSince time.Time // zero if another leads
+	dividedAt    time.Time
+	isUrgent     bool
+	solver       allocator.Fabric
+	allClaims    []allocator.Claim // kept for its memory
 }
 
-type claims struct {
-	*peerpb.Claims
-	at time.Time // zero if there are none
+// A fabricRack is the last word from a rack's owner, and from the leader. Both stay for a while if those fall silent.
+type fabricRack struct {
+	claims, shares      []branchRate
+	claimedAt, sharedAt time.Time // zero if there are none
 }
 
-type shares struct {
-	*peerpb.Shares
-	at time.Time // likewise
-}
-
-// fabricTimeout outlasts a few periods, however those are set.
-func (s *Site) fabricTimeout() time.Duration {
-	t := s.policy.Topology.Tuning
-	return max(t.FabricTimeout, 3*t.FabricPeriod)
-}
-
-// claimsOf returns what a rack's own scopes would let each service have. For
-// one that the fabric holds back that is unknown, and its demand stands in.
-func claimsOf(r *rack) *peerpb.Claims {
-	type claim struct {
-		rate    units.Rate
-		limited uint32
+func (f *fabricStage) assign(now time.Time, p *policy.Policy, owners *roster.Roster) {
+	if owners.Leader != owners.Self {
+		f.leadingSince = time.Time{}
+	} else if f.leadingSince.IsZero() {
+		f.leadingSince = now
 	}
-	byBranch := map[uint32]claim{}
-	for i, d := range r.outcome.Demands {
-		if d.InRack {
-			continue
+	oldPolicy, oldRacks := f.policy, f.racks
+	f.policy = p
+	f.fingerprint = fingerprint(p)
+	f.isUrgent = true
+	f.racks = map[string]*fabricRack{}
+	for _, member := range p.Topology.Racks {
+		r := oldRacks[member.Name]
+		if r == nil || !p.BoundsFabric() {
+			r = new(fabricRack)
 		}
-		a, b := r.outcome.Allocations[i], branchOf(d.Service, d.Direction)
-		if c := byBranch[b]; a.Limited && a.Limit.Scope == policy.Fabric {
-			byBranch[b] = claim{c.rate.Add(d.Rate), c.limited + 1}
-		} else {
-			byBranch[b] = claim{c.rate.Add(a.Rate), c.limited}
-		}
+		r.claims = renumbered(r.claims, oldPolicy, p)
+		r.shares = renumbered(r.shares, oldPolicy, p)
+		f.racks[member.Name] = r
 	}
-	c := &peerpb.Claims{Rack: r.Name, Branches: slices.Sorted(maps.Keys(byBranch))}
-	for _, b := range c.GetBranches() {
-		c.RatesBps, c.Limited = append(c.RatesBps, int64(byBranch[b].rate)), append(c.Limited, byBranch[b].limited)
-	}
-	return c
-}
-
-// near reports whether two lists of rates differ too little to hurry for.
-func near(a, b []int64) bool {
-	return slices.EqualFunc(a, b, func(x, y int64) bool { return max(x, y)-min(x, y) <= max(x/100, int64(units.Kbit)) })
-}
-
-func (s *Site) claim(now time.Time, r *rack, c *peerpb.Claims) {
-	moved := !slices.Equal(r.claims.GetBranches(), c.GetBranches()) || !near(r.claims.GetRatesBps(), c.GetRatesBps())
-	if r.claims.at.IsZero() || moved && s.policy.Topology.Tuning.Triggered {
-		s.fabric.urgent, s.news = true, s.news || r.isOwned
-	}
-	r.claims = claims{c, now}
-}
-
-// shareFabric runs a round of the fabric if one is due here, and reports whether it did.
-func (s *Site) shareFabric(now time.Time) bool {
-	f, racks := &s.fabric, s.policy.Topology.Racks
-	if !s.policy.BoundsFabric() || f.bound.IsZero() {
-		f.bound = now
-	}
-	const early = 100 * time.Millisecond // a round may come that much before its time
-	if f.leading.IsZero() || !s.policy.BoundsFabric() || !f.urgent && now.Sub(f.computed) < s.policy.Topology.Tuning.FabricPeriod-early {
-		return false
-	}
-	f.claims = f.claims[:0]
-	for _, member := range racks {
-		r := s.racks[member.Name]
-		if now.Sub(r.claims.at) > s.fabricTimeout() {
-			r.claims = (claims{})
-			if now.Sub(f.leading) < patience-time.Second {
-				return false // the others would get what this one is using
-			}
-		}
-		for i, b := range r.claims.GetBranches() {
-			f.claims = append(f.claims, allocator.Claim{Service: s.policy.Services[b/2], Direction: policy.Direction(b % 2), Rate: units.Rate(r.claims.GetRatesBps()[i])})
+	limits := map[branch]units.Rate{}
+	for old, rate := range f.idleSenderLimits {
+		if b, exists := old.renumbered(oldPolicy, p); exists {
+			limits[b] = rate
 		}
 	}
-	f.urgent, f.computed = false, now
-	allocations, starters := f.solver.Share(s.policy, f.claims), map[uint32]int64{}
-	for _, member := range racks {
-		r, cut := s.racks[member.Name], &peerpb.Shares{Rack: member.Name}
-		for i, b := range r.claims.GetBranches() {
-			if rate := allocations[i]; int64(rate) < r.claims.GetRatesBps()[i] {
-				cause := causeOf(f.solver.Limit(s.policy.Services[b/2], policy.Direction(b%2)))
-				cut.Branches, cut.RatesBps, cut.Causes = append(cut.Branches, b), append(cut.RatesBps, int64(rate)), append(cut.Causes, cause)
-				// A power of two changes seldom, and each change goes to every host.
-				starter := int64(1) << (bits.Len64(uint64(max(rate/units.Rate(max(r.claims.GetLimited()[i], 1)), lane.Trickle))) - 1)
-				if least, known := starters[b]; !known || starter < least {
-					starters[b] = starter
-				}
-			}
-		}
-		allocations = allocations[len(r.claims.GetBranches()):]
-		if !r.claims.at.IsZero() {
-			s.share(now, r, cut)
+	f.idleSenderLimits = limits
+}
+
+// timeout is how long claims and shares last. It outlasts a few periods, however those are set.
+func (f *fabricStage) timeout() time.Duration {
+	tuning := f.policy.Topology.Tuning
+	return max(tuning.FabricTimeout, 3*tuning.FabricPeriod)
+}
+
+// sharesOf returns a rack's, and forgets them if they are too old.
+func (f *fabricStage) sharesOf(now time.Time, rack string) fabricShares {
+	r := f.racks[rack]
+	if now.Sub(r.sharedAt) > f.timeout() {
+		r.shares = nil
+		r.sharedAt = time.Time{}
+	}
+	return fabricShares{exist: !r.sharedAt.IsZero(), cuts: r.shares, idleSenderLimits: f.idleSenderLimits}
+}
+
+// isOverdue reports whether a rack should have had its shares by now, and has none.
+func (f *fabricStage) isOverdue(now time.Time, r *rack) bool {
+	hasWaited := now.Sub(r.gained) >= longestLearning && now.Sub(f.boundSince) >= longestLearning
+	return f.policy.BoundsFabric() && f.racks[r.Name].sharedAt.IsZero() && hasWaited
+}
+
+// claim takes those of a rack, which is this controller's own or another's.
+func (f *fabricStage) claim(now time.Time, c rackClaims, isOwn bool) (e effects) {
+	r := f.racks[c.rack]
+	if r.claimedAt.IsZero() || f.policy.Topology.Tuning.Triggered && !areNear(r.claims, c.list) {
+		f.isUrgent = true
+		e.isNews = isOwn
+	}
+	r.claims = c.list
+	r.claimedAt = now
+	return e
+}
+
+// divide shares the fabric among all claims, if this controller leads and that is due.
+func (f *fabricStage) divide(now time.Time, s *schedule) (e effects, hasRun bool) {
+	if !f.policy.BoundsFabric() || f.boundSince.IsZero() {
+		f.boundSince = now
+	}
+	isDue := f.isUrgent || now.Sub(f.dividedAt) >= f.policy.Topology.Tuning.FabricPeriod-earlyBy
+	if f.leadingSince.IsZero() || !f.policy.BoundsFabric() || !isDue || !f.gatherClaims(now) {
+		return e, false
+	}
+	f.isUrgent = false
+	f.dividedAt = now
+
+	rates := f.solver.Share(f.policy, f.allClaims)
+	idleSenderLimits := map[branch]units.Rate{}
+	for _, member := range f.policy.Topology.Racks {
+		r := f.racks[member.Name]
+		cuts := f.cutsOf(r.claims, rates[:len(r.claims)], idleSenderLimits)
+		rates = rates[len(r.claims):]
+		if !r.claimedAt.IsZero() {
+			f.setShares(now, s.racks[member.Name], cuts, &e)
 		}
 	}
-	s.start(starters)
+	f.setIdleSenderLimits(idleSenderLimits, &e)
+	return e, true
+}
+
+// gatherClaims fills allClaims. It fails while a new leader lacks some rack's: the others would get what that one is using.
+func (f *fabricStage) gatherClaims(now time.Time) bool {
+	f.allClaims = f.allClaims[:0]
+	for _, member := range f.policy.Topology.Racks {
+		r := f.racks[member.Name]
+		if now.Sub(r.claimedAt) > f.timeout() {
+			r.claims = nil
+			r.claimedAt = time.Time{}
+		}
+		if r.claimedAt.IsZero() && now.Sub(f.leadingSince) < longestWaitForClaims {
+			return false
+		}
+		for _, c := range r.claims {
+			f.allClaims = append(f.allClaims, allocator.Claim{Service: c.branch.service(f.policy), Direction: c.branch.direction(), Rate: c.rate})
+		}
+	}
 	return true
 }
 
-func (s *Site) share(now time.Time, r *rack, cut *peerpb.Shares) {
-	if r.shares.at.IsZero() || r.isOwned && r.learning || !slices.Equal(r.shares.GetBranches(), cut.GetBranches()) || !near(r.shares.GetRatesBps(), cut.GetRatesBps()) {
-		r.due, s.news = r.isOwned, s.news || !r.isOwned
-	}
-	r.shares = shares{cut, now}
-}
-
-func (s *Site) start(starters map[uint32]int64) {
-	if !maps.Equal(starters, s.fabric.starters) {
-		s.fabric.starters = starters
-		s.Tick()
-	}
-}
-
-func (s *Site) shareOf(r *rack, branch uint32) allocator.Allocation {
-	i, cut := slices.BinarySearch(r.shares.GetBranches(), branch)
-	if !cut {
-		return allocator.Allocation{}
-	}
-	limit := allocator.Limit{Scope: policy.Fabric, Rate: s.policy.Topology.FabricRate}
-	if cause := r.shares.GetCauses()[i]; cause != 0 {
-		limit.Service = s.policy.Services[cause-1]
-		limit.Rate = s.policy.OnFabric().Share(limit.Service, policy.Direction(branch%2)).Max
-	}
-	return allocator.Allocation{Rate: units.Rate(r.shares.GetRatesBps()[i]), Limited: true, Limit: limit}
-}
-
-// grantStarters limits even the quiet lanes of a service that the fabric holds
-// back, to about what the least of its hungry ones gets. Each could otherwise
-// send the whole cap until it is noticed, and senders may move all the time.
-func (s *Site) grantStarters(o *Outcome) {
-	if len(s.fabric.starters) == 0 {
-		return
-	}
-	allocated := make(map[lane.ID]units.Rate, len(o.Demands))
-	for i, d := range o.Demands {
-		allocated[laneOf(d)] = o.Allocations[i].Rate
-	}
-	for b, rate := range s.fabric.starters {
-		starter, d := units.Rate(rate), allocator.Demand{Service: s.policy.Services[b/2], Direction: policy.Direction(b % 2)}
-		for _, d.Host = range o.Of.Hosts {
-			id := laneOf(d)
-			if _, limited := o.Limits[id]; limited || !s.policy.OnHost(d.Host).Runs(d.Service) {
-				continue
-			}
-			o.Grants[id] = max(starter, allocated[id].Scale(1.25), lane.Trickle)
-			o.Limits[id] = o.Grants[id]
-			if !o.Unshaped[id.Host] {
-				o.Limits[id] = max(o.Grants[id], 2*starter) // its meter can then stay as it is when it starts
-			}
+// cutsOf returns the claims that got less than they asked for, and lowers idleSenderLimits to what a lane of each gets.
+func (f *fabricStage) cutsOf(claims []branchRate, rates []units.Rate, idleSenderLimits map[branch]units.Rate) (cuts []branchRate) {
+	for i, c := range claims {
+		if rates[i] >= c.rate {
+			continue
+		}
+		cappedBy := f.solver.Limit(c.branch.service(f.policy), c.branch.direction()).Service
+		cuts = append(cuts, branchRate{branch: c.branch, rate: rates[i], cappedBy: cappedBy})
+		// A power of two changes seldom, and each change goes to every host.
+		perLane := max(rates[i]/units.Rate(max(c.limitedLanes, 1)), lane.Trickle)
+		limit := units.Rate(1) << (bits.Len64(uint64(perLane)) - 1)
+		if least, exists := idleSenderLimits[c.branch]; !exists || limit < least {
+			idleSenderLimits[c.branch] = limit
 		}
 	}
+	return cuts
+}
+
+func (f *fabricStage) setShares(now time.Time, to *rack, cuts []branchRate, e *effects) {
+	r := f.racks[to.Name]
+	if r.sharedAt.IsZero() || to.learning || !areNear(r.shares, cuts) {
+		e.dueRacks = append(e.dueRacks, to.Name)
+		e.isNews = e.isNews || !to.isOwned
+	}
+	r.shares = cuts
+	r.sharedAt = now
+}
+
+func (f *fabricStage) setIdleSenderLimits(limits map[branch]units.Rate, e *effects) {
+	if !maps.Equal(limits, f.idleSenderLimits) {
+		f.idleSenderLimits = limits
+		e.allAreDue = true
+	}
+}
+
+// claimsToSend returns those of a rack of this controller's, unless they are from an earlier owner.
+func (f *fabricStage) claimsToSend(r *rack) (claims []branchRate, exist bool) {
+	known := f.racks[r.Name]
+	return known.claims, !known.claimedAt.IsZero() && !known.claimedAt.Before(r.gained)
+}
+
+// sharesToSend returns those of a rack, if this controller leads and has computed them.
+func (f *fabricStage) sharesToSend(rack string) (shares []branchRate, exist bool) {
+	hasLed := !f.leadingSince.IsZero() && !f.dividedAt.Before(f.leadingSince)
+	return f.racks[rack].shares, hasLed && f.racks[rack].sharedAt.Equal(f.dividedAt)
 }

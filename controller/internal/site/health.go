@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/api"
+	"github.com/parley-sdn/parley/controller/internal/promise"
+	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/policy"
@@ -15,46 +17,64 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// assess fills in the status and the warnings of a rack and its hosts.
-func (s *Site) assess(now time.Time, r *rack) {
+// The healthStage tells operators how things stand, and what is wrong.
+type healthStage struct {
+	policy   *policy.Policy
+	self     string
+	promises map[string]*promise.Watch // by rack
+}
+
+func (s *healthStage) assign(p *policy.Policy, owners *roster.Roster) {
+	before := s.promises
+	s.policy = p
+	s.self = owners.Self
+	s.promises = map[string]*promise.Watch{}
+	for _, r := range p.Topology.Racks {
+		if owners.Rack(r) == owners.Self {
+			s.promises[r.Name] = cmp.Or(before[r.Name], new(promise.Watch))
+		}
+	}
+}
+
+// assess fills in the status and the warnings of a round's outcome.
+func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bool) {
 	o := r.outcome
-	capacity, guaranteed := s.capacity(o.Of), mostGuaranteed(s.policy.OnRack(o.Of))
+	capacity, guaranteed := r.demands.capacity, mostGuaranteed(s.policy.OnRack(o.Of))
 	o.Status = api.Rack{
-		Name: r.Name, Owner: s.roster.Self, Learning: r.learning,
-		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: s.links(r.Rack),
+		Name: r.Name, Owner: s.self, Learning: r.learning,
+		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: uplinkStatus(r.Rack, n),
 		Limited: o.Status.Limited, Hosts: slices.Grow([]api.Host(nil), len(r.Hosts)),
 	}
 	if o.Status.Degraded {
 		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
-		o.Warnings = append(o.Warnings, warning.Degraded.About("rack "+o.Of.Name, cause))
+		o.Warnings = append(o.Warnings, warning.Degraded.About("rack "+r.Name, cause))
 	}
-	if s.policy.BoundsFabric() && r.shares.at.IsZero() && now.Sub(r.gained) >= patience && now.Sub(s.fabric.bound) >= patience {
+	if lacksFabric {
 		o.Warnings = append(o.Warnings, warning.NoFabric.About("rack "+r.Name, "it has no word from the controller of the fabric, so each fabric max holds for this rack by itself"))
 	}
-	load := [2]*units.Rate{&o.Status.TX, &o.Status.RX}
+	load := [2]*units.Rate{policy.TX: &o.Status.TX, policy.RX: &o.Status.RX}
 	for i, d := range o.Demands {
 		if !d.InRack {
 			*load[d.Direction] = load[d.Direction].Add(o.Usage[i])
 		}
 	}
 	var troubles []api.Warning
-	for _, member := range o.Of.Hosts {
-		h := s.hosts[member.Name]
+	for _, h := range r.demands.hosts {
 		status := api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version}
 		if h.capacity() < h.Capacity() {
 			status.Capacity = new(h.capacity())
 		}
 		o.Status.Hosts = append(o.Status.Hosts, status)
-		if h.isShaping(now) {
+		if status.Shaping {
 			o.Status.Agents++
 			troubles = append(troubles, s.findings(h)...)
 		}
-		if kind, cause := s.trouble(now, h); cause != "" {
+		if kind, cause := agentTrouble(now, h, n.switchOf(r.Rack) != nil); cause != "" {
 			troubles = append(troubles, kind.About(h.Name, cause))
 		}
 	}
 	o.Warnings = append(o.Warnings, gather(o.Of, troubles)...)
-	o.Breaches = s.checkPromises(now, r)
+	o.Breaches = s.checkPromises(now, r, n)
 	o.Warnings = append(o.Warnings, breachWarnings(o.Of, o.Breaches)...)
 }
 
@@ -63,8 +83,8 @@ func mostGuaranteed(view *policy.View) units.Rate {
 	return max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
 }
 
-// trouble returns what is wrong with a host, if anything is.
-func (s *Site) trouble(now time.Time, h *host) (kind warning.Kind, cause string) {
+// agentTrouble returns what is wrong with a host's agent, if anything is.
+func agentTrouble(now time.Time, h *host, hasSwitch bool) (kind warning.Kind, cause string) {
 	cause = "no agent is attached"
 	if h.report.Attached {
 		cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
@@ -76,7 +96,7 @@ func (s *Site) trouble(now time.Time, h *host) (kind warning.Kind, cause string)
 		return warning.UnderReports, "it sends more than its agent reports or was granted; its switch counts and meters it"
 	case !h.isUnshaped(now):
 		return kind, ""
-	case s.switchOf(h.Rack) != nil:
+	case hasSwitch:
 		return warning.NoAgent, cause + "; its switch counts and meters it"
 	}
 	return warning.Unenforced, cause + ", and no switch stands in"
@@ -103,11 +123,11 @@ func gather(r *topology.Rack, troubles []api.Warning) (warnings []api.Warning) {
 	return warnings
 }
 
-func (s *Site) links(r *topology.Rack) []api.Link {
+func uplinkStatus(r *topology.Rack, n *network) []api.Link {
 	links := make([]api.Link, len(r.Uplinks))
 	for i, l := range r.Uplinks {
-		links[i] = api.Link{From: l.End(r.Switch).String(), To: l.FarEnd(r.Switch).String(), Rate: endpoint.Finite(s.carries(l))}
-		if sw := s.switchOf(r); sw != nil {
+		links[i] = api.Link{From: l.End(r.Switch).String(), To: l.FarEnd(r.Switch).String(), Rate: endpoint.Finite(n.linkRate(l))}
+		if sw := n.switchOf(r); sw != nil {
 			load := sw.Loads[l.End(r.Switch).Number]
 			links[i].TX, links[i].RX = load[policy.TX], load[policy.RX]
 		}
@@ -115,14 +135,14 @@ func (s *Site) links(r *topology.Rack) []api.Link {
 	return links
 }
 
-// Switches returns the state of the switches that are owned, then of those that no topology has.
-func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
+// assessSwitches returns the state of the switches that are owned, then of those that no topology has.
+func (s *healthStage) assessSwitches(n *network) (list []api.Switch, warnings []api.Warning) {
 	for _, member := range s.policy.Topology.Switches {
-		sw := s.switches[member.DPID]
+		sw := n.switches[member.DPID]
 		if !sw.isOwned() {
 			continue
 		}
-		list = append(list, api.Switch{Name: sw.Name, DPID: fmt.Sprintf("%#x", sw.DPID), Owner: s.roster.Self, Connected: sw.connected, Programmed: sw.Programmed})
+		list = append(list, api.Switch{Name: sw.Name, DPID: fmt.Sprintf("%#x", sw.DPID), Owner: s.self, Connected: sw.connected, Programmed: sw.Programmed})
 		if !sw.connected {
 			warnings = append(warnings, warning.NoSwitch.About("switch "+sw.Name, "it is not connected to its owner, so it counts and meters no host"))
 		}
@@ -131,12 +151,12 @@ func (s *Site) Switches() (list []api.Switch, warnings []api.Warning) {
 		}
 	}
 	for _, l := range s.policy.Topology.Links {
-		if s.carries(l) == 0 {
+		if n.linkRate(l) == 0 {
 			warnings = append(warnings, warning.LinkDown.About(fmt.Sprintf("link %v to %v", l.From, l.To), "one of its ports is down, blocked or missing"))
 		}
 	}
-	for _, dpid := range slices.Sorted(maps.Keys(s.switches)) {
-		if s.switches[dpid].Switch == nil {
+	for _, dpid := range slices.Sorted(maps.Keys(n.switches)) {
+		if n.switches[dpid].Switch == nil {
 			name := fmt.Sprintf("%#x", dpid)
 			list = append(list, api.Switch{DPID: name, Connected: true})
 			warnings = append(warnings, warning.UnknownSwitch.About("switch "+name, "no topology has this dpid; the switch is left as it is"))

@@ -9,53 +9,34 @@ import (
 	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/topology"
-	"github.com/parley-sdn/parley/units"
 )
 
-// Health is what an agent has found wrong on its host. Its empty fields mean that all is well.
-type Health struct {
-	// Capacity is what the interface can carry, if that is less than the topology says, and CapacityCause tells why.
-	Capacity      units.Rate
-	CapacityCause string
-
-	UnseenTraffic, FeedbackProblem string
-	Unlisted                       []promise.Unlisted
-}
-
-// capacity returns what the host's shares divide now.
-func (h *host) capacity() units.Rate {
-	if reduced := h.measured.Health.Capacity; reduced > 0 && h.report.Attached {
-		return min(reduced, h.Capacity())
-	}
-	return h.Capacity()
-}
-
-func (s *Site) hostCapacity(h *topology.Host) units.Rate { return s.hosts[h.Name].capacity() }
-
 // checkPromises holds a rack's usage against its shares, while those are enforced.
-func (s *Site) checkPromises(now time.Time, r *rack) []insight.Breach {
+func (s *healthStage) checkPromises(now time.Time, r *round, n *network) []insight.Breach {
+	watch := s.promises[r.Name]
 	if r.learning || s.policy.Topology.ObserveOnly {
-		r.promises = promise.Watch{}
+		*watch = promise.Watch{}
 		return nil
 	}
-	round := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: s.capacity(r.Rack), Sustained: r.outcome.sustained}
-	round.Host = func(member *topology.Host) promise.Host {
-		h := s.hosts[member.Name]
+	measured := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: r.demands.capacity, Sustained: r.demands.sustained}
+	measured.Host = func(member *topology.Host) promise.Host {
+		h := r.demands.host(member)
 		known := promise.Host{MeasuredAt: h.usageAt, Capacity: h.capacity(), HasAgent: h.isShaping(now)}
 		if known.HasAgent {
-			known.FeedbackProblem, known.Unlisted = h.report.Health.FeedbackProblem, h.report.Health.Unlisted
+			known.FeedbackProblem = h.report.Health.FeedbackProblem
+			known.Unlisted = h.report.Health.Unlisted
 		}
 		return known
 	}
-	if sw := s.switchOf(r.Rack); sw != nil {
-		round.PortLoadAt = sw.LoadsAt
+	if sw := n.switchOf(r.Rack); sw != nil {
+		measured.PortLoadAt = sw.LoadsAt
 		for _, l := range r.Uplinks {
 			for direction, load := range sw.Loads[l.End(r.Switch).Number] {
-				round.PortLoad[direction] += load
+				measured.PortLoad[direction] += load
 			}
 		}
 	}
-	return r.promises.Check(now, round)
+	return watch.Check(now, measured)
 }
 
 // breachWarnings gives the worst few of each kind a warning of their own, and counts the rest.
@@ -79,7 +60,7 @@ func breachWarnings(r *topology.Rack, breaches []insight.Breach) (warnings []api
 }
 
 // findings returns the warnings that a working agent gives of its own host. Their subject is the host's name.
-func (s *Site) findings(h *host) (warnings []api.Warning) {
+func (s *healthStage) findings(h *host) (warnings []api.Warning) {
 	health := h.report.Health
 	if h.capacity() < h.Capacity() {
 		if guaranteed := mostGuaranteed(s.policy.OnHost(h.Host)); guaranteed > h.capacity() {

@@ -6,9 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
-	"github.com/parley-sdn/parley/controller/internal/peerpb"
+	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/internal/loop/route"
@@ -18,164 +16,210 @@ import (
 )
 
 const (
-	// mostStrangers bounds the flows that tell strangers apart. Beyond it, every sender counts as one.
-	mostStrangers = 16
+	// mostUnmanagedPrefixes bounds the flows that tell unmanaged senders apart. Beyond it, every sender counts as one.
+	mostUnmanagedPrefixes = 16
 	// noticeLasts is as long as a live meter outlasts its controller.
 	noticeLasts = time.Minute
+	// A switch's new owner waits this long for the racks' notices. It is a little more than their owners may be learning.
+	longestWaitForNotices = longestLearning + time.Second
 )
 
 var everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
-// A planner works only on what has changed.
-type planner struct {
-	touched   []*rack
-	linksUp   []bool
+// The planStage decides what each switch that is owned should hold. A rack's own switch polices what its hosts
+// send. The switches upstream police what they receive, and may have another owner, so a rack asks that of them in a notice.
+// It works only on what has changed.
+type planStage struct {
+	policy    *policy.Policy
+	epoch     uint64
+	hostCount int
+
+	notices map[string]*notice   // by rack
+	awaited map[string]time.Time // by rack: until then it is unknown which of its hosts have no agent
+	// unmanagedSenders are the addresses of the site's hosts that heed no feedback.
+	unmanagedSenders  []netip.Prefix
+	mayHaveNewSenders bool
+
 	routes    map[*topology.Switch]*route.Table
-	strangers []netip.Prefix // the addresses of the site's hosts that heed no feedback
+	linksUp   []bool
+	routedFor int // the network's rewirings
 
-	allStale, routesStale, strangersStale bool
+	plans       map[uint64]orders.Plan // by dpid
+	stale       map[uint64]bool
+	allAreStale bool
 }
 
-func (p *planner) touch(r *rack) { p.touched = append(p.touched, r) }
+func (p *planStage) assign(next *policy.Policy, owners *roster.Roster, n *network) {
+	maps.DeleteFunc(p.notices, func(rack string, _ *notice) bool { return next.Topology.Rack(rack) == nil })
+	maps.DeleteFunc(p.awaited, func(rack string, _ time.Time) bool { return next.Topology.Rack(rack) == nil })
+	maps.DeleteFunc(p.plans, func(dpid uint64, _ orders.Plan) bool { return n.switches[dpid] == nil || !n.switches[dpid].isOwned() })
+	if p.policy == nil {
+		p.notices = map[string]*notice{}
+		p.awaited = map[string]time.Time{}
+		p.plans = map[uint64]orders.Plan{}
+		p.stale = map[uint64]bool{}
+	}
+	p.policy = next
+	p.epoch = owners.Epoch
+	p.hostCount = 0
+	for _, r := range next.Topology.Racks {
+		p.hostCount += len(r.Hosts)
+	}
+	p.routes = nil
+	p.unmanagedSenders = nil
+	p.mayHaveNewSenders = true
+}
 
-// Plans returns the plans that have changed, of the switches that are owned. It comes after Round.
-func (s *Site) Plans(now time.Time) (changed []orders.Plan) {
-	p := &s.planner
-	s.reroute()
-	for _, r := range p.touched {
-		p.strangersStale = p.strangersStale || !r.learning && !slices.Equal(r.notice.GetUnshaped(), s.unshaped(r))
+// await holds back the plans for some racks until a time, unless their last owner has said which hosts have no agent.
+func (p *planStage) await(racks map[string]time.Time) {
+	for name, until := range racks {
+		if p.notices[name] == nil {
+			p.awaited[name] = until
+		}
 	}
-	if p.strangersStale && s.findStrangers() {
-		p.touched, p.allStale = s.owned, true
+}
+
+// reviewAll has the next update make every plan anew, since some of what they rest on ends with time.
+func (p *planStage) reviewAll() { p.allAreStale = true }
+
+// update takes the outcomes of a Step. It returns the plans that have changed, and whether any of this controller's notices has.
+func (p *planStage) update(now time.Time, outcomes []*Outcome, s *schedule, n *network) (changed []orders.Plan, hasNewNotices bool) {
+	p.reroute(n)
+	var racks []*rack
+	for _, o := range outcomes {
+		r := s.racks[o.Of.Name]
+		racks = append(racks, r)
+		if !slices.Equal(p.unshapedAsLastHeard(r.Name), p.unshaped(r)) {
+			p.mayHaveNewSenders = true
+		}
 	}
-	for _, r := range p.touched {
+	if p.mayHaveNewSenders && p.findUnmanagedSenders(s) {
+		racks = s.owned
+		p.allAreStale = true
+	}
+	for _, r := range racks {
 		if r.Switch != nil {
-			s.switches[r.Switch.DPID].stale = true
+			p.stale[r.Switch.DPID] = true
 		}
-		if !r.learning {
-			s.note(now, r, &peerpb.Notice{Rack: r.Name, Unshaped: s.unshaped(r), Asks: s.asks(now, r)})
-		}
-	}
-	for _, sw := range s.switches {
-		if sw.isOwned() && (sw.stale || p.allStale) {
-			plan := s.plan(now, sw)
-			if !samePlan(sw.plan, plan) {
-				changed = append(changed, plan)
-			}
-			sw.plan, sw.stale = plan, false
+		if !r.learning && p.setNotice(r, p.noticeOf(now, r, n), n) {
+			hasNewNotices = true
 		}
 	}
-	p.touched, p.allStale, p.strangersStale = nil, false, false
-	return changed
-}
-
-// unshaped returns the hosts of a rack that heed no feedback.
-func (s *Site) unshaped(r *rack) []string {
-	if !r.isOwned || r.learning {
-		return r.notice.GetUnshaped()
-	}
-	return slices.Sorted(maps.Keys(r.outcome.Unshaped))
-}
-
-func (s *Site) note(now time.Time, r *rack, notice *peerpb.Notice) {
-	changed := !proto.Equal(r.notice, notice)
-	s.planner.strangersStale = s.planner.strangersStale || !slices.Equal(r.notice.GetUnshaped(), notice.GetUnshaped())
-	for _, l := range r.Uplinks {
-		far := s.switches[l.FarEnd(r.Switch).Switch.DPID]
-		far.stale = far.stale || changed || far.plan.Learning
-	}
-	s.news = s.news || r.isOwned && (changed || r.noticed.Before(r.gained))
-	r.notice, r.noticed = notice, now
-}
-
-// findStrangers reports whether they have changed.
-func (s *Site) findStrangers() bool {
-	var hosts []*topology.Host
-	for _, r := range s.racks {
-		for _, name := range s.unshaped(r) {
-			if h := s.hosts[name]; h != nil {
-				hosts = append(hosts, h.Host)
-			}
-		}
-	}
-	before := s.planner.strangers
-	s.planner.strangers = topology.Cover(hosts)
-	if len(s.planner.strangers) > mostStrangers {
-		s.planner.strangers = everyone
-	}
-	return !slices.Equal(before, s.planner.strangers)
-}
-
-func (s *Site) reroute() {
-	t, p := s.policy.Topology, &s.planner
-	if t.Forwarding != (topology.Forwarding{}) || p.routes != nil && !p.routesStale {
-		return
-	}
-	isUp := func(l *topology.Link) bool { return s.carries(l) > 0 }
-	up := make([]bool, len(t.Links))
-	for i, l := range t.Links {
-		up[i] = isUp(l)
-	}
-	p.routesStale = false
-	if p.routes == nil || !slices.Equal(up, p.linksUp) {
-		p.routes, p.linksUp, p.allStale = route.Compute(t, isUp), up, true
-	}
-}
-
-// plan has a switch police what the hosts of its rack send, and what those of the racks next door receive.
-func (s *Site) plan(now time.Time, sw *switchState) orders.Plan {
-	plan := orders.Plan{
-		Policy: s.policy, Switch: sw.Switch, Routes: s.planner.routes[sw.Switch], Epoch: s.roster.Epoch,
-		Unshaped: map[string]bool{}, Limits: make(map[lane.ID]units.Rate, len(sw.plan.Limits)),
-	}
-	for _, r := range sw.racks {
-		if r.Rack == sw.Rack {
-			plan.Learning = plan.Learning || r.learning
-			sw.planSenders(r.outcome, &plan)
+	for dpid, sw := range n.switches {
+		if !sw.isOwned() || !p.stale[dpid] && !p.allAreStale {
 			continue
 		}
-		plan.Learning = plan.Learning || now.Before(r.awaited) || r.noticed.Before(sw.gained) && now.Sub(sw.gained) < patience+time.Second
-		for _, ask := range r.notice.GetAsks() {
-			if ask.GetDpid() == sw.DPID && now.Sub(r.noticed) < noticeLasts {
-				s.planReceivers(ask, &plan)
+		plan := p.planFor(now, sw, s)
+		if !samePlan(p.plans[dpid], plan) {
+			changed = append(changed, plan)
+		}
+		p.plans[dpid] = plan
+	}
+	clear(p.stale)
+	p.allAreStale = false
+	p.mayHaveNewSenders = false
+	return changed, hasNewNotices
+}
+
+// findUnmanagedSenders reports whether they have changed.
+func (p *planStage) findUnmanagedSenders(s *schedule) bool {
+	var hosts []*topology.Host
+	for _, r := range s.racks {
+		for _, name := range p.unshaped(r) {
+			if h := p.policy.Topology.Host(name); h != nil {
+				hosts = append(hosts, h)
+			}
+		}
+	}
+	before := p.unmanagedSenders
+	p.unmanagedSenders = topology.Cover(hosts)
+	if len(p.unmanagedSenders) > mostUnmanagedPrefixes {
+		p.unmanagedSenders = everyone
+	}
+	return !slices.Equal(before, p.unmanagedSenders)
+}
+
+// reroute computes new routes if Parley forwards and a link has come up or gone down.
+func (p *planStage) reroute(n *network) {
+	t := p.policy.Topology
+	if t.Forwarding != (topology.Forwarding{}) || p.routes != nil && p.routedFor == n.rewirings {
+		return
+	}
+	p.routedFor = n.rewirings
+	isUp := func(l *topology.Link) bool { return n.linkRate(l) > 0 }
+	linksUp := make([]bool, len(t.Links))
+	for i, l := range t.Links {
+		linksUp[i] = isUp(l)
+	}
+	if p.routes == nil || !slices.Equal(linksUp, p.linksUp) {
+		p.routes = route.Compute(t, isUp)
+		p.linksUp = linksUp
+		p.allAreStale = true
+	}
+}
+
+func (p *planStage) planFor(now time.Time, sw *switchState, s *schedule) orders.Plan {
+	last := p.plans[sw.DPID]
+	plan := orders.Plan{
+		Policy: p.policy, Switch: sw.Switch, Routes: p.routes[sw.Switch], Epoch: p.epoch,
+		Unshaped: map[string]bool{}, Limits: make(map[lane.ID]units.Rate, len(last.Limits)),
+	}
+	for _, name := range sw.racks {
+		r := s.racks[name]
+		if r.Rack == sw.Rack {
+			plan.Learning = plan.Learning || r.learning
+			planSenders(r.outcome, last, &plan)
+			continue
+		}
+		heard := p.noticeFrom(name)
+		lacksNotice := heard.at.Before(sw.gained) && now.Sub(sw.gained) < longestWaitForNotices
+		plan.Learning = plan.Learning || lacksNotice || now.Before(p.awaited[name])
+		for _, request := range heard.requests {
+			if request.dpid == sw.DPID && now.Sub(heard.at) < noticeLasts {
+				p.planReceivers(request, &plan)
 			}
 		}
 	}
 	if len(plan.Receivers) > 0 {
-		plan.Strangers = s.planner.strangers
+		plan.UnmanagedSenders = p.unmanagedSenders
 	}
 	return plan
 }
 
-func (sw *switchState) planSenders(o *Outcome, plan *orders.Plan) {
+// planSenders adds the limits on what a rack's hosts send.
+//
+// The meter of a limit that an agent keeps is only a backstop, and each change costs a message and refills its
+// bucket. So it stays where it is while the limit falls by up to half. An agent that uses the gap is found out.
+func planSenders(o *Outcome, last orders.Plan, plan *orders.Plan) {
 	maps.Copy(plan.Unshaped, o.Unshaped)
 	for id, limit := range o.Limits {
 		if id.Direction != policy.TX {
 			continue
 		}
-		// The meter of a limit that an agent keeps need not follow closely: an agent that makes use of the gap is found out.
-		if last := sw.plan.Limits[id]; !o.Unshaped[id.Host] && sw.plan.Policy == plan.Policy && limit <= last && limit >= last/2 {
-			limit = last
+		old := last.Limits[id]
+		if !o.Unshaped[id.Host] && last.Policy == plan.Policy && old/2 <= limit && limit <= old {
+			limit = old
 		}
 		plan.Limits[id] = limit
 	}
 }
 
-func (s *Site) planReceivers(ask *peerpb.Ask, plan *orders.Plan) {
-	for _, name := range ask.GetReceivers() {
-		if h := s.hosts[name]; h != nil {
-			plan.Receivers = append(plan.Receivers, h.Host)
+func (p *planStage) planReceivers(request meterRequest, plan *orders.Plan) {
+	for _, name := range request.receivers {
+		if h := p.policy.Topology.Host(name); h != nil {
+			plan.Receivers = append(plan.Receivers, h)
 		}
 	}
-	for _, name := range ask.GetExact() {
+	for _, name := range request.exact {
 		plan.Unshaped[name] = true
 	}
-	for _, l := range ask.GetLimits() {
-		plan.Limits[toLane(l)] = units.Rate(l.GetRateBps())
+	for _, limit := range request.limits {
+		plan.Limits[limit.ID] = limit.Rate
 	}
 }
 
 func samePlan(a, b orders.Plan) bool {
 	return a.Policy == b.Policy && a.Routes == b.Routes && a.Epoch == b.Epoch && a.Learning == b.Learning &&
-		maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) && slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.Strangers, b.Strangers)
+		maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) &&
+		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.UnmanagedSenders, b.UnmanagedSenders)
 }

@@ -10,10 +10,9 @@ import (
 )
 
 func (s *simulation) planOf(name string) orders.Plan {
-	s.Plans(s.now)
-	for _, sw := range s.switches {
-		if sw.Name == name {
-			return sw.plan
+	for _, plan := range s.plan.plans {
+		if plan.Switch.Name == name {
+			return plan
 		}
 	}
 	s.Fatalf("%s has no plan", name)
@@ -22,7 +21,7 @@ func (s *simulation) planOf(name string) orders.Plan {
 
 func TestAnExactRxLimitIsDividedByWhatEachSpineCarries(t *testing.T) {
 	s := simulate(t)
-	into := lane.ID{Host: "h1", Service: "b", Direction: policy.RX, Strangers: true}
+	into := lane.ID{Host: "h1", Service: "b", Direction: policy.RX, FromUnmanaged: true}
 	for range 3 {
 		s.tor(nil, units.Gbit)
 		s.Read(2, &Reading{At: s.now, Counted: true, Ports: map[uint32]units.Rate{1: units.Gbit}, Usage: lane.List{{ID: into, Usage: lane.Usage{Rate: 40 * mbit, Hungry: true}}}}, false)
@@ -59,7 +58,7 @@ func TestSteadySharesChangeNoPlan(t *testing.T) {
 		s.agent(a, hungry)
 		s.agent(b, hungry)
 		s.second()
-		if changed := s.Plans(s.now); (len(changed) == 0) != (round > 0) {
+		if changed := s.result.Plans; (len(changed) == 0) != (round > 0) {
 			t.Errorf("round %d changed %d plans", round, len(changed))
 		}
 	}

@@ -1,117 +1,78 @@
 package site
 
 import (
-	"cmp"
-	"slices"
-	"time"
-
-	"github.com/parley-sdn/parley/controller/internal/peerpb"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/solver/waterfill"
-	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
-// A feed is what one switch passes to an rx lane, from strangers or from the others.
+// A feed is what one switch upstream passes to an rx lane, from unmanaged senders or from the others.
 type feed struct {
-	at  *switchState
-	ask *peerpb.Ask
-	id  lane.ID
+	at    int // the switch's index
+	id    lane.ID
+	usage lane.Usage
+	limit units.Rate
 }
 
-// asks returns what a rack needs of the switches next door, which police what it receives.
-func (s *Site) asks(now time.Time, r *rack) []*peerpb.Ask {
-	nextDoor, policed, hasStrangers := s.nextDoor(now, r), map[string]bool{}, len(s.planner.strangers) > 0
-	asks := make([]*peerpb.Ask, len(nextDoor))
-	for i, far := range nextDoor {
-		asks[i] = &peerpb.Ask{Dpid: far.DPID}
+// meterLimits divides the limit of an rx lane among the meters of the switches upstream. Unless it must be
+// exact, senders that heed feedback are only counted: their meter would outlast a controller, and undo the feedback.
+func meterLimits(id lane.ID, limit units.Rate, isExact, hasUnmanaged bool, upstream []*switchState) (feeds []feed) {
+	if !isExact && !hasUnmanaged {
+		return nil
 	}
-	// With no feedback to rely on, all that a host receives is metered exactly.
-	exact := func(host string) bool { return r.outcome.Unshaped[host] || now.Before(s.hosts[host].defied) }
-	for id, limit := range r.outcome.Limits {
-		if id.Direction == policy.RX && !id.InRack {
-			policed[id.Host] = true
-			police(id, limit, exact(id.Host), hasStrangers, nextDoor, asks)
-		}
-	}
-	var receivers, exactly []string
-	for _, h := range r.Hosts {
-		if policed[h.Name] || hasStrangers && (exact(h.Name) || s.needsCaps(h)) { // any other's agent tells when it needs a limit
-			receivers = append(receivers, h.Name)
-			if exact(h.Name) {
-				exactly = append(exactly, h.Name)
-			}
-		}
-	}
-	for _, ask := range asks {
-		ask.Receivers, ask.Exact = receivers, exactly
-		slices.SortStableFunc(ask.Limits, func(a, b *peerpb.Lane) int {
-			return cmp.Or(cmp.Compare(a.GetHost(), b.GetHost()), cmp.Compare(a.GetService(), b.GetService()))
-		})
-	}
-	return slices.DeleteFunc(asks, func(*peerpb.Ask) bool { return len(receivers) == 0 })
-}
-
-// needsCaps reports whether the switches next door keep a host's static rx caps, even while it has no live limit.
-// An agent counts nothing of what a cap of 0 drops. Other caps matter just if all controllers fail, and are left
-// out where a spine could not hold the flows of all hosts.
-func (s *Site) needsCaps(h *topology.Host) bool {
-	const mostHosts = 1000
-	return slices.ContainsFunc(s.policy.OnHost(h).Services, func(service *policy.Service) bool {
-		ceiling := s.policy.Ceiling(h, service, policy.RX, false)
-		return ceiling == 0 || ceiling < h.Rate && len(s.hosts) <= mostHosts
-	})
-}
-
-// police sets the meters of an rx lane on the switches next door.
-func police(id lane.ID, limit units.Rate, exact, hasStrangers bool, nextDoor []*switchState, asks []*peerpb.Ask) {
-	if !exact && !hasStrangers {
-		return
-	}
-	fromStrangers := id
-	fromStrangers.Strangers = true
-	var feeds []feed
+	fromUnmanaged := id
+	fromUnmanaged.FromUnmanaged = true
 	var heeding units.Rate
-	for i, far := range nextDoor {
-		if hasStrangers {
-			feeds = append(feeds, feed{far, asks[i], fromStrangers})
+	for i, far := range upstream {
+		if hasUnmanaged {
+			feeds = append(feeds, feed{at: i, id: fromUnmanaged, usage: far.counts.usage.Get(fromUnmanaged)})
 		}
-		if exact {
-			feeds = append(feeds, feed{far, asks[i], id})
-		} else { // they are only counted: a meter would outlast a controller, and undo their feedback
+		if isExact {
+			feeds = append(feeds, feed{at: i, id: id, usage: far.counts.usage.Get(id)})
+		} else {
 			heeding = heeding.Add(far.counts.usage.Get(id).Rate)
 		}
 	}
-	// Senders that heed feedback get what strangers leave. So strangers leave them room to double, up to half.
-	if heeding > 0 {
-		limit = max(limit/2, min(limit.Scale(0.9), limit-heeding.Scale(2)))
-	} else if !exact {
-		limit = limit.Scale(0.99)
+	if !isExact {
+		limit = unmanagedPart(limit, heeding)
 	}
-	for i, part := range divide(limit, feeds) {
-		feeds[i].ask.Limits = append(feeds[i].ask.Limits, fromLane(feeds[i].id, lane.Usage{Rate: part}))
-	}
+	divideAmong(feeds, limit)
+	return feeds
 }
 
-// divide shares a limit by what each feed carries. An idle one gets a little on top, to be noticed by.
-func divide(limit units.Rate, feeds []feed) []units.Rate {
+// unmanagedPart returns how much of a limit unmanaged senders may have, given what the others send.
+//
+// Those that heed feedback get only what is left. So they are left room to double, from a
+// tenth of the limit up to half. If there are none, a hundredth lets one start and be noticed.
+func unmanagedPart(limit, heeding units.Rate) units.Rate {
+	const mostBesideNone, mostBesideSome = 0.99, 0.9
+	if heeding == 0 {
+		return limit.Scale(mostBesideNone)
+	}
+	return max(limit/2, min(limit.Scale(mostBesideSome), limit-heeding.Scale(2)))
+}
+
+// divideAmong shares a limit by what each feed carries.
+func divideAmong(feeds []feed, limit units.Rate) {
+	// A feed may grow by a quarter from one round to the next. Idle ones share a tenth of the limit on top, to be noticed by.
+	const growth, idlePart = 1.25, 10
 	claims, parts := make([]waterfill.Claim, len(feeds)), make([]units.Rate, len(feeds))
-	var total, left units.Rate = 0, limit
+	var total units.Rate
 	for i, f := range feeds {
-		u := f.at.counts.usage.Get(f.id)
-		claims[i] = (waterfill.Claim{Demand: min(u.Rate.Scale(1.25), limit), Weight: 1})
-		if u.Hungry {
-			claims[i].Demand = limit
+		wanted := min(f.usage.Rate.Scale(growth), limit)
+		if f.usage.Hungry {
+			wanted = limit
 		}
-		parts[i], total = claims[i].Demand, total.Add(claims[i].Demand)
+		claims[i] = waterfill.Claim{Demand: wanted, Weight: 1}
+		parts[i] = wanted
+		total = total.Add(wanted)
 	}
 	if total > limit {
 		new(waterfill.Solver).Fill(limit, claims, parts)
 	}
-	left -= min(total, limit)
-	for i := range parts {
-		parts[i] = max(parts[i]+left/units.Rate(len(parts)), limit/units.Rate(10*len(parts)), lane.Trickle)
+	count := units.Rate(len(feeds))
+	spare := limit - min(total, limit)
+	for i := range feeds {
+		feeds[i].limit = max(parts[i]+spare/count, limit/(idlePart*count), lane.Trickle)
 	}
-	return parts
 }

@@ -1,181 +1,201 @@
-// Package site holds what a controller knows of the site, and decides the
-// shares of the racks that it owns. It does no I/O and reads no clock.
+// Package site holds what a controller knows of the site, and decides the shares of the racks that it owns.
+//
+// Tell a Site what happens, in any order: Assign, Read, Report and Hear. Then call Step, which
+// passes each rack that is due through the stages of the loop. Each stage has its own state, and takes the results of those before it.
+//
+//	stage    file       from                               to
+//	usage    usage.go   agents' reports, switch counters   each lane's usage and demand; which hosts are trusted
+//	rack     rack.go    demands, the fabric's shares       allocations, limits and grants
+//	fabric   fabric.go  racks' claims                      racks' shares
+//	plan     plan.go    limits, trust                      what each switch should hold
+//	health   health.go  all of these                       the status and the warnings
+//
+// The schedule says which racks are owned and due, and the network what is known of the switches.
+//
+// Any source may fall silent, and a controller that takes over a rack knows nothing of it yet. So
+// what a Site has heard expires, and a new owner leaves the limits in force alone while it is learning.
+// The package does no I/O and reads no clock.
 package site
 
 import (
-	"slices"
 	"time"
 
-	"github.com/parley-sdn/parley/allocator"
-	"github.com/parley-sdn/parley/controller/internal/peerpb"
-	"github.com/parley-sdn/parley/controller/internal/promise"
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/roster"
-	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
-	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/topology"
-	"github.com/parley-sdn/parley/units"
 )
-
-// Report is the last word of a host's agent.
-type Report struct {
-	At       time.Time
-	Attached bool // false once its stream has ended
-	Shaping  bool
-	Problem  string
-	Version  string
-	// Contested means that agents keep taking the host's name from each other.
-	Contested bool
-	Usage     wire.Usage
-	Health    Health
-	// Found holds the grants that were in force when it attached.
-	Found map[lane.ID]units.Rate
-}
 
 // Reading is the state of a connected switch.
 type Reading = orders.Reading
 
 // Site is not safe for concurrent use.
 type Site struct {
-	policy   *policy.Policy
-	roster   *roster.Roster
-	hosts    map[string]*host
-	racks    map[string]*rack
-	owned    []*rack // in the order of the topology
-	switches map[uint64]*switchState
+	policy *policy.Policy // nil until Assign
+	roster *roster.Roster
 
-	fingerprint    uint64 // of the policy
-	allocator      allocator.Allocator
-	reported, seen lane.List // of one host at a time
-	fabric         fabric
-	planner        planner
-	news           bool // for other controllers, since the last News
+	schedule schedule
+	network  network
+	usage    usageStage
+	rack     rackStage
+	fabric   fabricStage
+	plan     planStage
+	health   healthStage
+
+	hasNews bool // for other controllers, since the last Step
 }
 
-type rack struct {
-	*topology.Rack
-	// These are of a rack that is owned.
-	isOwned  bool
-	gained   time.Time
-	awaited  time.Time // until then it is unknown which of its hosts have no agent
-	learning bool      // the limits in force stay until more is known
-	due      bool
-	outcome  *Outcome
-	promises promise.Watch
+// Result is what a Step has decided.
+type Result struct {
+	// Outcomes are of the racks that had a round, and Plans of the switches whose plan has changed.
+	Outcomes []*Outcome
+	Plans    []orders.Plan
+	// HasNews means that other controllers should get a Digest at once.
+	HasNews bool
+	// IsPeriodic is true for the first Step in each RoundPeriod.
+	IsPeriodic bool
+	// Next is when to call Step again, unless something urgent is told first.
+	Next time.Time
 
-	// These come from its owner, and stay for a while if that falls silent.
-	notice  *peerpb.Notice
-	noticed time.Time
-	claims  claims
-	shares  shares // from the fabric
+	// These are of all that is owned, and nil until Assign.
+	Insight        *insight.Site
+	Switches       []api.Switch
+	SwitchWarnings []api.Warning
 }
 
-// New returns a Site that takes reports and readings, and needs Assign for all else.
-func New() *Site { return &Site{switches: map[uint64]*switchState{}} }
+// effects is what a stage needs of the others after a change.
+type effects struct {
+	dueRacks  []string // of which those that are owned need a round
+	allAreDue bool
+	isNews    bool
+}
+
+// New returns a Site whose periodic rounds are counted from now.
+func New(now time.Time) *Site {
+	return &Site{schedule: schedule{started: now}, network: network{switches: map[uint64]*switchState{}}}
+}
 
 // Assign puts a policy and a roster in force. What is known of racks, hosts and lanes that keep their names stays.
-func (s *Site) Assign(now time.Time, p *policy.Policy, duty *roster.Roster) {
-	hosts, racks, before := s.hosts, s.racks, s.policy
-	if duty.Leader != duty.Self {
-		s.fabric.leading = time.Time{}
-	} else if s.fabric.leading.IsZero() {
-		s.fabric.leading = now
-	}
-	s.policy, s.roster, s.hosts, s.racks, s.owned = p, duty, map[string]*host{}, map[string]*rack{}, nil
-	var newcomers []*host
-	for _, member := range p.Topology.Racks {
-		r, owned := racks[member.Name], duty.Rack(member) == duty.Self
-		if r == nil {
-			r = new(rack)
-		}
-		if owned && !r.isOwned {
-			r.gained, r.learning = now, true
-		}
-		for _, h := range member.Hosts {
-			s.hosts[h.Name] = hosts[h.Name]
-			if hosts[h.Name] == nil || !owned || !hosts[h.Name].rack.isOwned {
-				s.hosts[h.Name] = (&host{shaped: now})
-				if owned && !slices.Contains(r.notice.GetUnshaped(), h.Name) {
-					newcomers = append(newcomers, s.hosts[h.Name])
-				}
-			}
-			s.hosts[h.Name].Host, s.hosts[h.Name].rack = h, r
-		}
-		s.racks[member.Name] = r
-		if owned {
-			s.owned = append(s.owned, r)
-		}
-	}
-	for _, h := range newcomers {
-		h.shaped = now.Add(time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second)
-		if h.shaped.After(now) && h.rack.notice == nil {
-			h.rack.awaited = h.shaped.Add(grace + 2*wire.Heartbeat)
-		}
-	}
-	for _, member := range p.Topology.Racks { // not before, since a host may have changed its rack
-		r := s.racks[member.Name]
-		r.Rack, r.isOwned, r.outcome = member, duty.Rack(member) == duty.Self, nil
-	}
-	if before != p {
-		s.renumber(before)
-	}
-	s.assignSwitches(now)
-	s.fabric.urgent, s.news = true, true
-	s.Tick()
+func (s *Site) Assign(now time.Time, p *policy.Policy, owners *roster.Roster) {
+	s.policy = p
+	s.roster = owners
+	s.schedule.assign(now, p.Topology, owners)
+	s.network.assign(now, p.Topology, owners)
+	s.plan.assign(p, owners, &s.network)
+	awaited := s.usage.assign(now, p, owners, s.plan.unshapedAsLastHeard)
+	s.plan.await(awaited)
+	s.fabric.assign(now, p, owners)
+	s.health.assign(p, owners)
+	s.apply(effects{allAreDue: true})
 }
 
-func (s *Site) assignSwitches(now time.Time) {
-	for _, sw := range s.switches {
-		sw.Switch, sw.racks = nil, nil
-	}
-	for _, member := range s.policy.Topology.Switches {
-		sw := s.switchAt(member.DPID)
-		sw.Switch = member
-		if s.roster.Switch(member) != s.roster.Self {
-			sw.gained, sw.plan = time.Time{}, orders.Plan{}
-		} else if sw.gained.IsZero() {
-			sw.gained = now
-		}
-	}
-	for _, member := range s.policy.Topology.Racks {
-		r := s.racks[member.Name]
-		if r.Switch != nil {
-			s.switches[r.Switch.DPID].racks = append(s.switches[r.Switch.DPID].racks, r)
-		}
-		for _, l := range r.Uplinks {
-			if far := s.switches[l.FarEnd(r.Switch).Switch.DPID]; !slices.Contains(far.racks, r) {
-				far.racks = append(far.racks, r)
-			}
-		}
-	}
-	for dpid, sw := range s.switches {
-		if sw.Switch == nil && !sw.connected {
-			delete(s.switches, dpid)
-		} else if sw.Switch == nil {
-			*sw = switchState{Reading: Reading{Ports: sw.Ports}, connected: true}
-		}
-	}
-	s.planner = planner{strangersStale: true}
+// Read takes a switch's reading, or nil if it is gone. If it is urgent, the racks at the switch are due.
+func (s *Site) Read(dpid uint64, r *Reading, urgent bool) {
+	startsRound := urgent && s.policy != nil && s.policy.Topology.Tuning.Triggered
+	s.apply(s.network.read(dpid, r, startsRound))
 }
 
 // Report takes an agent's report. If it is urgent, the host's rack is due.
-func (s *Site) Report(name string, report Report, urgent bool) {
-	h := s.hosts[name]
-	if h == nil || !h.rack.isOwned {
-		return
-	}
-	if report.Shaping {
-		h.measured = report
-	}
-	if urgent && (s.policy.Topology.Tuning.Triggered || report.Attached != h.report.Attached || report.Shaping != h.report.Shaping) {
-		h.rack.due = true
-	}
-	h.report = report
+func (s *Site) Report(host string, report Report, urgent bool) {
+	s.apply(s.usage.take(host, report, urgent))
 }
 
-// News reports whether something has happened since the last call that other controllers should hear.
-func (s *Site) News() (news bool) {
-	news, s.news = s.news, false
-	return news
+// HasAllSwitches reports whether there is a topology, and all its switches are connected.
+func (s *Site) HasAllSwitches() bool { return s.policy != nil && s.network.isWhole() }
+
+func (s *Site) apply(e effects) {
+	for _, name := range e.dueRacks {
+		s.schedule.makeDue(name)
+	}
+	if e.allAreDue {
+		s.schedule.makeAllDue()
+		s.plan.reviewAll()
+	}
+	s.hasNews = s.hasNews || e.isNews || e.allAreDue
+}
+
+// Step goes once round the loop.
+func (s *Site) Step(now time.Time) Result {
+	result := Result{IsPeriodic: s.schedule.advance(now)}
+	if s.policy != nil {
+		if result.IsPeriodic {
+			s.plan.reviewAll()
+		}
+		result.Outcomes = s.runRounds(now)
+		plans, hasNewNotices := s.plan.update(now, result.Outcomes, &s.schedule, &s.network)
+		result.Plans = plans
+		result.HasNews = s.hasNews || hasNewNotices || result.IsPeriodic
+		s.hasNews = false
+
+		result.Insight = &insight.Site{Policy: s.policy, Racks: make([]*insight.Rack, len(s.schedule.owned))}
+		for i, r := range s.schedule.owned {
+			result.Insight.Racks[i] = &r.outcome.Rack
+		}
+		result.Switches, result.SwitchWarnings = s.health.assessSwitches(&s.network)
+	}
+	result.Next = s.schedule.next(now)
+	return result
+}
+
+// A round is one rack's way through the stages.
+type round struct {
+	*rack
+	demands     *demands
+	shares      fabricShares
+	allocations []allocation
+}
+
+// runRounds decides the shares of the racks that are due, and of those whose share of the fabric then moves.
+func (s *Site) runRounds(now time.Time) (outcomes []*Outcome) {
+	// Racks and the fabric answer each other. What has not settled after this many turns waits for the next Step.
+	const mostTurns = 4
+	var rounds []*round
+	byRack := map[*rack]*round{}
+	for turn := 1; turn <= mostTurns; turn++ {
+		for _, r := range s.schedule.takeDue(now, turn == 1) {
+			if byRack[r] == nil {
+				byRack[r] = &round{rack: r, demands: s.usage.observe(now, r, &s.network)}
+				rounds = append(rounds, byRack[r])
+			}
+			s.allocate(now, byRack[r])
+		}
+		if turn == mostTurns {
+			break
+		}
+		moved, hasRun := s.fabric.divide(now, &s.schedule)
+		s.apply(moved)
+		if !hasRun {
+			break
+		}
+	}
+	for _, r := range rounds {
+		outcomes = append(outcomes, s.conclude(now, r))
+	}
+	return outcomes
+}
+
+func (s *Site) allocate(now time.Time, r *round) {
+	r.shares = s.fabric.sharesOf(now, r.Name)
+	r.allocations = s.rack.allocate(s.policy, r.demands, r.shares, r.allocations)
+	if s.policy.BoundsFabric() && s.hasHeard(now, r) {
+		s.apply(s.fabric.claim(now, claimsOf(r.Name, r.demands.list, r.allocations), true))
+	}
+}
+
+func (s *Site) conclude(now time.Time, r *round) *Outcome {
+	r.shares = s.fabric.sharesOf(now, r.Name)
+	knowsEnough := s.hasHeard(now, r) && (r.shares.exist || !s.policy.BoundsFabric())
+	if knowsEnough || now.Sub(r.gained) >= longestLearning {
+		r.learning = false
+	}
+	r.outcome = limit(s.policy, r.demands, r.allocations, r.shares, r.learning)
+	r.demands.noteLimits(r.outcome)
+	s.health.assess(now, r, &s.network, s.fabric.isOverdue(now, r.rack))
+	return r.outcome
+}
+
+// hasHeard reports whether a rack's hosts and switches have spoken since it was gained, or have had their time.
+func (s *Site) hasHeard(now time.Time, r *round) bool {
+	return !r.learning || now.Sub(r.gained) >= agentGrace || r.demands.isComplete
 }

@@ -3,6 +3,7 @@ package site
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -20,6 +21,8 @@ import (
 
 const mbit = units.Mbit
 
+var start = time.Unix(1e9, 0)
+
 const twoUplinks = `{kind: topology, version: 1, forwarding: normal,
   switches: [{name: tor, dpid: 1}, {name: spine1, dpid: 2}, {name: spine2, dpid: 3}],
   links: [{from: "tor:51", to: "spine1:1", rate: 50Mbit}, {from: "tor:52", to: "spine2:1", rate: 50Mbit}],
@@ -31,12 +34,13 @@ var a, b = lane.ID{Host: "h1", Service: "a"}, lane.ID{Host: "h2", Service: "b"}
 type simulation struct {
 	*testing.T
 	*Site
-	now  time.Time
-	last *Outcome
+	now    time.Time
+	last   *Outcome
+	result Result
 }
 
 func simulate(t *testing.T) *simulation {
-	s := &simulation{T: t, Site: New(), now: time.Unix(1e9, 0)}
+	s := &simulation{T: t, Site: New(start), now: start}
 	s.apply("{name: a, rack: {floor: 60Mbit}}, {name: b}")
 	return s
 }
@@ -47,7 +51,7 @@ func (s *simulation) apply(services string) {
 		s.Fatal(err)
 	}
 	s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
-	s.racks["r"].learning = false
+	s.schedule.racks["r"].learning = false
 }
 
 func (s *simulation) agent(id lane.ID, u lane.Usage) {
@@ -63,8 +67,9 @@ func (s *simulation) tor(usage lane.List, port52 units.Rate) {
 }
 
 func (s *simulation) second() {
-	s.Tick()
-	s.last, s.now = s.Round(s.now)[0], s.now.Add(time.Second)
+	s.result = s.Step(s.now)
+	s.last = s.result.Outcomes[0]
+	s.now = s.now.Add(time.Second)
 }
 
 func (s *simulation) expect(limitA, limitB units.Rate, warnings ...string) {
@@ -142,7 +147,7 @@ func TestCapacityFollowsTheLinks(t *testing.T) {
 	s.tor(nil, 0)
 	s.second()
 	s.expect(45*mbit, lane.Trickle, "degraded")
-	if _, warnings := s.Switches(); !slices.ContainsFunc(warnings, func(w api.Warning) bool { return w.Subject == "link tor:52 to spine2:1" }) {
+	if warnings := s.result.SwitchWarnings; !slices.ContainsFunc(warnings, func(w api.Warning) bool { return w.Subject == "link tor:52 to spine2:1" }) {
 		t.Errorf("no warning names the link: %v", warnings)
 	}
 	s.Read(1, nil, true) // a lost connection brings no link back
@@ -172,12 +177,13 @@ func TestReportsOutliveTheirServiceAndExpire(t *testing.T) {
 func TestOnlyUrgentWordStartsARound(t *testing.T) {
 	s := simulate(t)
 	s.second()
+	s.now = s.now.Add(-RoundPeriod / 2)
 	s.agent(a, hungry)
-	if len(s.Round(s.now)) != 0 {
+	if len(s.Step(s.now).Outcomes) != 0 {
 		t.Error("a routine report started a round")
 	}
 	s.Read(2, &Reading{}, true)
-	if len(s.Round(s.now)) != 1 {
+	if len(s.Step(s.now).Outcomes) != 1 {
 		t.Error("a change at the far end of an uplink started no round")
 	}
 }
@@ -196,23 +202,24 @@ func TestAControllerThatIsBehindBlamesNoAgent(t *testing.T) {
 
 func TestEachRackHasOnePeriodicRoundInAPeriod(t *testing.T) {
 	for _, racks := range []int{1, 25, 26, 250, 300} {
-		for _, late := range []int64{0, 4} {
-			s, rounds, beat := New(), make([]int, racks), int64(0)
+		for _, late := range []time.Duration{0, 4 * slotLength} {
+			s, rounds := schedule{started: start}, map[*rack]int{}
 			for range racks {
 				s.owned = append(s.owned, new(rack))
 			}
-			for beat < 10*Beats {
-				next := min(s.NextBeat(beat)+late, 10*Beats)
-				s.Beat(beat, next)
-				beat = next
-				for i, r := range s.owned {
-					if r.due {
-						rounds[i], r.due = rounds[i]+1, false
-					}
+			for now, end := start, start.Add(10*RoundPeriod); now.Before(end); {
+				now = s.next(now).Add(late)
+				if now.After(end) {
+					now = end
+				}
+				s.advance(now)
+				for _, r := range s.takeDue(now, true) {
+					rounds[r]++
 				}
 			}
-			if slices.Min(rounds) != 10 || slices.Max(rounds) != 10 {
-				t.Errorf("%d racks, %d beats late: in 10 periods, they had %v rounds", racks, late, rounds)
+			counts := slices.Collect(maps.Values(rounds))
+			if len(counts) != racks || slices.Min(counts) != 10 || slices.Max(counts) != 10 {
+				t.Errorf("%d racks, %v late: in 10 periods, they had %v rounds", racks, late, counts)
 			}
 		}
 	}
@@ -228,7 +235,7 @@ func TestThousandsOfAgentsGetTimeToAttach(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &simulation{T: t, Site: New(), now: time.Unix(1e9, 0)}
+	s := &simulation{T: t, Site: New(start), now: start}
 	s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
 	for second := range 7 {
 		s.second()
@@ -266,4 +273,31 @@ func TestWhatAnAgentFindsIsShownAndItsCapacityShared(t *testing.T) {
 	report(Health{Capacity: 40 * mbit, CapacityCause: "two are down"}, "degraded")
 	report(Health{UnseenTraffic: "some", FeedbackProblem: "no route"}, "unseen_traffic", "no_feedback")
 	report(Health{})
+}
+
+// The rates are from a lab. Behind a long queue, CUBIC's share swings so much that it passes for a bursty lane, whose estimate is its mean.
+func TestAServiceUnderItsGuaranteeOnAFullLinkClimbsAtOnce(t *testing.T) {
+	s := simulate(t)
+	second := func(tcp, flood units.Rate) (left units.Rate) {
+		s.agent(a, lane.Usage{Rate: tcp})
+		s.agent(b, lane.Usage{Rate: flood, Hungry: true})
+		s.second()
+		return 90*mbit - s.last.Limits[b]
+	}
+	for _, tcp := range []units.Rate{13, 6, 10, 8, 16, 11, 20} {
+		if left := second(tcp*mbit, (100-tcp)*mbit); left < min(3*tcp*mbit, 60*mbit) {
+			t.Errorf("at %dMbit on a full link, it is left %v", tcp, left)
+		}
+	}
+	if left := second(40*mbit, 60*mbit); left < 60*mbit {
+		t.Errorf("near its guarantee, it is left %v", left)
+	}
+
+	// Once the link has room, a modest service is left what it uses.
+	for range 20 {
+		second(10*mbit, 80*mbit)
+	}
+	if left := second(10*mbit, 80*mbit); left > 12*mbit {
+		t.Errorf("on a link with room, it is left %v", left)
+	}
 }

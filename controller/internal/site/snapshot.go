@@ -24,9 +24,9 @@ func Pack(s *insight.Site) *peerpb.Snapshot {
 				p.HostNames = append(p.HostNames, d.Host.Name)
 			}
 			a := r.Allocations[i]
-			p.Hosts, p.Branches, p.InRack = append(p.Hosts, uint32(len(p.HostNames)-1)), append(p.Branches, branchOf(d.Service, d.Direction)), append(p.InRack, d.InRack)
+			p.Hosts, p.Branches, p.InRack = append(p.Hosts, uint32(len(p.HostNames)-1)), append(p.Branches, uint32(branchOf(d.Service, d.Direction))), append(p.InRack, d.InRack)
 			p.DemandsBps, p.AllocationsBps, p.UsageBps = append(p.DemandsBps, int64(d.Rate)), append(p.AllocationsBps, int64(a.Rate)), append(p.UsageBps, int64(r.Usage[i]))
-			p.Scopes, p.Causes, p.LimitsBps = append(p.Scopes, uint32(a.Limit.Scope)), append(p.Causes, causeOf(a.Limit)), append(p.LimitsBps, int64(a.Limit.Rate))
+			p.Scopes, p.Causes, p.LimitsBps = append(p.Scopes, uint32(a.Limit.Scope)), append(p.Causes, encodeCause(a.Limit.Service)), append(p.LimitsBps, int64(a.Limit.Rate))
 		}
 		snapshot.Racks = append(snapshot.Racks, p)
 	}
@@ -56,7 +56,7 @@ func Unpack(p *policy.Policy, snapshot *peerpb.Snapshot) map[string]*insight.Rac
 		}
 		for i, b := range packed.GetBranches()[:n] {
 			d := allocator.Demand{
-				Host: hosts[min(int(packed.GetHosts()[i]), len(hosts)-1)], Service: service(b / 2), Direction: policy.Direction(b % 2),
+				Host: hosts[min(int(packed.GetHosts()[i]), len(hosts)-1)], Service: service(uint32(branch(b).serviceIndex())), Direction: branch(b).direction(),
 				InRack: packed.GetInRack()[i], Rate: units.Rate(packed.GetDemandsBps()[i]),
 			}
 			if d.Host == nil || d.Host.Rack != r.Of || !p.OnHost(d.Host).Runs(d.Service) || !d.Service.IsLeaf() {

@@ -13,8 +13,8 @@ type ID struct {
 	Host, Service string
 	Direction     policy.Direction
 	InRack        bool
-	// Strangers marks the part of an rx lane that comes from hosts which heed no feedback. Only switches tell it apart.
-	Strangers bool
+	// FromUnmanaged marks the part of an rx lane that comes from hosts which heed no feedback. Only switches tell it apart.
+	FromUnmanaged bool
 }
 
 // Of returns the four lanes of a service, with no Host.

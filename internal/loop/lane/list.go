@@ -33,7 +33,7 @@ func (id ID) rank() int {
 	if id.InRack {
 		rank += 2
 	}
-	if id.Strangers {
+	if id.FromUnmanaged {
 		rank++
 	}
 	return rank

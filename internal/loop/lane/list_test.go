@@ -12,7 +12,7 @@ func TestAListAgreesWithAMap(t *testing.T) {
 	random, names := rand.New(rand.NewPCG(1, 1)), []string{"", "a", "a/b", "b"}
 	anyLane := func() lane.ID {
 		id := lane.Of(names[random.IntN(4)])[random.IntN(4)]
-		id.Host, id.Strangers = names[random.IntN(4)], random.IntN(2) == 0
+		id.Host, id.FromUnmanaged = names[random.IntN(4)], random.IntN(2) == 0
 		return id
 	}
 	for size := range 200 {

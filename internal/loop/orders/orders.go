@@ -22,8 +22,8 @@ type Plan struct {
 	Unshaped map[string]bool
 	// Receivers are the hosts, in the racks next door, whose rx lanes this switch counts and meters.
 	Receivers []*topology.Host
-	// Strangers are the addresses of the site's hosts that heed no feedback.
-	Strangers []netip.Prefix
+	// UnmanagedSenders are the addresses of the site's hosts that heed no feedback.
+	UnmanagedSenders []netip.Prefix
 	// Limits are set from live demand. Those of rx lanes are this switch's part.
 	Limits map[lane.ID]units.Rate
 	// ControlPort is the TCP port to which agents connect, or 0.

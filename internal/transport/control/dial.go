@@ -27,7 +27,7 @@ func Dial(controller string, secure *tls.Config) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///controller", grpc.WithTransportCredentials(transport),
 		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window), grpc.WithReadBufferSize(4<<10), grpc.WithWriteBufferSize(4<<10),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(wire.MaxMessage)),
-		grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: wire.Patience}),
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: wire.StaleAfter}),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			return (&net.Dialer{Control: Mark}).DialContext(ctx, network, target)
 		}))

@@ -17,8 +17,8 @@ import (
 const (
 	// Heartbeat is how often an agent reports if nothing is urgent.
 	Heartbeat = time.Second
-	// Patience is how long either end trusts what the other last said.
-	Patience = 5 * time.Second
+	// StaleAfter is how long either end trusts what the other last said.
+	StaleAfter = 5 * time.Second
 	// MaxMessage has room for a Config with the most rules that a policy may have, and for what controllers tell each other.
 	MaxMessage = 64 << 20
 

@@ -34,16 +34,16 @@ func (w *wanted) transmit(s stage) {
 // receive meters what goes on to hosts in the racks next door, before the link that it could fill.
 func (w *wanted) receive(s stage) {
 	for _, h := range w.Receivers {
-		var all, fromStrangers []policy.Match
+		var all, fromUnmanaged []policy.Match
 		for _, address := range h.Addresses {
 			all = append(all, policy.Match{Address: address})
-			for _, stranger := range w.Strangers {
-				fromStrangers = append(fromStrangers, policy.Match{Address: address, Peer: stranger})
+			for _, sender := range w.UnmanagedSenders {
+				fromUnmanaged = append(fromUnmanaged, policy.Match{Address: address, Peer: sender})
 			}
 			w.control(s, h, expandPeer(address), lane.ID{Host: h.Name, Direction: policy.RX})
 		}
 		w.classify(s, priorityCrossRack, h, lane.ID{Direction: policy.RX}, all, reversed)
-		w.classify(s, priorityStrangers, h, lane.ID{Direction: policy.RX, Strangers: true}, fromStrangers, reversed)
+		w.classify(s, priorityUnmanaged, h, lane.ID{Direction: policy.RX, FromUnmanaged: true}, fromUnmanaged, reversed)
 	}
 }
 
@@ -113,7 +113,7 @@ func (w *wanted) meter(h *topology.Host, id lane.ID, ceiling units.Rate, burst u
 }
 
 func tightness(plan Plan, id lane.ID) (exact bool, factor float64) {
-	if plan.Unshaped[id.Host] || id.Strangers {
+	if plan.Unshaped[id.Host] || id.FromUnmanaged {
 		return true, 1
 	}
 	return false, headroom

@@ -54,7 +54,7 @@ func slotAt(priority int, rules []policy.Rule, h *topology.Host, id lane.ID) Slo
 	priority -= priorityCrossRack
 	if priority >= priorityInRack-priorityCrossRack {
 		priority -= priorityInRack - priorityCrossRack
-		id.InRack, id.Strangers = id.Direction == policy.TX, id.Direction == policy.RX
+		id.InRack, id.FromUnmanaged = id.Direction == policy.TX, id.Direction == policy.RX
 	}
 	for i := len(rules) - 1; i >= 0 && priority >= 0; i-- {
 		if i+1 < len(rules) && rules[i].Service != rules[i+1].Service {

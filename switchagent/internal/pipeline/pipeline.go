@@ -35,7 +35,7 @@ const (
 	priorityCrossRack = 2
 	priorityBypass    = priorityCrossRack + 2*policy.MaxRules
 	priorityInRack    = priorityBypass + 1
-	priorityStrangers = priorityInRack // among rx lanes
+	priorityUnmanaged = priorityInRack // among rx lanes
 	priorityNeighbors = priorityInRack + 2*policy.MaxRules
 	priorityControl   = priorityNeighbors + 1
 )

@@ -204,7 +204,7 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 	seeded.Check(t, 100, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
 		rack := p.Topology.Racks[0]
-		plan := Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}, Limits: map[lane.ID]units.Rate{}, Receivers: rack.Hosts, Strangers: rack.Prefixes()}
+		plan := Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}, Limits: map[lane.ID]units.Rate{}, Receivers: rack.Hosts, UnmanagedSenders: rack.Prefixes()}
 		for _, s := range p.Services {
 			for _, id := range lane.Of(s.Path) {
 				id.Host = "b"

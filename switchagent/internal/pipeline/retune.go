@@ -25,7 +25,7 @@ type liveMeter struct {
 // hasFlowsOf reports whether a plan needs just the same flows, and none of those is near its timeout.
 func (s settled) hasFlowsOf(now time.Time, plan Plan) bool {
 	return s.Policy == plan.Policy && s.Routes == plan.Routes && s.ControlPort == plan.ControlPort && now.Sub(s.at) < renewAfter &&
-		maps.Equal(s.Unshaped, plan.Unshaped) && slices.Equal(s.Receivers, plan.Receivers) && slices.Equal(s.Strangers, plan.Strangers) &&
+		maps.Equal(s.Unshaped, plan.Unshaped) && slices.Equal(s.Receivers, plan.Receivers) && slices.Equal(s.UnmanagedSenders, plan.UnmanagedSenders) &&
 		maps.EqualFunc(s.Limits, plan.Limits, func(_, _ units.Rate) bool { return true })
 }
 

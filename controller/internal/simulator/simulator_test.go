@@ -1,0 +1,128 @@
+package simulator
+
+import (
+	"flag"
+	"fmt"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/parley-sdn/parley/units"
+)
+
+var (
+	seeds = flag.Uint64("seeds", 1000, "how many random scenarios to run")
+	first = flag.Uint64("first", 0, "the seed of the first")
+)
+
+// knownFaults are the seeds that show a weakness of the loop as it is. Each must go on showing just that, until it is mended.
+var knownFaults = map[uint64]string{
+	// Senders with no agent leave those that heed feedback room to double, even if those want no more.
+	70: "phase 3: idle", 633: "phase 2: idle",
+	// Once a sender with no agent has filled a receiver's cap, those that heed feedback take over 6 s to climb back.
+	432: "phase 1: unsteady",
+	// Under a fabric max that binds at both ends, shares drift up and down by a sixth, over some seconds.
+	78: "phase 2: unsteady", 662: "phase 3: unsteady", 996: "phase 2: unsteady",
+}
+
+func run(t *testing.T, s Scenario) Result {
+	t.Helper()
+	result, err := Run(s)
+	if err != nil {
+		t.Fatalf("%v\n%s", err, s.Documents)
+	}
+	return result
+}
+
+func TestRandomScenarios(t *testing.T) {
+	results := make([]Result, *seeds)
+	var running errgroup.Group
+	running.SetLimit(2)
+	for i := range results {
+		running.Go(func() (err error) {
+			results[i], err = Run(Random(*first + uint64(i)))
+			return err
+		})
+	}
+	if err := running.Wait(); err != nil {
+		t.Fatal(err)
+	}
+	const mostTimelines = 3
+	failures := 0
+	for i, result := range results {
+		seed := *first + uint64(i)
+		if known := knownFaults[seed]; known != "" {
+			if len(result.Faults) == 0 || !strings.HasPrefix(result.Faults[0], known) {
+				t.Errorf("seed %d is listed with %q, and has %q", seed, known, result.Faults)
+			}
+			continue
+		}
+		if len(result.Faults) == 0 {
+			continue
+		}
+		report := fmt.Sprintf("seed %d: %s", seed, strings.Join(result.Faults, "; "))
+		failures++
+		if failures <= mostTimelines {
+			report += "\n" + Timeline(Random(seed), result)
+		}
+		t.Error(report)
+	}
+}
+
+func TestASeedAlwaysGivesTheSameResult(t *testing.T) {
+	for seed := range uint64(30) {
+		if !reflect.DeepEqual(run(t, Random(seed)), run(t, Random(seed))) {
+			t.Errorf("seed %d gave two", seed)
+		}
+	}
+}
+
+// threeRacks has links of 100 Mbit/s, and the service a with a floor of 60.
+const threeRacks = `kind: topology
+version: 1
+switches: [{name: spine, dpid: 100}, {name: tor1, dpid: 1}, {name: tor2, dpid: 2}, {name: tor3, dpid: 3}]
+links: [{from: 'tor1:51', to: 'spine:1', rate: 100Mbit}, {from: 'tor2:51', to: 'spine:2', rate: 100Mbit}, {from: 'tor3:51', to: 'spine:3', rate: 100Mbit}]
+racks:
+  - {name: r1, switch: tor1, hosts: [{name: h11, port: 1, rate: 300Mbit, addresses: 10.0.1.1}]}
+  - {name: r2, switch: tor2, hosts: [{name: h21, port: 1, rate: 300Mbit, addresses: 10.0.2.1}, {name: h22, port: 2, rate: 300Mbit, addresses: 10.0.2.2}]}
+  - {name: r3, switch: tor3, hosts: [{name: h31, port: 1, rate: 300Mbit, addresses: 10.0.3.1}]}
+---
+kind: policy
+version: 1
+services: [{name: a, match: {port: 1}, rack: {floor: 60Mbit}}]
+`
+
+var (
+	guaranteed = Flow{From: "h11", To: "h21", Service: "a"}
+	flood      = Flow{From: "h31", To: "h22", Service: "default", UDP: 150 * units.Mbit}
+)
+
+// timeToKeep returns from when on each half second has a rate.
+func timeToKeep(rates []units.Rate, rate units.Rate) time.Duration {
+	const window = 10
+	for end := len(rates); end >= window; end-- {
+		if mean(rates[end-window:end]) < rate {
+			return time.Duration(end) * step
+		}
+	}
+	return 0
+}
+
+// The flood's meter passes more than its rate until its bucket is empty, so the link is full.
+// TCP gets what is left, meets no limit of Parley's, and looks modest.
+func TestAGuaranteeIsReachedSoonBesideAFloodWithNoAgent(t *testing.T) {
+	for offset := range 20 {
+		idle := Phase{Length: 3*time.Second + time.Duration(offset)*step, Controllers: []string{"c"}, Agentless: []string{"h31"}}
+		busy := idle
+		busy.Length, busy.Flows = phaseLength, []Flow{guaranteed, flood}
+		s := Scenario{Documents: threeRacks, Phases: []Phase{idle, busy}}
+		result := run(t, s)
+		took := timeToKeep(result.Rates[1][guaranteed], 54*units.Mbit)
+		if took > 2*time.Second || len(result.Faults) > 0 {
+			t.Errorf("it has its guarantee after %v, with the faults %v\n%s", took, result.Faults, Timeline(s, result))
+		}
+	}
+}

@@ -1,0 +1,118 @@
+package site
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+)
+
+// mostHostsWithStaticCaps is the largest site in which a spine can hold the flows of every host.
+const mostHostsWithStaticCaps = 1000
+
+// A notice is what a rack's owner needs of the switches upstream, and tells the rest of the site. It is read-only.
+type notice struct {
+	at       time.Time
+	unshaped []string // the hosts that heed no feedback, sorted
+	requests []meterRequest
+}
+
+// A meterRequest has one switch count and meter what a rack receives.
+type meterRequest struct {
+	dpid      uint64
+	receivers []string
+	exact     []string // those of them whose meters hold all senders, with no headroom
+	limits    []lane.Sample
+}
+
+var noNotice notice
+
+func (p *planStage) noticeFrom(rack string) *notice {
+	if heard := p.notices[rack]; heard != nil {
+		return heard
+	}
+	return &noNotice
+}
+
+func (p *planStage) unshapedAsLastHeard(rack string) []string { return p.noticeFrom(rack).unshaped }
+
+// unshaped returns the hosts of a rack that heed no feedback.
+func (p *planStage) unshaped(r *rack) []string {
+	if !r.isOwned || r.learning {
+		return p.unshapedAsLastHeard(r.Name)
+	}
+	return slices.Sorted(maps.Keys(r.outcome.Unshaped))
+}
+
+// setNotice takes one from here or from another controller, and reports whether it is news from this owner.
+func (p *planStage) setNotice(r *rack, next *notice, n *network) (isNews bool) {
+	last := p.noticeFrom(r.Name)
+	hasNewSenders := !slices.Equal(last.unshaped, next.unshaped)
+	hasChanged := last == &noNotice || hasNewSenders || !slices.EqualFunc(last.requests, next.requests, sameRequest)
+	p.mayHaveNewSenders = p.mayHaveNewSenders || hasNewSenders
+	for _, l := range r.Uplinks {
+		if dpid := n.farEnd(r.Rack, l).DPID; hasChanged || p.plans[dpid].Learning {
+			p.stale[dpid] = true
+		}
+	}
+	p.notices[r.Name] = next
+	return hasChanged || last.at.Before(r.gained)
+}
+
+func sameRequest(a, b meterRequest) bool {
+	return a.dpid == b.dpid && slices.Equal(a.receivers, b.receivers) && slices.Equal(a.exact, b.exact) && slices.Equal(a.limits, b.limits)
+}
+
+// noticeOf returns that of a rack which is owned.
+func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
+	result := &notice{at: now, unshaped: p.unshaped(r)}
+	upstream, hasUnmanaged := n.upstreamSwitches(now, r.Rack), len(p.unmanagedSenders) > 0
+	if len(upstream) == 0 {
+		return result
+	}
+	// With no feedback to rely on, all that a host receives is metered exactly.
+	isExact := func(host string) bool {
+		return r.outcome.Unshaped[host] || now.Before(r.outcome.feedbackIgnoredUntil[host])
+	}
+
+	limits, isLimited := make([][]lane.Sample, len(upstream)), map[string]bool{}
+	for id, limit := range r.outcome.Limits {
+		if id.Direction != policy.RX || id.InRack {
+			continue
+		}
+		isLimited[id.Host] = true
+		for _, f := range meterLimits(id, limit, isExact(id.Host), hasUnmanaged, upstream) {
+			limits[f.at] = append(limits[f.at], lane.Sample{ID: f.id, Usage: lane.Usage{Rate: f.limit}})
+		}
+	}
+
+	// The agent of any other host tells when it needs a limit.
+	var receivers, exact []string
+	for _, h := range r.Hosts {
+		if isLimited[h.Name] || hasUnmanaged && (isExact(h.Name) || p.needsStaticCaps(h)) {
+			receivers = append(receivers, h.Name)
+			if isExact(h.Name) {
+				exact = append(exact, h.Name)
+			}
+		}
+	}
+	if len(receivers) == 0 {
+		return result
+	}
+	for i, far := range upstream {
+		result.requests = append(result.requests, meterRequest{dpid: far.DPID, receivers: receivers, exact: exact, limits: lane.Sum(limits[i])})
+	}
+	return result
+}
+
+// needsStaticCaps reports whether the switches upstream keep a host's rx caps even while it has no live limit.
+// An agent counts nothing of what a cap of 0 drops. Other caps matter only if all controllers fail.
+func (p *planStage) needsStaticCaps(h *topology.Host) bool {
+	return slices.ContainsFunc(p.policy.OnHost(h).Services, func(service *policy.Service) bool {
+		ceiling := p.policy.Ceiling(h, service, policy.RX, false)
+		return ceiling == 0 || ceiling < h.Rate && p.hostCount <= mostHostsWithStaticCaps
+	})
+}

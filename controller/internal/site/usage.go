@@ -1,0 +1,190 @@
+package site
+
+import (
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/allocator"
+	"github.com/parley-sdn/parley/controller/internal/roster"
+	"github.com/parley-sdn/parley/internal/loop/demand"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// arrivalsPerSecond is how many agents a controller takes on in a second. When thousands
+// have to attach at once, they get that much longer before their switches stand in.
+const arrivalsPerSecond = 500
+
+// The usageStage follows the hosts of the racks that are owned, and estimates what each of their lanes wants.
+type usageStage struct {
+	policy *policy.Policy
+	hosts  map[string]*host
+
+	reported, seen lane.List // of one host at a time; kept for their memory
+}
+
+// demands is the result of the usageStage for one rack.
+type demands struct {
+	of       *topology.Rack
+	capacity units.Rate
+	hosts    []*host          // read-only, in the order of the topology
+	byName   map[string]*host // all that are followed
+
+	// These are parallel, with one item for each active lane, in the order of the hosts.
+	list      []allocator.Demand
+	usage     []units.Rate
+	sustained []bool // it is held back all the time
+	estimates []*demand.Estimate
+
+	// unshaped names the hosts for which the switch stands in.
+	unshaped map[string]bool
+	// feedbackIgnoredUntil has the hosts whose senders have been found not to heed them.
+	feedbackIgnoredUntil map[string]time.Time
+	// isComplete means that every agent is shaping, and every switch upstream has counted.
+	isComplete bool
+}
+
+// assign takes what tells which hosts of a rack had no agent under its last owner. It
+// returns the racks with so many new hosts that their agents are awaited for longer, and until when.
+func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Roster, wasUnshaped func(rack string) []string) (awaited map[string]time.Time) {
+	before := u.hosts
+	u.policy = p
+	u.hosts = map[string]*host{}
+	var newcomers []*host
+	for _, r := range p.Topology.Racks {
+		if owners.Rack(r) != owners.Self {
+			continue
+		}
+		for _, member := range r.Hosts {
+			h := before[member.Name]
+			if h == nil {
+				h = &host{shapedAt: now}
+				if !slices.Contains(wasUnshaped(r.Name), member.Name) {
+					newcomers = append(newcomers, h)
+				}
+			}
+			h.Host = member
+			u.hosts[member.Name] = h
+		}
+	}
+	extra := time.Duration(len(newcomers)/arrivalsPerSecond) * time.Second
+	awaited = map[string]time.Time{}
+	for _, h := range newcomers {
+		h.shapedAt = now.Add(extra)
+		if extra > 0 {
+			awaited[h.Rack.Name] = h.shapedAt.Add(agentGrace + 2*wire.Heartbeat)
+		}
+	}
+	return awaited
+}
+
+// take keeps an agent's report. One that comes or goes starts a round even if jumps in usage do not.
+func (u *usageStage) take(name string, report Report, urgent bool) (e effects) {
+	h := u.hosts[name]
+	if h == nil {
+		return e
+	}
+	hasComeOrGone := report.Attached != h.report.Attached || report.Shaping != h.report.Shaping
+	if urgent && (u.policy.Topology.Tuning.Triggered || hasComeOrGone) {
+		e.dueRacks = []string{h.Rack.Name}
+	}
+	h.report = report
+	if report.Shaping {
+		h.measured = report
+	}
+	return e
+}
+
+// observe returns a rack's demands, in a stable order.
+func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
+	d := newDemands(r, n.capacity(r.Rack))
+	d.byName = u.hosts
+	sources, countedAt := n.counterSources(now, r.Rack)
+	seen := Reading{At: countedAt}
+	if own := n.switchOf(r.Rack); own != nil {
+		seen.Limits = own.Limits
+	}
+	d.isComplete = !slices.ContainsFunc(n.upstreamSwitches(now, r.Rack), func(far *switchState) bool { return far.counts.at.IsZero() })
+	for _, member := range r.Hosts {
+		h := u.hosts[member.Name]
+		u.reported = h.measured.Usage.List(h.Name, u.reported)
+		seen.Usage = u.countedFor(h, sources)
+		h.observe(now, u.reported, seen, r.learning)
+		d.add(now, u.policy, h)
+	}
+	sharedLink{view: u.policy.OnRack(r.Rack), capacity: d.capacity, peakLoad: r.PeakLoad, isRacks: true, demands: d.list, usage: d.usage}.relieveSqueezed()
+	return d
+}
+
+func newDemands(r *rack, capacity units.Rate) *demands {
+	lanes := 0 // most likely as many as last time
+	if r.outcome != nil {
+		lanes = len(r.outcome.Demands)
+	}
+	return &demands{
+		of: r.Rack, capacity: capacity, hosts: make([]*host, 0, len(r.Hosts)),
+		list: make([]allocator.Demand, 0, lanes), usage: make([]units.Rate, 0, lanes),
+		sustained: make([]bool, 0, lanes), estimates: make([]*demand.Estimate, 0, lanes),
+		unshaped: map[string]bool{}, feedbackIgnoredUntil: map[string]time.Time{},
+	}
+}
+
+func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
+	d.hosts = append(d.hosts, h)
+	d.isComplete = d.isComplete && h.isShaping(now)
+	if h.isUnshaped(now) {
+		d.unshaped[h.Name] = true
+	}
+	if now.Before(h.feedbackIgnoredUntil) {
+		d.feedbackIgnoredUntil[h.Name] = h.feedbackIgnoredUntil
+	}
+	view, first := p.OnHost(h.Host), len(d.list)
+	for i := range h.lanes {
+		l := &h.lanes[i]
+		service := p.Service(l.id.Service)
+		if !view.Runs(service) || !service.IsLeaf() { // a report may be older than the policy
+			continue
+		}
+		d.list = append(d.list, allocator.Demand{Host: h.Host, Service: service, Direction: l.id.Direction, InRack: l.id.InRack, Rate: l.Rate})
+		d.usage = append(d.usage, l.Usage.Rate)
+		d.sustained = append(d.sustained, l.Usage.Sustained)
+		d.estimates = append(d.estimates, &l.Estimate)
+	}
+	sharedLink{view: view, capacity: h.capacity(), peakLoad: h.PeakLoad, demands: d.list[first:], usage: d.usage[first:]}.relieveSqueezed()
+}
+
+// host returns one of the rack's.
+func (d *demands) host(member *topology.Host) *host { return d.byName[member.Name] }
+
+// noteLimits closes the loop: a lane that fills the limit which it now gets will count as hungry.
+func (d *demands) noteLimits(o *Outcome) {
+	if o.Hold {
+		return
+	}
+	for i, a := range o.Allocations {
+		d.estimates[i].Limit = 0
+		if a.Limited {
+			d.estimates[i].Limit = o.Limits[laneOf(d.list[i])]
+		}
+	}
+}
+
+// countedFor adds up what some switches count of a host. The result is good until the next call.
+func (u *usageStage) countedFor(h *host, switches []*switchState) lane.List {
+	samples := u.seen[:0]
+	for _, sw := range switches {
+		some := sw.counts.usage.Of(h.Name)
+		if sw.Rack == h.Rack && len(samples) == 0 { // its own switch comes last, and has nothing to add up
+			return some
+		}
+		samples = append(samples, some...)
+	}
+	for i := range samples {
+		samples[i].FromUnmanaged = false
+	}
+	u.seen = lane.Sum(samples)
+	return u.seen
+}
