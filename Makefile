@@ -38,7 +38,7 @@ guests: guest-packages
 	$(SUDO) e2e/guest/prepare $(GUEST_CACHE)
 
 faults: test-tools
-	$(GO_TEST) ./e2e -v -run 'Faults|ControllersShare|EmbeddedEtcd' -strict
+	$(GO_TEST) ./e2e -v -run 'Faults|ControllersShare|EmbeddedEtcd|DoesNotCreep' -strict
 
 soak: test-tools
 	$(GO_TEST) ./e2e -v -run ChurnLeaksNothing -soak 10m

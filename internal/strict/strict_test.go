@@ -42,7 +42,7 @@ func TestWhatIsRead(t *testing.T) {
 
 func TestEachProblemHasItsPlaceAndItsCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"hosts:\n- {nmae: a}":                 `f:11: unknown key "nmae" in hosts; did you mean "name"?`,
+		"hosts:\n- {naem: a}":                 `f:11: unknown key "naem" in hosts; did you mean "name"?`,
 		"hosts:\n- {port: 1}":                 `f:11: missing "name" in hosts`,
 		"hosts:\n- {name:a}":                  `f:11: unknown key "name:a" in hosts; YAML needs a space after the colon, as in "name: a"` + "\n" + `f:11: missing "name" in hosts`,
 		"hosts:\n- name: a\n  name: b":        `f:12: duplicate key "name"; it is also on line 11`,

@@ -51,7 +51,10 @@ func TestATokenWorksFromItsIssueUntilItsLineIsDeleted(t *testing.T) {
 		}
 	}
 
-	rewrite(t, path, func(text string) string { return text[:strings.Index(text, `- {name: "storage"`)] })
+	rewrite(t, path, func(text string) string {
+		before, _, _ := strings.Cut(text, `- {name: "storage"`)
+		return before
+	})
 	_, teamIsKnown, _ := tokens.Check(token)
 	_, adminIsKnown, _ := tokens.Check(admin)
 	if teamIsKnown || !adminIsKnown {
