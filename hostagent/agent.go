@@ -102,8 +102,8 @@ type agent struct {
 	heard          chan feedback.Message
 	scrapes        <-chan scrape
 
-	accepted, refused atomic.Int64 // feedback
-	waits             machine.Waits
+	accepted, refused atomic.Int64  // feedback
+	waits             machine.Waits // the time that each service was held back, for the metrics
 
 	period   time.Duration // since the last tick
 	last     *agentpb.Report
@@ -130,7 +130,7 @@ func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err
 	a.monitor = newMonitor(c.Log, d, a.feedbackSender)
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.feedbackSender.tell) })
+	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.feedbackSender.answer) })
 	group.Go(func() error { return a.shaper.Datapath.Feedback(ctx, a.listen) })
 	disconnect := a.controller.start(ctx)
 	defer disconnect()
@@ -166,7 +166,7 @@ func (a *agent) run(ctx context.Context) error {
 
 // listen passes on the feedback that is authentic and new, unless the agent is behind.
 func (a *agent) listen(data []byte) {
-	m, ok := feedback.Open(a.feedbackSender.identity.Load().key, data)
+	m, ok := feedback.Open(a.feedbackSender.hostFacts.Load().key, data)
 	if !ok || !a.guard.Admit(m, a.clock.now(), a.clock.origin.Load()) {
 		a.refused.Add(1)
 		return
@@ -239,7 +239,7 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	if err = cmp.Or(a.refusal, err); errors.Is(err, shaper.ErrStarting) {
 		return &agentpb.Report{}, false
 	} else if err != nil {
-		return &agentpb.Report{Problem: advise(err).Error()}, false
+		return &agentpb.Report{Problem: withRemedy(err).Error()}, false
 	}
 	a.waits = a.waits.After(a.period, a.shaper.Config(), usage)
 	return wire.FromUsage(usage), jumped

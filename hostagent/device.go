@@ -49,7 +49,7 @@ func openDevice(c Config, host *nic.Host, shapedBefore []string) (*device, error
 	}
 	s, err := shaper.Open(choice.Name, c.ReplaceQdisc)
 	if err != nil {
-		return nil, advise(err)
+		return nil, withRemedy(err)
 	}
 	if len(choice.Passed) > 0 {
 		c.Log.Info("chose the device that carries all the traffic", "interface", choice.Name, "why", strings.Join(choice.Reasons, ", and "))
@@ -63,7 +63,7 @@ func openDevice(c Config, host *nic.Host, shapedBefore []string) (*device, error
 	return d, nil
 }
 
-func advise(err error) error {
+func withRemedy(err error) error {
 	if errors.Is(err, tc.ErrForeignRoot) {
 		return fmt.Errorf("%w; use --replace-qdisc to replace it", err)
 	}

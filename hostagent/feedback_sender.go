@@ -42,7 +42,7 @@ type feedbackSender struct {
 
 	attempts    atomic.Uint64
 	lastAttempt atomic.Pointer[attempt] // since the monitor took it: the last that failed, or else the first
-	identity    atomic.Pointer[identity]
+	hostFacts   atomic.Pointer[hostFacts]
 	delay       atomic.Int64 // the usual age of a sample
 	stamp       int64
 }
@@ -53,7 +53,8 @@ type attempt struct {
 	err error
 }
 
-type identity struct {
+// hostFacts is what feedback needs of the Config. It is read-only.
+type hostFacts struct {
 	key      []byte
 	prefixes []netip.Prefix
 }
@@ -64,7 +65,7 @@ func newFeedbackSender(ctx context.Context, host string, c *clock, router *nic.R
 		return nil, err
 	}
 	f := &feedbackSender{host: feedback.IDOf(host), clock: c, conn: conn.(*net.UDPConn), router: router}
-	f.identity.Store(new(identity))
+	f.hostFacts.Store(new(hostFacts))
 	raw, err := f.conn.SyscallConn()
 	if err != nil {
 		return nil, err
@@ -78,21 +79,21 @@ func newFeedbackSender(ctx context.Context, host string, c *clock, router *nic.R
 
 func (f *feedbackSender) configure(config *agentpb.Config) {
 	prefixes, _ := wire.ToPrefixes(config.GetHostPrefixes()) // the shaper has checked them
-	f.identity.Store(&identity{config.GetFeedbackKey(), prefixes})
+	f.hostFacts.Store(&hostFacts{config.GetFeedbackKey(), prefixes})
 	f.refreshRoutes()
 }
 
 // refreshRoutes keeps the routes that it has if it fails. The monitor notices if those no longer work.
-func (f *feedbackSender) refreshRoutes() { _ = f.router.Refresh(f.identity.Load().prefixes) }
+func (f *feedbackSender) refreshRoutes() { _ = f.router.Refresh(f.hostFacts.Load().prefixes) }
 
 // roundTrip takes the sender's agent to be as slow as this one, and the network no slower than both.
 func (f *feedbackSender) roundTrip() time.Duration { return 4 * time.Duration(f.delay.Load()) }
 
-func (f *feedbackSender) tell(s datapath.Sample) {
+func (f *feedbackSender) answer(s datapath.Sample) {
 	const longestDelay = time.Millisecond // so that one stall does not slow the meters for long
 	f.delay.Add((int64(min(s.Age, longestDelay)) - f.delay.Load()) / 16)
 
-	id := f.identity.Load()
+	id := f.hostFacts.Load()
 	f.stamp = feedback.NextStamp(f.stamp, f.clock.now())
 	m := feedback.Message{Stamp: f.stamp, Rate: s.Rate, Receiver: f.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
 	for _, prefix := range id.prefixes {

@@ -18,7 +18,7 @@ import (
 const (
 	// overdue is how long after a report, or a round, the next should have come.
 	overdue = wire.Heartbeat * 3 / 2
-	// smallChange is the part of a grant that can wait for a second. It is well within the tenth of a link that is not handed out.
+	// A grant that changes by no more than this part can wait for a second. That is well within the tenth of a link that is not handed out.
 	smallChange = 0.04
 )
 

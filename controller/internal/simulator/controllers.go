@@ -19,7 +19,7 @@ type controller struct {
 	name    string
 	site    *site.Site
 	roster  *roster.Roster
-	told    time.Time // the other controllers
+	told    time.Time // when it last sent digests to the other controllers
 	streams map[*host]*stream
 }
 

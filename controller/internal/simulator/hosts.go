@@ -26,7 +26,6 @@ type agent struct {
 	hostloop.Loop
 	schedule   hostloop.Schedule
 	nextTick   time.Time
-	hasTicked  bool
 	wasShaping bool
 	grants     map[lane.ID]units.Rate // the last that it was sent
 
@@ -173,13 +172,8 @@ func (w *world) tickAgent(h *host) {
 	if a == nil || w.now.Before(a.nextTick) {
 		return
 	}
-	readings := a.readings
-	if !a.hasTicked {
-		readings = nil
-		a.hasTicked = true
-	}
 	a.Expire(w.now)
-	usage, jumped := a.Observe(w.now, readings)
+	usage, jumped := a.Observe(w.now, a.readings)
 	for i, r := range a.readings {
 		a.readings[i] = hostloop.Reading{Service: r.Service, Advice: r.Advice}
 	}

@@ -17,7 +17,7 @@ const (
 
 	// A cap may be exceeded by the change that a grant may lag by.
 	capTolerance = 1.05
-	// A guarantee is met from the part on at which the metrics stop counting a service as starved.
+	// This part of a guarantee is enough. The metrics count a service with less as starved.
 	guaranteeTolerance = 0.9
 	// A limit is used up from this part on. Each flow that is held back elsewhere keeps up to 15% of room that it does not use.
 	usedUp = 0.85
@@ -65,7 +65,7 @@ func (w *world) judge(history map[Flow][]units.Rate) []string {
 	for _, f := range w.flows {
 		end := history[f.Flow][len(history[f.Flow])-int(judged/step):]
 		v.rates[f] = mean(end)
-		v.sent[f] = mean(f.leftHistory[len(f.leftHistory)-len(end):])
+		v.sent[f] = mean(f.sentFromRack[len(f.sentFromRack)-len(end):])
 		first, second := mean(end[:len(end)/2]), mean(end[len(end)/2:])
 		if max(first, second)-min(first, second) > v.rates[f].Scale(steadyWithin)+negligible {
 			v.fault("unsteady: %v goes from %v to %v", f.Flow, first, second)

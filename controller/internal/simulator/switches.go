@@ -15,6 +15,7 @@ import (
 
 // These are as the switch agent has them.
 const (
+	// A switch is polled more often while it is the only source of counters for some host.
 	pollEvery, pollAloneEvery = time.Second, 250 * time.Millisecond
 	// meterHeadroom is for a limit that an agent keeps.
 	meterHeadroom = 1.1
@@ -40,14 +41,14 @@ type laneCount struct {
 
 	rate           units.Rate // of its meter
 	tokens, bucket units.Size
-	// offered is what came to the meter in the last period between two polls, and offering is that of this period.
-	offered  units.Rate
-	offering units.Size
+	// offered is what came to the meter between the last two polls, and arrived what has come since.
+	offered units.Rate
+	arrived units.Size
 }
 
 // pass sends flows through a lane's meter, having set that to a limit.
 func (c *laneCount) pass(flows []*flow, limit units.Rate) {
-	c.offering += total(flows).Over(step)
+	c.arrived += total(flows).Over(step)
 	if limit != units.Unlimited {
 		if max(limit, c.rate)-min(limit, c.rate) > limit.Scale(meterTolerance) {
 			c.set(limit)
@@ -140,8 +141,8 @@ func (w *world) pollSwitch(sw *simulatedSwitch) {
 		tuning := lane.Tuning{Window: time.Second, Hold: 3 * time.Second, Lull: time.Second, Noise: lane.Noise(w.hostByName[id.Host].Host)}
 		jumped := count.Add(w.now, count.passed, count.hasDropped, tuning)
 		count.AddPressure(w.now.Sub(sw.polled), count.hasDropped)
-		count.offered = count.offering.Per(w.now.Sub(sw.polled))
-		count.passed, count.offering, count.hasDropped = 0, 0, false
+		count.offered = count.arrived.Per(w.now.Sub(sw.polled))
+		count.passed, count.arrived, count.hasDropped = 0, 0, false
 		isUrgent = isUrgent || jumped && (sw.plan.Unshaped[id.Host] || id.FromUnmanaged)
 		if count.Usage == (lane.Usage{}) {
 			delete(sw.counts, id)

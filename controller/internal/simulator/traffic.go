@@ -26,8 +26,8 @@ type flow struct {
 	// rate is what is left of it as a step passes it along its way, and in the end what arrives.
 	rate units.Rate
 	sent units.Rate // by its host, in this step
-	// leftHistory is what passed its rack's switch in each step. That is charged to its sender, whatever becomes of it.
-	leftHistory []units.Rate
+	// sentFromRack is what passed its rack's switch in each step. That is charged to its sender, whatever becomes of it.
+	sentFromRack []units.Rate
 	// window is the most that TCP would send.
 	window     units.Rate
 	hasHadLoss bool
@@ -74,7 +74,7 @@ func (w *world) carryTraffic() {
 		w.meterSenders(sw)
 	}
 	for _, f := range w.flows {
-		f.leftHistory = append(f.leftHistory, f.rate)
+		f.sentFromRack = append(f.sentFromRack, f.rate)
 	}
 	w.passUplinks(policy.TX)
 	for _, sw := range w.switches {

@@ -6,7 +6,7 @@ import (
 	"github.com/parley-sdn/parley/policy"
 )
 
-// A branch is a service and a direction in one number, as controllers exchange it. It means something only within one policy.
+// A branch is a leaf service and a direction in one number, as controllers exchange it. It means something only within one policy.
 type branch uint32
 
 func branchOf(s *policy.Service, direction policy.Direction) branch {

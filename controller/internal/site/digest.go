@@ -10,6 +10,8 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// The protocol's Starters are the idle sender limits, and its Strangers the unmanaged senders.
+
 // Digest returns what another controller needs of this one, as of the last Step.
 func (s *Site) Digest(reader string) *peerpb.Digest {
 	d := &peerpb.Digest{Epoch: s.roster.Epoch, Fingerprint: s.fabric.fingerprint}

@@ -1,7 +1,8 @@
 package site
 
 import (
-	"github.com/parley-sdn/parley/allocator"
+	"iter"
+
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
@@ -16,65 +17,60 @@ const (
 	climb = 3
 )
 
-// A sharedLink is a host's NIC or a rack's uplinks, with the lanes that may pass it.
-type sharedLink struct {
-	view     *policy.View
-	capacity units.Rate
-	peakLoad float64
-	isRacks  bool // lanes within the rack do not pass it
-
-	demands []allocator.Demand
-	usage   []units.Rate
-}
-
-// relieveSqueezed raises the demand of services that are under their guarantee, if the link is full.
+// relieveSqueezed raises the demand of services that are under their guarantee, while the rack's link is full.
 //
 // A limit that is loosely kept, as a switch meter's is, can leave a link full. A TCP flow then gets
 // what is left over, and meets no limit of Parley's. It looks modest, is given what it uses, and
-// creeps up for many seconds. A service that really is modest costs the others little: it
-// is given more only while the link stays full.
-func (l sharedLink) relieveSqueezed() {
+// creeps up for many seconds. A service that really is modest takes up to twice its usage from
+// the others, but only while the link stays full.
+//
+// A host's own link is left out: its agent shares that by itself, and would not know of this.
+func (d *demands) relieveSqueezed(view *policy.View) {
 	for _, direction := range [...]policy.Direction{policy.TX, policy.RX} {
-		if l.view.Guaranteed(direction) == 0 || !l.isFull(direction) {
+		guaranteed := view.Guaranteed(direction)
+		if guaranteed == 0 || !d.isFull(direction) {
 			continue
 		}
-		usage := l.usageByService(direction)
-		for i := range l.demands {
-			d := &l.demands[i]
-			if !l.passes(d, direction) {
-				continue
-			}
-			for service := d.Service; service != nil; service = service.Parent {
-				guarantee := l.view.Share(service, direction).Guarantee
+		// Guarantees shrink in proportion when a link has failed.
+		honored := min(float64(d.capacity)/float64(guaranteed), 1)
+		usage := d.usageByService(direction)
+		for i := range d.crossing(direction) {
+			lane := &d.list[i]
+			for service := lane.Service; service != nil; service = service.Parent {
+				guarantee := view.Share(service, direction).Guarantee.Scale(honored)
 				if used := usage[service]; 0 < used && used < guarantee {
-					d.Rate = max(d.Rate, l.usage[i].Scale(min(climb, float64(guarantee)/float64(used))))
+					lane.Rate = max(lane.Rate, d.usage[i].Scale(min(climb, float64(guarantee)/float64(used))))
 				}
 			}
 		}
 	}
 }
 
-func (l sharedLink) passes(d *allocator.Demand, direction policy.Direction) bool {
-	return d.Direction == direction && (!l.isRacks || !d.InRack)
-}
-
-func (l sharedLink) isFull(direction policy.Direction) bool {
-	var load units.Rate
-	for i := range l.demands {
-		if l.passes(&l.demands[i], direction) {
-			load = load.Add(l.usage[i])
+// crossing yields the indexes of the lanes that leave the rack, or that enter it.
+func (d *demands) crossing(direction policy.Direction) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for i := range d.list {
+			if d.list[i].Direction == direction && !d.list[i].InRack && !yield(i) {
+				return
+			}
 		}
 	}
-	return load >= l.capacity.Scale(max(fullFrom/l.peakLoad, overCapacity))
+}
+
+func (d *demands) isFull(direction policy.Direction) bool {
+	var load units.Rate
+	for i := range d.crossing(direction) {
+		load = load.Add(d.usage[i])
+	}
+	return load >= d.capacity.Scale(max(fullFrom/d.of.PeakLoad, overCapacity))
 }
 
 // usageByService counts each lane for its service, and for all above that.
-func (l sharedLink) usageByService(direction policy.Direction) map[*policy.Service]units.Rate {
+func (d *demands) usageByService(direction policy.Direction) map[*policy.Service]units.Rate {
 	usage := map[*policy.Service]units.Rate{}
-	for i := range l.demands {
-		d := &l.demands[i]
-		for service := d.Service; service != nil && l.passes(d, direction); service = service.Parent {
-			usage[service] = usage[service].Add(l.usage[i])
+	for i := range d.crossing(direction) {
+		for service := d.list[i].Service; service != nil; service = service.Parent {
+			usage[service] = usage[service].Add(d.usage[i])
 		}
 	}
 	return usage

@@ -48,7 +48,7 @@ type host struct {
 	*topology.Host
 	report   Report
 	measured Report    // the last from a working agent
-	shapedAt time.Time // when it last had a working agent, or should first have had one
+	shapedAt time.Time // when it last had a working agent; for a new host, the time by which one is expected
 
 	lanes   []activeLane // in the order of lane.Compare
 	usageAt time.Time    // when their usage was measured

@@ -34,7 +34,7 @@ type switchState struct {
 type counts struct {
 	at    time.Time // zero if there are none
 	usage lane.List
-	// stamp changes with each measurement, and jumps with each that should start a round.
+	// stamp differs for each measurement. jumps counts the measurements that should start a round.
 	stamp, jumps int64
 }
 

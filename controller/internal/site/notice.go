@@ -89,7 +89,7 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 		}
 	}
 
-	// The agent of any other host tells when it needs a limit.
+	// A host that is left out here has an agent, which reports when it needs a limit.
 	var receivers, exact []string
 	for _, h := range r.Hosts {
 		if isLimited[h.Name] || hasUnmanaged && (isExact(h.Name) || p.needsStaticCaps(h)) {

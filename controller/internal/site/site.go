@@ -10,6 +10,7 @@
 //	plan     plan.go    limits, trust                      what each switch should hold
 //	health   health.go  all of these                       the status and the warnings
 //
+// The estimator itself is the package demand. fulllink.go raises its estimates in one case.
 // The schedule says which racks are owned and due, and the network what is known of the switches.
 //
 // Any source may fall silent, and a controller that takes over a rack knows nothing of it yet. So
@@ -66,7 +67,7 @@ type Result struct {
 
 // effects is what a stage needs of the others after a change.
 type effects struct {
-	dueRacks  []string // of which those that are owned need a round
+	dueRacks  []string // these need a round, if they are owned
 	allAreDue bool
 	isNews    bool
 }

@@ -47,8 +47,8 @@ type demands struct {
 	isComplete bool
 }
 
-// assign takes what tells which hosts of a rack had no agent under its last owner. It
-// returns the racks with so many new hosts that their agents are awaited for longer, and until when.
+// assign starts to follow the hosts of new racks. wasUnshaped names the hosts that had no agent under a rack's last
+// owner; those are not waited for. If the others are very many, it returns until when each rack's agents are awaited.
 func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Roster, wasUnshaped func(rack string) []string) (awaited map[string]time.Time) {
 	before := u.hosts
 	u.policy = p
@@ -115,7 +115,9 @@ func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
 		h.observe(now, u.reported, seen, r.learning)
 		d.add(now, u.policy, h)
 	}
-	sharedLink{view: u.policy.OnRack(r.Rack), capacity: d.capacity, peakLoad: r.PeakLoad, isRacks: true, demands: d.list, usage: d.usage}.relieveSqueezed()
+	if !u.policy.Topology.ObserveOnly {
+		d.relieveSqueezed(u.policy.OnRack(r.Rack))
+	}
 	return d
 }
 
@@ -141,7 +143,7 @@ func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
 	if now.Before(h.feedbackIgnoredUntil) {
 		d.feedbackIgnoredUntil[h.Name] = h.feedbackIgnoredUntil
 	}
-	view, first := p.OnHost(h.Host), len(d.list)
+	view := p.OnHost(h.Host)
 	for i := range h.lanes {
 		l := &h.lanes[i]
 		service := p.Service(l.id.Service)
@@ -153,7 +155,6 @@ func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
 		d.sustained = append(d.sustained, l.Usage.Sustained)
 		d.estimates = append(d.estimates, &l.Estimate)
 	}
-	sharedLink{view: view, capacity: h.capacity(), peakLoad: h.PeakLoad, demands: d.list[first:], usage: d.usage[first:]}.relieveSqueezed()
 }
 
 // host returns one of the rack's.
@@ -177,7 +178,7 @@ func (u *usageStage) countedFor(h *host, switches []*switchState) lane.List {
 	samples := u.seen[:0]
 	for _, sw := range switches {
 		some := sw.counts.usage.Of(h.Name)
-		if sw.Rack == h.Rack && len(samples) == 0 { // its own switch comes last, and has nothing to add up
+		if sw.Rack == h.Rack && len(samples) == 0 { // only the rack's own switch, which comes last, has counted it
 			return some
 		}
 		samples = append(samples, some...)

@@ -20,8 +20,8 @@ const (
 	mostRoutes = 16384
 
 	lowest = 8 * units.Kbit
-	// A limiter that hears nothing doubles its rate, again and again, each time
-	// that it could have sent so much, but no sooner than leastSilence.
+	// A limiter that hears no feedback keeps doubling its rate. Before each doubling it waits
+	// as long as sending this many bytes would take, and at least for leastSilence.
 	unanswered   = 12 * units.KB
 	leastSilence = 500 * time.Millisecond
 )

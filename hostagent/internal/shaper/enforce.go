@@ -20,7 +20,7 @@ type kernelView struct {
 	// 2. The classes are made, and loaded has become the program in use, with a note for the next agent.
 	program    *datapath.Program
 	programFor *rules
-	// 3. That is attached, and classes that are no longer wanted are retired. Setting this to nil has all looked at again.
+	// 3. That is attached, and classes that are no longer wanted are retired. Set this to nil to have every class checked again.
 	treeFor *rules
 
 	applied  map[lane.ID]units.Rate // the live limits
@@ -94,7 +94,7 @@ func (s *Shaper) rebuild(now time.Time) error {
 	s.program, s.programFor = s.loaded, s.rules
 	for _, service := range s.lists.Services {
 		for _, id := range lane.Of(service) {
-			s.tell(id)
+			s.setLane(id)
 		}
 	}
 	s.Datapath.Renew(s.loop.GrantTimeout())
@@ -120,7 +120,7 @@ func (s *Shaper) changeLimits(now time.Time) error {
 				continue
 			}
 			if id.Direction == policy.RX {
-				s.tell(id)
+				s.setLane(id)
 				continue
 			}
 			for _, c := range htb.Lane(s.leaves[id.Service], id, s.loop.Limits()[id]) {
@@ -128,7 +128,7 @@ func (s *Shaper) changeLimits(now time.Time) error {
 					return err
 				}
 			}
-			s.tell(id)
+			s.setLane(id)
 			if s.loop.Limits()[id] == 0 {
 				s.device.Retire(htb.LapsedClass(id))
 			}
@@ -137,8 +137,8 @@ func (s *Shaper) changeLimits(now time.Time) error {
 	return nil
 }
 
-// tell gives the program a lane's classes, or its meter.
-func (s *Shaper) tell(id lane.ID) {
+// setLane gives the program a lane's classes, or its meter.
+func (s *Shaper) setLane(id lane.ID) {
 	s.program.Record(id, s.loop.Limits()[id])
 	rest := htb.DestinationClass(id, "")
 	switch {

@@ -10,7 +10,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// counters is where the kernel's stood when they were last read.
+// counters holds the kernel's counters as they were last read.
 type counters struct {
 	services []datapath.Counts // by the program's index; nil for a new program, which counts from zero
 	lanes    map[lane.ID]laneCounters
@@ -76,7 +76,7 @@ func (s *Shaper) readService(service string, before, after datapath.Counts) (r h
 		}
 		isActive = true
 		s.Totals[id] += r.Received[side]
-		s.tell(id) // the round trip may have changed
+		s.setLane(id) // the round trip may have changed
 	}
 	return r, isActive, nil
 }
@@ -95,6 +95,7 @@ func (s *Shaper) startCounting() error {
 				continue
 			}
 			if _, _, err := s.readClass(id); err != nil {
+				s.counters.lanes = nil // the next read starts again
 				return err
 			}
 		}

@@ -32,7 +32,7 @@ const (
 	warmUp = 5 * TickEvery / 2
 )
 
-// Rates holds one for each of some lanes, which have no Host.
+// Rates holds a rate by lane. An agent's lanes have no Host.
 type Rates = map[lane.ID]units.Rate
 
 // Loop is the state of one agent's decisions. The zero value needs Configure before all else.
@@ -134,7 +134,7 @@ func (l *Loop) Limits() Rates { return l.limits }
 // Ceiling returns the static limit of a lane, or 0 if there is no such lane.
 func (l *Loop) Ceiling(id lane.ID) units.Rate { return wire.Ceiling(l.leaves[id.Service], id) }
 
-// Capacity returns the lower of a lane's static and live limits.
+// Capacity returns the most that a lane may have now: the lower of its static and live limits.
 func (l *Loop) Capacity(id lane.ID) units.Rate {
 	if limit := l.limits[id]; limit != 0 {
 		return min(limit, l.Ceiling(id))

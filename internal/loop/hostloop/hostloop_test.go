@@ -168,3 +168,14 @@ func TestWhenAnAgentReports(t *testing.T) {
 		t.Error(reports)
 	}
 }
+
+// The agent's first look at its counters may have failed, so that the first readings come with the first Observe.
+func TestTheFirstReadingsAreIgnored(t *testing.T) {
+	h := newHost()
+	if got := h.send(10*mbit, true, 1); got != (lane.Usage{}) {
+		t.Errorf("over an unknown time, it is %+v", got)
+	}
+	if got := h.send(10*mbit, false, 10); got != (lane.Usage{Rate: 10 * mbit}) {
+		t.Errorf("a second later, it is %+v", got)
+	}
+}

@@ -33,21 +33,22 @@ type Reading struct {
 
 // A signal is what one Reading says of one lane.
 type signal struct {
-	id    lane.ID
-	bytes units.Size
-	// isPressed means that its limit holds it back, and isLimited that a limiter is at work on it at all.
-	isPressed, isLimited bool
+	id        lane.ID
+	bytes     units.Size
+	isPressed bool // it would have had more but for its limit; this makes it hungry
+	isLimited bool // it is pressed, or its meter asks senders for less than its capacity; this makes hunger sustained
 }
 
 // IsActive reports whether a lane has had traffic of late. An idle service that has no active lane needs no Reading.
 func (l *Loop) IsActive(id lane.ID) bool { return l.gauges[id] != nil }
 
 // Observe takes the readings and shares the machine anew. It returns the usage of the active
-// lanes, and whether any jumped. The first call only starts the clock, and takes no readings.
+// lanes, and whether any jumped. The first call only starts the clock, and ignores any readings.
 func (l *Loop) Observe(now time.Time, readings []Reading) (usage map[lane.ID]lane.Usage, jumped bool) {
 	if l.firstObserved.IsZero() {
 		l.firstObserved = now
 		l.stopped = map[lane.ID]time.Time{}
+		readings = nil // the time that they cover is unknown
 	}
 	elapsed := now.Sub(l.lastObserved)
 	tuning := lane.Tuning{Window: time.Second, Hold: hungerLasts, Lull: quickTick * 9 / 10, Noise: units.Rate(l.config.GetNoiseBps())}
