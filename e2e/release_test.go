@@ -54,8 +54,43 @@ func TestCompatibilityWithEachRelease(t *testing.T) {
 func (old release) testExportedNames(t *testing.T) {
 	exports := filepath.Join(t.TempDir(), "exports")
 	runIn(t, old.source, nil, "apidiff", "-m", "-w", exports, module)
-	if changes := runIn(t, "..", nil, "apidiff", "-m", "-incompatible", exports, module); len(changes) > 0 {
-		t.Errorf("%s", changes)
+	changes := runIn(t, "..", nil, "apidiff", "-m", "-incompatible", exports, module)
+	for change := range strings.Lines(string(changes)) {
+		if !onlyMovesAnInternalPackage(change) {
+			t.Error(change)
+		}
+	}
+}
+
+var (
+	changedType    = regexp.MustCompile(`: changed from (.+) to (.+)`)
+	internalFolder = regexp.MustCompile(regexp.QuoteMeta(module) + `/internal/(\w+/)*`)
+)
+
+// onlyMovesAnInternalPackage reports whether the two types in a line from apidiff differ only in the
+// folder of an internal package. No other module can import such a package, so none can tell that it moved.
+func onlyMovesAnInternalPackage(change string) bool {
+	types := changedType.FindStringSubmatch(change)
+	if types == nil {
+		return false
+	}
+	before := internalFolder.ReplaceAllString(types[1], "internal/")
+	after := internalFolder.ReplaceAllString(types[2], "internal/")
+	return before == after
+}
+
+func TestOnlyAMovedInternalPackageIsExcused(t *testing.T) {
+	for change, excused := range map[string]bool{
+		"F: changed from func(M/internal/orders.Plan) to func(M/internal/loop/orders.Plan)":      true,
+		"F: changed from func(M/internal/orders.Plan) to func(M/internal/loop/orders.Reading)":   false,
+		"F: changed from func(M/internal/orders.Plan) to func(M/internal/loop/orders.Plan, int)": false,
+		"F: changed from func(M/units.Rate) to func(M/internal/units.Rate)":                      false,
+		"F: changed from func(M/units.Rate) to func(M/api/units.Rate)":                           false,
+		"F: removed": false,
+	} {
+		if onlyMovesAnInternalPackage(strings.ReplaceAll(change, "M/", module+"/")) != excused {
+			t.Errorf("%s: excused should be %v", change, excused)
+		}
 	}
 }
 
