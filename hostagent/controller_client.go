@@ -29,7 +29,7 @@ type controllerClient struct {
 	log     *slog.Logger
 	updates chan *agentpb.Update
 	report  atomic.Pointer[agentpb.Report] // the newest
-	fresh   *time.Timer                    // fires when that is to be sent
+	due     *time.Timer                    // fires when that is to be sent
 
 	directory directory
 	// These are of the last update that was taken.
@@ -39,17 +39,17 @@ type controllerClient struct {
 }
 
 func newControllerClient(config Config, log *slog.Logger) *controllerClient {
-	c := &controllerClient{Config: config, log: log, updates: make(chan *agentpb.Update), fresh: time.NewTimer(0)}
+	c := &controllerClient{Config: config, log: log, updates: make(chan *agentpb.Update), due: time.NewTimer(0)}
 	c.directory = directory{given: c.Controllers, turn: rand.N(len(c.Controllers)), lost: time.Now()}
 	c.report.Store(new(agentpb.Report))
-	c.fresh.Stop()
+	c.due.Stop()
 	return c
 }
 
 // send replaces the report that waits, and never blocks.
 func (c *controllerClient) send(r *agentpb.Report, after time.Duration) {
 	c.report.Store(r)
-	c.fresh.Reset(after)
+	c.due.Reset(after)
 }
 
 var (
@@ -85,7 +85,8 @@ func (c *controllerClient) run(ctx context.Context) {
 			clear(complaints)
 		}
 		if errors.Is(err, errSilent) {
-			c.directory.silent, c.directory.silentUntil = controller, time.Now().Add(wire.StaleAfter/2)
+			c.directory.silent = controller
+			c.directory.silentUntil = time.Now().Add(wire.StaleAfter / 2)
 		}
 		text := status.Convert(err).Message()
 		if c.TLS == nil && strings.Contains(text, "server preface") {
@@ -117,21 +118,12 @@ func (c *controllerClient) attach(ctx context.Context, controller string) error 
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	first := proto.CloneOf(c.report.Load())
-	first.Host, first.Version = c.Host, version.Get()
+	first.Host = c.Host
+	first.Version = version.Get()
 	if c.isGranted() {
 		first.Grants = c.grants
 	}
-	sending.Go(func() {
-		// When a send fails, Recv tells why.
-		var before *agentpb.Report
-		for report := first; stream.Send(wire.Abridge(report, before)) == nil; report, before = c.report.Load(), report {
-			select {
-			case <-c.fresh.C:
-			case <-ctx.Done():
-				return
-			}
-		}
-	})
+	sending.Go(func() { c.sendReports(ctx, stream, first) })
 	for attached := false; ; attached = true {
 		update, err := stream.Recv()
 		if err == nil {
@@ -151,27 +143,44 @@ func (c *controllerClient) attach(ctx context.Context, controller string) error 
 	}
 }
 
+// sendReports sends the first report, and then each that is due. If a send fails, the stream's Recv tells why.
+func (c *controllerClient) sendReports(ctx context.Context, stream agentpb.Controller_AttachClient, report *agentpb.Report) {
+	var before *agentpb.Report
+	for stream.Send(wire.Abridge(report, before)) == nil {
+		select {
+		case <-c.due.C:
+		case <-ctx.Done():
+			return
+		}
+		before = report
+		report = c.report.Load()
+	}
+}
+
 func (c *controllerClient) isGranted() bool { return time.Since(c.heard) < wire.StaleAfter }
 
 // take returns an error unless an update is one to obey. Once no controller has spoken
 // for a while, any epoch will do: etcd may have been restored.
 func (c *controllerClient) take(update *agentpb.Update) error {
-	if int64(update.GetEpoch()-c.epoch) < 0 && c.isGranted() {
+	isEarlier := int64(update.GetEpoch()-c.epoch) < 0 // an epoch may wrap
+	if isEarlier && c.isGranted() {
 		return errStale
 	}
 	if all := update.GetControllers(); len(all) > 0 {
 		c.directory.learned = slices.DeleteFunc(all, func(a string) bool { return !c.mayDial(a) })
 	}
-	if owner := update.GetOwner(); owner != "" && !c.mayDial(owner) {
-		return fmt.Errorf("the rack's owner is at %s, beyond loopback; that needs --tls or --insecure", owner)
-	} else if owner != "" {
+	if owner := update.GetOwner(); owner != "" {
+		if !c.mayDial(owner) {
+			return fmt.Errorf("the rack's owner is at %s, beyond loopback; that needs --tls or --insecure", owner)
+		}
 		c.directory.owner = owner
 		return errRedirect
 	}
 	if !update.GetHold() || !c.isGranted() {
 		c.grants = update.GetGrants()
 	}
-	c.epoch, c.heard = update.GetEpoch(), time.Now()
+	c.epoch = update.GetEpoch()
+	c.heard = time.Now()
 	return nil
 }
 

@@ -109,24 +109,24 @@ type bpfService struct {
 		LapsedClass uint32
 	}
 	Meters [2]struct {
-		_        structs.HostLayout
-		Capacity uint64
-		Interval uint64
-		Burst    uint64
-		Sample   uint64
-		Started  uint64
-		Base     uint64
-		Level    uint64
-		Held     uint64
-		Debt     uint64
-		Bytes    uint64
-		Packets  uint64
-		Marked   uint64
-		Error    int64
-		Streak   uint64
-		Before   uint64
-		Calm     uint64
-		Cut      uint64
+		_               structs.HostLayout
+		Capacity        uint64
+		Interval        uint64
+		Burst           uint64
+		Sample          uint64
+		Started         uint64
+		Base            uint64
+		Level           uint64
+		Held            uint64
+		Excess          uint64
+		Bytes           uint64
+		Packets         uint64
+		Marked          uint64
+		Error           int64
+		StuckFor        uint64
+		PreviousLevel   uint64
+		SinceMarks      uint64
+		IgnoresMarksFor uint64
 	}
 	Limits [2][2]uint64
 }

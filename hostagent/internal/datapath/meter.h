@@ -2,20 +2,36 @@
 //
 //	R <- R * (1 - alpha * (y - C) / C - beta / 2)
 //
-// with y the rate that arrived, C the capacity, and beta the fraction of packets
-// marked CE. R is kept as a multiple of C.
+// y is the rate that arrived, C the capacity, and beta the fraction of packets
+// marked CE. y / C is called the load, and R / C the level. A level of 0 leaves
+// senders free. meter_test.go shows the need for each rule around the equation.
 
 #pragma once
 
 #include "state.h"
 
-#define ONE (1LL << 16) // in fractions
+// Loads, errors, beta and factors are fixed-point numbers with this unit.
+#define ONE_BITS 16
+#define ONE (1LL << ONE_BITS)
+// Levels have a finer one, since R may be a tiny part of C.
 #define LEVEL_BITS 24
 #define LEVEL_ONE (1ULL << LEVEL_BITS)
 #define SECOND 1000000000ULL
 
+// An overload of under 3% is noise.
+#define LEAST_OVERLOAD (ONE / 32)
+// The gain doubles in each interval of an overload that has not shrunk for this many, up to 32 times.
+#define INTERVALS_BEFORE_DOUBLING 2
+#define MOST_DOUBLINGS 5
+// The first interval with too little traffic counts as this error at most.
+#define FIRST_LULL_ERROR (-ONE / 16)
+// Marks are recent if they came within this many intervals.
+#define RECENT_MARKS 4
+// The queue that was built under a higher capacity goes on marking for about this many intervals.
+#define INTERVALS_TO_DRAIN 3
+
 // Set by the loader.
-volatile const __u32 alpha;	 // of ONE
+volatile const __u32 alpha;	 // in units of ONE
 volatile const __u64 free_level; // above it, R holds back not even the lightest sender
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -24,75 +40,125 @@ volatile const __u64 free_level; // above it, R holds back not even the lightest
 // A sender learns that R has risen only by sending. So R stays above 64 kbit/s, unless the capacity is near that.
 static __always_inline __u64 lowest_level(const struct meter *m)
 {
-	return MAX(LEVEL_ONE / 4096, MIN(8000 * LEVEL_ONE / (m->capacity + 1), LEVEL_ONE / 64));
+	const __u64 trickle = 8000; // bytes a second
+	__u64 level_of_trickle = trickle * LEVEL_ONE / (m->capacity + 1);
+	return MAX(LEVEL_ONE / 4096, MIN(level_of_trickle, LEVEL_ONE / 64));
 }
 
-// Returns what R is multiplied by. load is y / C.
-static __always_inline __u64 factor(struct meter *m, __u64 load, __u64 beta)
+// Sets the level, or frees the senders if it is too high to hold any back.
+static __always_inline void set_level(struct meter *m, __u64 level)
 {
-	// While R is above what any sender sends, lowering it changes nothing.
-	// An overload that does not shrink shows that, and doubles the gain.
-	__s64 error = (__s64)load - ONE;
-	m->streak = m->level && error > ONE / 32 && 4 * error > 3 * m->error ? m->streak + 1 : 0;
-	// One lull may be a stall on the way, after which the backlog comes all at once.
-	__s64 last = m->error;
-	m->error = error;
-	if (last > -ONE / 16 && !beta)
-		error = MAX(error, -ONE / 16);
-	__u64 gain = (__u64)alpha << (m->streak > 2 ? MIN(m->streak - 2, 5) : 0);
-
-	// The equation goes negative above three times the capacity. There, C / y is the right cut.
-	__s64 least = load > 2 * ONE ? MAX(ONE * ONE / load, ONE / 8) : ONE / 2;
-	__s64 f = ONE - ((__s64)gain * error >> 16) - (__s64)(beta / 2);
-	return MAX(f, least);
-}
-
-static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, __u64 beta)
-{
-	__u64 allowed = m->capacity * (MIN(elapsed, 10 * SECOND) / 1000) / 1000000 + 1;
-	__u64 load = MIN(bytes * ONE / allowed, 1024 * ONE);
-	__u64 debt = m->debt + bytes > allowed ? m->debt + bytes - allowed : 0;
-	m->debt = MIN(debt, m->burst);
-
-	// After a deep cut, the queue goes on marking what was sent before it.
-	__u64 f = factor(m, load, m->cut ? 0 : beta), level = m->level;
-	m->before = level, m->calm = beta ? 0 : m->calm + 1;
-	m->cut = m->cut > 1 ? m->cut - 1 : beta && 4 * f < 3 * ONE;
-	if (!level) {
-		if (f >= ONE || (debt <= m->burst && !beta))
-			return;
-		level = MIN(load, ONE) << (LEVEL_BITS - 16);
-	}
-	// Two intervals with no packet would have doubled it.
-	level = level * f / ONE << MIN((MAX(elapsed / m->interval, 1) - 1) / 2, 24);
 	m->level = level > free_level ? 0 : MAX(level, lowest_level(m));
 }
 
-// Whether the capacity has moved so far that the interval in progress says nothing of the new one.
+// While R is above what any sender sends, lowering it changes nothing. An overload
+// that shrinks by less than a quarter shows that, and the gain then doubles.
+static __always_inline __u64 next_gain(struct meter *m, __s64 error)
+{
+	bool is_stuck = m->level && error > LEAST_OVERLOAD && 4 * error > 3 * m->error;
+	m->stuck_for = is_stuck ? m->stuck_for + 1 : 0;
+	if (m->stuck_for <= INTERVALS_BEFORE_DOUBLING)
+		return alpha;
+	return (__u64)alpha << MIN(m->stuck_for - INTERVALS_BEFORE_DOUBLING, MOST_DOUBLINGS);
+}
+
+// Returns what R is multiplied by, and notes the error.
+static __always_inline __u64 next_factor(struct meter *m, __u64 load, __u64 beta)
+{
+	__s64 error = (__s64)load - ONE;
+	__u64 gain = next_gain(m, error);
+
+	// One lull may be a stall on the way, after which the backlog comes all at once.
+	bool follows_a_lull = m->error <= FIRST_LULL_ERROR;
+	m->error = error;
+	if (!follows_a_lull && !beta)
+		error = MAX(error, FIRST_LULL_ERROR);
+
+	// The equation goes negative above three times the capacity. There, C / y is the right cut.
+	__s64 least = load > 2 * ONE ? MAX(ONE * ONE / load, ONE / 8) : ONE / 2;
+	__s64 factor = ONE - ((__s64)gain * error >> ONE_BITS) - (__s64)(beta / 2);
+	return MAX(factor, least);
+}
+
+// After marks have cut R by over a quarter, the queue goes on marking what was sent before the cut. So the next interval ignores marks.
+static __always_inline void note_marks(struct meter *m, __u64 beta, __u64 factor)
+{
+	m->since_marks = beta ? 0 : m->since_marks + 1;
+	if (m->ignores_marks_for > 1)
+		m->ignores_marks_for--;
+	else
+		m->ignores_marks_for = beta && 4 * factor < 3 * ONE;
+}
+
+// Applies the equation to an interval in which some bytes arrived.
+static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, __u64 beta)
+{
+	// The bounds on the time and on the load keep the products within 64 bits.
+	__u64 microseconds = MIN(elapsed, 10 * SECOND) / 1000;
+	__u64 allowed = m->capacity * microseconds / 1000000 + 1;
+	__u64 load = MIN(bytes * ONE / allowed, 1024 * ONE);
+	__u64 excess = m->excess + bytes > allowed ? m->excess + bytes - allowed : 0;
+	m->excess = MIN(excess, m->burst);
+
+	__u64 factor = next_factor(m, load, m->ignores_marks_for ? 0 : beta);
+	note_marks(m, beta, factor);
+	__u64 level = m->level;
+	m->previous_level = level;
+	if (!level) {
+		bool needs_cut = factor < ONE && (excess > m->burst || beta);
+		if (!needs_cut)
+			return;
+		level = MIN(load, ONE) << (LEVEL_BITS - ONE_BITS);
+	}
+
+	// Only a packet ends an interval. Each two intervals with no packet would have doubled R.
+	__u64 silent_intervals = MAX(elapsed / m->interval, 1) - 1;
+	set_level(m, level * factor / ONE << MIN(silent_intervals / 2, LEVEL_BITS));
+}
+
+// Whether the capacity has moved by an eighth, so that the interval in progress says nothing of the new one.
 static __always_inline bool has_jumped(const struct meter *m)
 {
 	return 8 * m->capacity < 7 * m->base || 7 * m->capacity > 8 * m->base;
 }
 
-// Moves R at once to where a new capacity most likely needs it.
-static __always_inline void rebase(struct meter *m)
+// Returns the level that a new capacity most likely needs. load is that of the last interval, at most ONE.
+static __always_inline __u64 level_for_new_capacity(const struct meter *m, __u64 load)
 {
-	__u64 capacity = m->capacity + 1, load = MIN(MAX(m->error + ONE, 1), ONE), level = m->level;
-	if (!level) {
+	__u64 capacity = m->capacity + 1;
+	if (!m->level) {
 		// It starts to hold senders back if they were sending more.
-		level = m->base * load / ONE > capacity ? LEVEL_ONE : 0;
-	} else if (capacity < m->base && m->calm < 4) {
-		// The lower capacity takes over from the marks, so their cuts are undone.
-		level = MIN(MAX(level, m->before) * ONE / load, MAX(level, LEVEL_ONE));
-	} else if (4 * load < 3 * ONE) {
-		// It was not the capacity that held them. R stays, unless what they sent no longer fits.
-		level = level * MIN(m->base * ONE / capacity, ONE * ONE / load) / ONE;
+		__u64 arriving = m->base * load / ONE;
+		return arriving > capacity ? LEVEL_ONE : 0;
 	}
-	m->level = level > free_level || !level ? 0 : MAX(level, lowest_level(m));
+	if (capacity < m->base && m->since_marks < RECENT_MARKS) {
+		// The lower capacity takes over from the marks, so their cuts are undone.
+		__u64 uncut = MAX(m->level, m->previous_level) * ONE / load;
+		return MIN(uncut, MAX(m->level, LEVEL_ONE));
+	}
+	if (4 * load < 3 * ONE) {
+		// It was not the capacity that held them. R stays, unless what they sent no longer fits.
+		__u64 keeps_rate = m->base * ONE / capacity, just_fits = ONE * ONE / load;
+		return m->level * MIN(keeps_rate, just_fits) / ONE;
+	}
+	return m->level; // so R moves in proportion to the capacity
+}
+
+// Moves R at once to where a new capacity needs it, which the equation would take many intervals to do.
+static __always_inline void follow_capacity(struct meter *m)
+{
+	__u64 load = MIN(MAX(m->error + ONE, 1), ONE);
+	__u64 level = level_for_new_capacity(m, load);
+	if (level)
+		set_level(m, level);
+	else
+		m->level = 0;
+
+	__u64 capacity = m->capacity + 1;
 	m->error = MIN(m->base * load / capacity, ONE) - ONE;
-	m->streak = 0, m->before = 0;
-	// The queue that is still marking was made under the old capacity.
-	m->cut = capacity < m->base ? 3 : 0;
+	m->stuck_for = 0;
+	m->previous_level = 0;
+	m->ignores_marks_for = capacity < m->base ? INTERVALS_TO_DRAIN : 0;
 }
 
 static __always_inline bool is_due(const struct meter *m, __u64 now)
@@ -151,16 +217,19 @@ __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 		marked += t->marked[lane & 1];
 	}
 	bool was_holding = m->level;
+	__u64 beta = packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0;
 	if (has_jumped(m))
-		rebase(m);
+		follow_capacity(m);
 	else
-		adjust(m, now - started, bytes - m->bytes, packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0);
+		adjust(m, now - started, bytes - m->bytes, beta);
 	m->base = m->capacity;
 	if (m->level || was_holding)
 		m->held = now;
 	else if (now > m->held + SECOND)
 		m->held = 0;
-	m->bytes = bytes, m->packets = packets, m->marked = marked;
+	m->bytes = bytes;
+	m->packets = packets;
+	m->marked = marked;
 	return 0;
 }
 

@@ -29,17 +29,17 @@ struct meter {
 	__u64 sample;	// the bytes from one sample to the next, on average
 
 	// Set by the CPU that ends an interval.
-	__u64 started;
-	__u64 base; // the capacity that level and error refer to
+	__u64 started;		      // when the interval in progress did
+	__u64 base;		      // the capacity that level and error refer to
 	__u64 level;		      // R as a multiple of base; 0 while senders are free
 	__u64 held;		      // when level was last not 0; cleared once senders have heard that they are free
-	__u64 debt;		      // bytes above capacity
+	__u64 excess;		      // the bytes that have arrived above the capacity, up to the burst
 	__u64 bytes, packets, marked; // the totals when the interval started
-	__s64 error;		      // of the last interval
-	__u64 streak;		      // of intervals in which an overload did not shrink
-	__u64 before;		      // the level in the last interval
-	__u64 calm;		      // the intervals since one with marks
-	__u64 cut;		      // for how many intervals marks are ignored, after a deep cut
+	__s64 error;		      // the load of the last interval, less 1
+	__u64 stuck_for;	      // the intervals in a row in which an overload did not shrink
+	__u64 previous_level;	      // the level in the last interval
+	__u64 since_marks;	      // the intervals since one with marks
+	__u64 ignores_marks_for;      // in intervals
 };
 
 struct service {

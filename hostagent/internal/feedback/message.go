@@ -1,4 +1,8 @@
-// Package feedback encodes and authenticates what a receiver tells a sender.
+// Package feedback encodes and authenticates what a receiver's agent tells a sender's.
+//
+// A message is one UDP datagram about one sampled packet. Any tenant can send datagrams, and could
+// so throttle or free another's traffic. So each message has a MAC under the site's key, and a
+// stamp by which a Guard refuses a replay. The package does no I/O.
 package feedback
 
 import (
@@ -54,8 +58,9 @@ const (
 func (m Message) Seal(key []byte) []byte {
 	p := m.Packet
 	l := layout{
-		[4]byte([]byte(magic)), m.Stamp, int64(m.Rate), uint64(m.Receiver), uint64(m.Service),
-		6, m.Bits, p.Protocol, p.DSCP, p.SourcePort, p.DestinationPort, p.Source.As16(), p.Destination.As16(),
+		Magic: [4]byte([]byte(magic)), Stamp: m.Stamp, Rate: int64(m.Rate), Receiver: uint64(m.Receiver), Service: uint64(m.Service),
+		Version: 6, Bits: m.Bits, Protocol: p.Protocol, DSCP: p.DSCP,
+		SourcePort: p.SourcePort, DestinationPort: p.DestinationPort, Source: p.Source.As16(), Destination: p.Destination.As16(),
 	}
 	if p.Source.Is4() {
 		l.Version = 4
@@ -66,7 +71,8 @@ func (m Message) Seal(key []byte) []byte {
 
 // Open returns the message in data, if that was sealed with key and makes sense.
 func Open(key, data []byte) (Message, bool) {
-	if len(key) == 0 || len(data) != Size || !bytes.HasPrefix(data, []byte(magic)) || !hmac.Equal(data[bodySize:], mac(key, data[:bodySize])) {
+	isWellFormed := len(data) == Size && bytes.HasPrefix(data, []byte(magic))
+	if len(key) == 0 || !isWellFormed || !hmac.Equal(data[bodySize:], mac(key, data[:bodySize])) {
 		return Message{}, false
 	}
 	var l layout
@@ -78,7 +84,7 @@ func Open(key, data []byte) (Message, bool) {
 	if l.Version == 4 {
 		p.Source, p.Destination = p.Source.Unmap(), p.Destination.Unmap()
 	}
-	m := Message{l.Stamp, units.Rate(l.Rate), ID(l.Receiver), ID(l.Service), p, l.Bits}
+	m := Message{Stamp: l.Stamp, Rate: units.Rate(l.Rate), Receiver: ID(l.Receiver), Service: ID(l.Service), Packet: p, Bits: l.Bits}
 	return m, m.Rate >= 0 && m.Prefix().IsValid()
 }
 

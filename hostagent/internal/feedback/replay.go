@@ -20,7 +20,10 @@ type Guard struct{ latest map[ID]int64 }
 // from its receiver. The guard knows nothing of the time before started.
 func (g *Guard) Admit(m Message, now, started int64) bool {
 	latest := g.latest[m.Receiver]
-	if m.Stamp < max(now-window, started) || m.Stamp > now+window || m.Stamp <= latest && latest <= now+window {
+	isRecent := max(now-window, started) <= m.Stamp && m.Stamp <= now+window
+	clockWasSetBack := latest > now+window
+	isNew := m.Stamp > latest || clockWasSetBack
+	if !isRecent || !isNew {
 		return false
 	}
 	if g.latest == nil {

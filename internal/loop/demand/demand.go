@@ -1,5 +1,12 @@
 // Package demand estimates what a lane would send if nothing held it back.
-// Its usage does not tell: that of a limited lane only echoes the limit.
+//
+// A lane's usage does not tell: that of a limited lane only echoes the limit. So a lane that is
+// hungry, or that fills its limit, is taken to want all it can get. Any other lane is taken to want
+// its usage and a little room, and more while it is growing. The allocator gives the rest to others.
+//
+// An estimate that is too high leaves bandwidth idle, and one that is too low keeps a flow from
+// growing. One that follows every ripple in the usage moves all other shares with it. The constants
+// here weigh those three against each other.
 package demand
 
 import (
@@ -10,45 +17,60 @@ import (
 )
 
 const (
-	// A lane that uses this much of its limit is taken to want more.
-	filled = 0.9
-	// Room is what a steady lane is given above its usage.
+	// A lane that uses this part of its limit is taken to want more. TCP's average stays a little under a limit that it meets.
+	nearlyFull = 0.9
+	// Room is the multiple of its usage that a steady lane is given, so that it can show that it wants more.
 	Room = 1.07
-	// It keeps its estimate while that is within these bounds, so that noise in its usage moves nobody's share.
+	// A lane keeps its estimate while that is between these multiples of its usage, so that noise moves nobody's share.
 	leastRoom, mostRoom = 1.02, 1.15
-	// A growing lane is expected to go on for this many observations, but at most to double.
-	foresight = 3
+	// A growing lane is expected to go on growing for this many observations. Limits take about that long to make way.
+	growthSteps = 3
+	// It gets at most this multiple of its usage, since a lane that has just started may as well have reached its level.
+	mostGrowth = 2
 )
 
-// Estimate follows one lane. The zero value is that of an idle one.
+// Estimate follows one lane. The zero value is that of an idle lane.
 type Estimate struct {
+	// Rate is the demand. It is Unlimited for a lane that wants all it can get.
 	Rate  units.Rate
 	Usage lane.Usage
-	// Limit is the one in force, or 0 if there is none. The caller keeps it.
+	// Limit is the live limit in force, or 0 if there is none. The caller keeps it up to date.
 	Limit units.Rate
 
 	observed time.Time
-	trend    trend
+	mean     burstyMean
 }
 
-// Observe takes the usage that was measured at a time. The same again changes nothing.
-func (e *Estimate) Observe(at time.Time, u lane.Usage) {
+// Observe takes the usage that was measured at a time. The same measurement again changes nothing.
+func (e *Estimate) Observe(at time.Time, usage lane.Usage) {
 	if at.Equal(e.observed) {
 		return
 	}
-	elapsed, growth := at.Sub(e.observed).Abs(), u.Rate-min(e.Usage.Rate, u.Rate)
-	if e.Usage.Rate > 0 && elapsed > time.Second { // or late rounds would raise every estimate
-		growth = growth.Scale(1 / elapsed.Seconds())
-	}
-	mean, bursty := e.trend.follow(elapsed, u.Rate)
-	e.observed, e.Usage = at, u
+	elapsed := at.Sub(e.observed).Abs() // a switch's measurement may be older than an agent's
+	growth := e.growthTo(usage.Rate, elapsed)
+	mean, isBursty := e.mean.follow(elapsed, usage.Rate)
+	e.observed = at
+	e.Usage = usage
+
+	fillsLimit := e.Limit > 0 && usage.Rate >= e.Limit.Scale(nearlyFull)
+	stillFits := usage.Rate.Scale(leastRoom) <= e.Rate && e.Rate <= usage.Rate.Scale(mostRoom)
 	switch {
-	case u.Hungry || e.Limit > 0 && u.Rate >= e.Limit.Scale(filled):
+	case usage.Hungry || fillsLimit:
 		e.Rate = units.Unlimited
-	case bursty:
+	case isBursty:
 		e.Rate = mean.Scale(leastRoom)
-	case u.Rate.Scale(leastRoom) <= e.Rate && e.Rate <= u.Rate.Scale(mostRoom):
-	default:
-		e.Rate = min(u.Rate.Scale(Room).Add(growth.Scale(foresight)), u.Rate.Scale(2))
+	case !stillFits:
+		expected := usage.Rate.Scale(Room).Add(growth.Scale(growthSteps))
+		e.Rate = min(expected, usage.Rate.Scale(mostGrowth))
 	}
+}
+
+// growthTo returns how far the usage has risen since the last observation. Over a longer
+// time than a second it returns the rise per second, or late rounds would raise every estimate.
+func (e *Estimate) growthTo(rate units.Rate, elapsed time.Duration) units.Rate {
+	growth := rate - min(e.Usage.Rate, rate)
+	if e.Usage.Rate > 0 && elapsed > time.Second {
+		return growth.Scale(1 / elapsed.Seconds())
+	}
+	return growth
 }

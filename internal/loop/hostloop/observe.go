@@ -33,10 +33,10 @@ type Reading struct {
 
 // A signal is what one Reading says of one lane.
 type signal struct {
-	id        lane.ID
-	bytes     units.Size
-	isPressed bool // it would have had more but for its limit; this makes it hungry
-	isLimited bool // it is pressed, or its meter asks senders for less than its capacity; this makes hunger sustained
+	id         lane.ID
+	bytes      units.Size
+	isHeldBack bool // it would have had more but for its limit; this makes it hungry
+	isLimited  bool // it is held back, or its meter asks senders for less than its capacity; this makes hunger sustained
 }
 
 // IsActive reports whether a lane has had traffic of late. An idle service that has no active lane needs no Reading.
@@ -61,7 +61,7 @@ func (l *Loop) Observe(now time.Time, readings []Reading) (usage map[lane.ID]lan
 				continue
 			}
 			wasHungry := gauge.Hungry
-			if gauge.Add(now, s.bytes, s.isPressed, tuning) {
+			if gauge.Add(now, s.bytes, s.isHeldBack, tuning) {
 				jumped = true
 			}
 			gauge.AddPressure(elapsed, s.isLimited)
@@ -88,7 +88,7 @@ func (l *Loop) gaugeFor(s signal) *lane.Gauge {
 	if gauge := l.gauges[s.id]; gauge != nil {
 		return gauge
 	}
-	if s.bytes == 0 && !s.isPressed {
+	if s.bytes == 0 && !s.isHeldBack {
 		return nil
 	}
 	gauge := new(lane.Gauge)
@@ -102,33 +102,33 @@ func (l *Loop) signals(r Reading, elapsed time.Duration) (signals [4]signal) {
 	sending, receiving := lanes[:2], lanes[2:]
 	for side, id := range sending {
 		isFull := r.Sent[side] > 0 && r.Sent[side].Per(elapsed) >= l.Capacity(id).Scale(nearlyFull)
-		isPressed := (r.Queued[side] || isFull) && !l.config.GetObserveOnly()
-		signals[side] = signal{id: id, bytes: r.Sent[side], isPressed: isPressed, isLimited: isPressed}
+		isHeldBack := (r.Queued[side] || isFull) && !l.config.GetObserveOnly()
+		signals[side] = signal{id: id, bytes: r.Sent[side], isHeldBack: isHeldBack, isLimited: isHeldBack}
 	}
-	pressed := l.pressedReceivers(r, elapsed)
+	heldBack := l.heldBackReceivers(r, elapsed)
 	for side, id := range receiving {
-		// Under ECN marks a meter's advice swings widely, and presses in only some of the readings.
-		isLimited := pressed[side] || r.Advice[side] < l.Capacity(id)
-		signals[2+side] = signal{id: id, bytes: r.Received[side], isPressed: pressed[side], isLimited: isLimited}
+		// Under ECN marks a meter's advice swings widely, and holds senders back in only some of the readings.
+		isLimited := heldBack[side] || r.Advice[side] < l.Capacity(id)
+		signals[2+side] = signal{id: id, bytes: r.Received[side], isHeldBack: heldBack[side], isLimited: isLimited}
 	}
 	return signals
 }
 
-// pressedReceivers tells which rx lanes a meter holds back. When that is the meter of both lanes,
+// heldBackReceivers tells which rx lanes a meter holds back. When that is the meter of both lanes,
 // only the larger is hungry: the other then keeps the part that its senders have.
-func (l *Loop) pressedReceivers(r Reading, elapsed time.Duration) (pressed [2]bool) {
+func (l *Loop) heldBackReceivers(r Reading, elapsed time.Duration) (heldBack [2]bool) {
 	holdsBack := func(bytes units.Size, advice units.Rate) bool {
 		return bytes > 0 && bytes.Per(elapsed) >= advice.Scale(nearlyAdvised*l.config.GetLeastWeight())
 	}
-	pressed[AcrossRacks] = holdsBack(r.Received[AcrossRacks], r.Advice[AcrossRacks])
+	heldBack[AcrossRacks] = holdsBack(r.Received[AcrossRacks], r.Advice[AcrossRacks])
 	if holdsBack(r.Received[AcrossRacks]+r.Received[InRack], r.Advice[InRack]) {
 		larger := AcrossRacks
 		if r.Received[InRack] > r.Received[AcrossRacks] {
 			larger = InRack
 		}
-		pressed[larger] = true
+		heldBack[larger] = true
 	}
-	return pressed
+	return heldBack
 }
 
 // NextTick returns how long after an Observe the next is due.

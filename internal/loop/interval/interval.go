@@ -7,12 +7,20 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// For returns the shortest interval of a meter whose rate is more than noise. It holds
-// about a hundred full packets. Where that would be slow, a quarter of them must do.
+const (
+	// A rate that is measured over about a hundred full packets is more than noise.
+	enoughBytes = 150 * units.KB
+	// An interval longer than this makes a meter slow to react. It then makes do with a quarter of those bytes.
+	slow = 50 * time.Millisecond
+	// longest keeps the interval of the lowest rates within the time between two reports.
+	longest = time.Second
+)
+
+// For returns the shortest interval over which a meter with some capacity can measure a rate.
 func For(capacity units.Rate) time.Duration {
-	const size, slow, longest = 150 * units.KB, 50 * time.Millisecond, time.Second
-	filling := time.Duration(8 * float64(size) / float64(max(capacity, units.Kbit)) * float64(time.Second))
-	return min(filling, max(slow, filling/4), longest)
+	seconds := 8 * float64(enoughBytes) / float64(max(capacity, units.Kbit))
+	enough := time.Duration(seconds * float64(time.Second))
+	return min(enough, max(slow, enough/4), longest)
 }
 
 // RoundUp keeps four digits, so that a deadline which a message suggests can be met.

@@ -7,93 +7,135 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Tuning suits a Gauge to its source.
+const (
+	// A rate has jumped if it is beyond these multiples of the average. TCP's own sawtooth stays within them.
+	jumpUp, jumpDown = 1.25, 0.75
+	// manyFrames is so much traffic that its absence is no accident of timing.
+	manyFrames = 30 * units.KB
+	// Hunger is sustained if a limiter was at work for this part of the last sustainedWindow.
+	// Bursts are limited for a reading or two of every few, and a flow that is held back in nearly all.
+	sustainedPart   = 0.7
+	sustainedWindow = time.Second
+)
+
+// Tuning suits a Gauge to the source of its readings.
 type Tuning struct {
-	Window time.Duration // the rate is an average over this, or since the last jump
-	Hold   time.Duration // hunger outlasts its last sign by this, or by a third of it in silence
-	Lull   time.Duration // this much silence ends it too, if many frames were due in that time
-	Noise  units.Rate    // a smaller change is never a jump
+	// Window is the time over which the rate is averaged, unless it has jumped since.
+	Window time.Duration
+	// Hold is how long a lane stays hungry after a limiter last held it back. A third of it in silence ends the hunger too.
+	Hold time.Duration
+	// Lull is the shorter silence that ends the hunger of a fast lane.
+	Lull time.Duration
+	// Noise is the change in the rate that is too small to be a jump.
+	Noise units.Rate
 }
 
 // Gauge turns readings of a byte counter into a Usage that is steady under
 // steady load and yet follows a jump at once. The zero value is ready.
 type Gauge struct {
 	Usage
-	samples         []sample // oldest first
-	wobble          Wobble
-	sagging         bool    // the last interval was well below the average
-	pressure        float64 // the part of the last second in which a limiter was at work
-	started         time.Time
-	pressed, active time.Duration // since then
+	started  time.Time
+	readings []reading // those in the window, oldest first
+	jitter   Jitter
+	isLow    bool    // the last interval was well below the average
+	pressure float64 // the part of the sustainedWindow in which a limiter was at work
+
+	// These count from started.
+	lastHeldBack, lastActive time.Duration
 }
 
-type sample struct {
-	at    time.Duration // likewise
+// A reading is where the counter stood, at a time since the Gauge started.
+type reading struct {
+	at    time.Duration
 	bytes units.Size
 }
 
-func (from sample) rateTo(to sample) units.Rate { return (to.bytes - from.bytes).Per(to.at - from.at) }
+func (from reading) rateTo(to reading) units.Rate {
+	return (to.bytes - from.bytes).Per(to.at - from.at)
+}
 
 // Start tells a new gauge when its counter was zero.
 func (g *Gauge) Start(at time.Time) {
 	const never = -time.Hour
-	g.started, g.pressed, g.active, g.samples = at, never, never, append(g.samples[:0], sample{})
+	g.started = at
+	g.lastHeldBack = never
+	g.lastActive = never
+	g.readings = append(g.readings[:0], reading{})
 }
 
-// Add records the bytes sent since the last call and whether a limiter pressed
-// on them. It reports whether the usage jumped.
-func (g *Gauge) Add(at time.Time, sent units.Size, pressed bool, t Tuning) (jumped bool) {
-	if len(g.samples) == 0 {
+// Add records the bytes sent since the last call, and whether a limiter held
+// some back. It reports whether the rate has jumped or the hunger has changed.
+func (g *Gauge) Add(at time.Time, sent units.Size, wasHeldBack bool, t Tuning) (jumped bool) {
+	if len(g.readings) == 0 {
 		g.Start(at)
 		return false
 	}
-	now, last := at.Sub(g.started), g.samples[len(g.samples)-1]
-	next := sample{now, last.bytes + sent}
-	rate := last.rateTo(next)
-
-	if pressed {
-		g.pressed = now
+	now := at.Sub(g.started)
+	last := g.readings[len(g.readings)-1]
+	next := reading{now, last.bytes + sent}
+	if wasHeldBack {
+		g.lastHeldBack = now
 	}
-	if pressed || sent > 0 {
-		g.active = now
+	if wasHeldBack || sent > 0 {
+		g.lastActive = now
 	}
-	const manyFrames = 30 * units.KB
-	quiet := now - g.active
-	wasHungry, silent := g.Hungry, quiet >= t.Hold/3 || quiet >= t.Lull && g.Rate.Over(quiet) >= manyFrames
-	g.Hungry = now-g.pressed < t.Hold && !silent
 
-	// A lull must last for two intervals: one may be a sender's hiccup.
-	reach := units.Rate(g.wobble.Reach())
-	sagging := rate.Add(t.Noise) < min(g.Rate.Scale(0.75), g.Rate-reach/2)
-	jumped = rate > max(g.Rate.Scale(1.25), g.Rate.Add(reach)).Add(t.Noise) || sagging && g.sagging
-	g.wobble.Follow(float64(rate))
-	// Others are waiting for the share of a hungry lane that has stopped, however small it is.
-	jumped = jumped || wasHungry && silent
-	g.sagging = sagging && !jumped
+	wasHungry := g.Hungry
+	hasStopped := g.hasStopped(now, t)
+	g.Hungry = now-g.lastHeldBack < t.Hold && !hasStopped
+
+	// Others are waiting for the share of a hungry lane that has stopped, however small that is.
+	jumped = g.followRate(last.rateTo(next), t) || wasHungry && hasStopped
+	if jumped {
+		g.isLow = false
+	}
+	g.average(next, jumped, t)
+	return jumped || g.Hungry != wasHungry
+}
+
+// hasStopped reports whether the lane has been silent for too long to be pausing.
+func (g *Gauge) hasStopped(now time.Duration, t Tuning) bool {
+	silence := now - g.lastActive
+	isFast := g.Rate.Over(silence) >= manyFrames
+	return silence >= t.Hold/3 || isFast && silence >= t.Lull
+}
+
+// followRate takes the rate of the last interval, and reports whether that is a new level.
+// A fall must last for two intervals, since one may be a sender's hiccup.
+func (g *Gauge) followRate(rate units.Rate, t Tuning) (jumped bool) {
+	jitter := units.Rate(g.jitter.Bound())
+	g.jitter.Follow(float64(rate))
+	highest := max(g.Rate.Scale(jumpUp), g.Rate.Add(jitter))
+	lowest := min(g.Rate.Scale(jumpDown), g.Rate-jitter/2) // bursts reach further up than down
+
+	wasLow := g.isLow
+	g.isLow = rate.Add(t.Noise) < lowest
+	return rate > highest.Add(t.Noise) || g.isLow && wasLow
+}
+
+// average adds a reading, and sets the rate to that over the window. A jump starts the window anew.
+func (g *Gauge) average(next reading, jumped bool, t Tuning) {
 	stale := 0
-	for stale+1 < len(g.samples) && (jumped || now-g.samples[stale+1].at >= t.Window) {
+	for stale+1 < len(g.readings) && (jumped || next.at-g.readings[stale+1].at >= t.Window) {
 		stale++
 	}
-	g.samples = append(slices.Delete(g.samples, 0, stale), next)
-	g.Rate = g.samples[0].rateTo(next)
-
-	return jumped || g.Hungry != wasHungry
+	g.readings = slices.Delete(g.readings, 0, stale)
+	g.readings = append(g.readings, next)
+	g.Rate = g.readings[0].rateTo(next)
 }
 
 // AddPressure follows Add, and tells whether a limiter was at work during the same time. It sets Sustained.
 func (g *Gauge) AddPressure(elapsed time.Duration, wasLimited bool) {
-	// Bursts are limited for a reading or two of every few, and a flow that is held back in nearly all.
-	const window, most = time.Second, 0.7
-	weight := min(float64(elapsed)/float64(window), 1)
+	weight := min(float64(elapsed)/float64(sustainedWindow), 1)
 	g.pressure *= 1 - weight
 	if wasLimited {
 		g.pressure += weight
 	}
-	g.Sustained = g.Hungry && g.pressure >= most
+	g.Sustained = g.Hungry && g.pressure >= sustainedPart
 }
 
 // MayHaveStopped reports whether the lane is hungry, and yet has just sent much less than before.
-func (g *Gauge) MayHaveStopped() bool { return g.Hungry && g.sagging }
+func (g *Gauge) MayHaveStopped() bool { return g.Hungry && g.isLow }
 
 // Growth returns how much a counter grew. One that went back was reset, and
 // what it had counted until then is unknown.

@@ -1,5 +1,12 @@
 // Package lane names and measures the unit that the control loop works on.
-// An endpoint has two lanes: its traffic within its rack, and across racks.
+//
+// An endpoint is a host, a leaf service and a direction. It has two lanes: its traffic within its
+// rack, and its traffic across racks. They are kept apart because only the second counts towards
+// rack and fabric shares. A lane is hungry while a limiter holds it back.
+//
+// Agents and switches both turn byte counters into a lane's Usage with a Gauge. Traffic is noisy, and
+// each jump that a Gauge reports starts a round at the controller. So it must tell a change of level
+// from the usual ups and downs, and a lane that has stopped from one that is pausing.
 package lane
 
 import (
@@ -17,7 +24,7 @@ type ID struct {
 	FromUnmanaged bool
 }
 
-// Of returns the four lanes of a service, with no Host.
+// Of returns the four lanes of a service, with no Host: first the two that send, and in each pair first the lane across racks.
 func Of(service string) [4]ID {
 	return [4]ID{
 		{Service: service}, {Service: service, InRack: true},
@@ -45,8 +52,8 @@ const Trickle = 64 * units.Kbit
 // Shortfall is the part of its guarantee below which a hungry service counts as starved.
 const Shortfall = 0.9
 
-// ControlRate returns what Parley's own traffic may use beside a host's capacity.
+// ControlRate returns what Parley's own traffic may use beside a host's capacity. A fiftieth fits into what is not handed out.
 func ControlRate(capacity units.Rate) units.Rate { return max(capacity/50, units.Mbit) }
 
-// Noise returns the change in a host's rates that is too small to hurry for.
+// Noise returns the change in a host's rates that is too small to start a round for: a hundredth of its narrower link.
 func Noise(h *topology.Host) units.Rate { return min(h.Capacity(), h.Rack.Capacity()) / 100 }

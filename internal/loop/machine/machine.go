@@ -1,5 +1,8 @@
-// Package machine shares one host's capacity among its services, within the
-// grants. It needs no controller, and does no I/O.
+// Package machine shares one host's capacity among its services.
+//
+// An agent does this by itself, ten times a second, with the controller's estimator and solver. The
+// controller's grants only bound what each lane may ask for. So machine shares react sooner than a
+// round could, and still hold when no controller is there. The package does no I/O.
 package machine
 
 import (
@@ -14,6 +17,9 @@ import (
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
+
+// root is the parent of the services at the top, as path.Dir gives it.
+const root = "."
 
 // Machine follows the demand of a host's lanes, which have no Host. The zero value is ready.
 type Machine struct {
@@ -45,24 +51,7 @@ func (m *Machine) Limits(config *agentpb.Config, grants map[lane.ID]units.Rate) 
 	if len(m.estimates) == 0 {
 		return limits
 	}
-	wanted := func(s *agentpb.Service, id lane.ID) units.Rate {
-		if m.estimates[id] == nil {
-			return 0
-		}
-		if grant, granted := grants[id]; granted {
-			return min(m.estimates[id].Rate, grant)
-		}
-		return min(m.estimates[id].Rate, wire.Ceiling(s, id))
-	}
-	demands := map[lane.ID]units.Rate{}
-	for _, s := range config.GetServices() {
-		for _, id := range lane.Of(s.GetPath()) {
-			if rate := wanted(s, id); rate > 0 {
-				id.InRack = id.InRack || id.Direction == policy.RX
-				demands[id] = demands[id].Add(rate)
-			}
-		}
-	}
+	demands := m.demands(config, grants)
 	for id, rate := range share(config, demands) {
 		if rate < demands[id] {
 			limits[id] = max(rate, lane.Trickle)
@@ -76,6 +65,30 @@ func (m *Machine) Limits(config *agentpb.Config, grants map[lane.ID]units.Rate) 
 	return limits
 }
 
+// demands returns what each lane wants within its grant, or else within its static ceiling.
+func (m *Machine) demands(config *agentpb.Config, grants map[lane.ID]units.Rate) map[lane.ID]units.Rate {
+	demands := map[lane.ID]units.Rate{}
+	for _, s := range config.GetServices() {
+		for _, id := range lane.Of(s.GetPath()) {
+			estimate := m.estimates[id]
+			if estimate == nil {
+				continue
+			}
+			most, isGranted := grants[id]
+			if !isGranted {
+				most = wire.Ceiling(s, id)
+			}
+			if id.Direction == policy.RX {
+				id.InRack = true // both rx lanes count under this ID
+			}
+			if rate := min(estimate.Rate, most); rate > 0 {
+				demands[id] = demands[id].Add(rate)
+			}
+		}
+	}
+	return demands
+}
+
 // Assured returns what each service may send when all are hungry.
 func Assured(config *agentpb.Config) map[string]units.Rate {
 	demands := map[lane.ID]units.Rate{}
@@ -84,7 +97,7 @@ func Assured(config *agentpb.Config) map[string]units.Rate {
 	}
 	assured := map[string]units.Rate{}
 	for id, rate := range share(config, demands) {
-		for service := id.Service; service != "."; service = path.Dir(service) {
+		for service := id.Service; service != root; service = path.Dir(service) {
 			assured[service] += rate
 		}
 	}
@@ -97,7 +110,7 @@ func share(config *agentpb.Config, demands map[lane.ID]units.Rate) map[lane.ID]u
 	var ids []lane.ID
 	var rates []units.Rate
 	for _, dir := range []policy.Direction{policy.TX, policy.RX} {
-		nodes := map[string]forest.Node{".": f.Add(forest.None, policy.Share{Max: units.Rate(config.GetCapacityBps())})}
+		nodes := map[string]forest.Node{root: f.Add(forest.None, policy.Share{Max: units.Rate(config.GetCapacityBps())})}
 		for _, s := range config.GetServices() {
 			stated := wire.ShareOf(s, dir)
 			nodes[s.GetPath()] = f.Add(nodes[path.Dir(s.GetPath())], policy.Share{
@@ -106,8 +119,10 @@ func share(config *agentpb.Config, demands map[lane.ID]units.Rate) map[lane.ID]u
 			})
 			for _, id := range lane.Of(s.GetPath()) {
 				if rate, active := demands[id]; active && s.GetLeaf() && id.Direction == dir {
-					f.AddFlow(f.Add(nodes[s.GetPath()], policy.Share{Max: units.Unlimited, Weight: 1}))
-					ids, rates = append(ids, id), append(rates, rate)
+					leaf := f.Add(nodes[s.GetPath()], policy.Share{Max: units.Unlimited, Weight: 1})
+					f.AddFlow(leaf)
+					ids = append(ids, id)
+					rates = append(rates, rate)
 				}
 			}
 		}

@@ -1,4 +1,6 @@
 // Package control marks Parley's own traffic, so that no service can starve it.
+//
+// Agents know it by its socket's priority, which only a privileged process can set. Switches know it by its DSCP.
 package control
 
 import (

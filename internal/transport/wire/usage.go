@@ -17,7 +17,9 @@ import (
 func FromUsage(usage map[lane.ID]lane.Usage) *agentpb.Report {
 	r := &agentpb.Report{Shaping: true}
 	for _, id := range slices.SortedFunc(maps.Keys(usage), lane.Compare) {
-		r.Lanes, r.RatesBps, r.Hungry = append(r.Lanes, FromLane(id)), append(r.RatesBps, int64(usage[id].Rate)), append(r.Hungry, usage[id].Hungry)
+		r.Lanes = append(r.Lanes, FromLane(id))
+		r.RatesBps = append(r.RatesBps, int64(usage[id].Rate))
+		r.Hungry = append(r.Hungry, usage[id].Hungry)
 		r.Sustained = append(r.Sustained, usage[id].Sustained)
 	}
 	if !slices.Contains(r.GetSustained(), true) {
@@ -35,13 +37,14 @@ func Abridge(r, before *agentpb.Report) *agentpb.Report {
 	return r
 }
 
-// Usage is that of a report. It is read-only, and small: successive ones share their lanes.
+// Usage holds the lanes and the rates of a report. It is read-only, and small: successive ones share their lanes.
 type Usage struct {
 	lanes             []listed // in the order of a lane.List
 	rates             []int64
 	hungry, sustained []bool
 }
 
+// A listed is a lane, and its position in a report.
 type listed struct {
 	service   string
 	direction policy.Direction
@@ -55,23 +58,28 @@ func (l listed) of(host string) lane.ID {
 
 // Next returns the Usage of the next report in a stream. The zero Usage stands before the first.
 func (u Usage) Next(r *agentpb.Report) Usage {
-	u.rates, u.hungry, u.sustained = r.GetRatesBps(), r.GetHungry(), r.GetSustained()
+	u.rates = r.GetRatesBps()
+	u.hungry = r.GetHungry()
+	u.sustained = r.GetSustained()
 	if len(r.GetLanes()) == 0 {
 		return u
 	}
 	u.lanes = make([]listed, 0, len(r.GetLanes()))
 	for i, l := range r.GetLanes() {
-		if d := l.GetDirection(); l.GetService() != "" && (d == agentpb.Direction_DIRECTION_TX || d == agentpb.Direction_DIRECTION_RX) {
-			// Thousands of hosts have the same services.
-			u.lanes = append(u.lanes, listed{unique.Make(l.GetService()).Value(), policy.Direction(d), l.GetInRack(), int32(i)})
+		direction := policy.Direction(l.GetDirection())
+		isKnown := l.GetDirection() == agentpb.Direction_DIRECTION_TX || l.GetDirection() == agentpb.Direction_DIRECTION_RX
+		if l.GetService() == "" || !isKnown {
+			continue
 		}
+		service := unique.Make(l.GetService()).Value() // thousands of hosts have the same services
+		u.lanes = append(u.lanes, listed{service, direction, l.GetInRack(), int32(i)})
 	}
 	slices.SortFunc(u.lanes, func(a, b listed) int { return lane.Compare(a.of(""), b.of("")) })
 	u.lanes = slices.CompactFunc(u.lanes, func(a, b listed) bool { return a.of("") == b.of("") })
 	return u
 }
 
-// List overwrites room. It leaves out a lane that is repeated, or has no rate or an unknown direction.
+// List returns the usage of a host's lanes, in the memory of room. It leaves out a lane that is repeated, or has no rate or an unknown direction.
 func (u Usage) List(host string, room []lane.Sample) lane.List {
 	room = room[:0]
 	for _, l := range u.lanes {

@@ -1,4 +1,7 @@
 // Package wire converts between Parley's types and the agent protocol's, for both of its ends.
+//
+// It also holds the times and the numbers on which both ends must agree. Released agents and
+// controllers use them too, so none of them can change.
 package wire
 
 import (
