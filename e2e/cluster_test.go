@@ -96,7 +96,8 @@ func (c *cluster) start(names ...string) {
 		argv := binary(c) + " agent --name NAME --interface eth0 --tls DIR/hosts/NAME --controller " + addressOf["c1"] + ":7654"
 		switch {
 		case slices.Contains(etcds, name):
-			argv = `etcd --name NAME --data-dir DIR/NAME --listen-client-urls https://ADDRESS:2379 --advertise-client-urls https://ADDRESS:2379
+			// A member that starts would take the cores from the lab's traffic.
+			argv = `nice -n 10 etcd --name NAME --data-dir DIR/NAME --listen-client-urls https://ADDRESS:2379 --advertise-client-urls https://ADDRESS:2379
 				--listen-peer-urls http://ADDRESS:2380 --initial-advertise-peer-urls http://ADDRESS:2380 --initial-cluster ` + join(etcds, "NAME=http://ADDRESS:2380", ",") + `
 				--client-cert-auth --trusted-ca-file DIR/etcd/ca.pem --cert-file DIR/etcd/cert.pem --key-file DIR/etcd/key.pem`
 		case slices.Contains(controllers, name):

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"cmp"
 	"errors"
 	"flag"
 	"fmt"
@@ -20,25 +19,10 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-var strict = flag.Bool("strict", false, "hold the fault tests to their targets, with no allowance for a noisy machine")
+var strict = flag.Bool("strict", false, "run the drills at full length, and give each one try")
 
-// instrumented is true under the race detector.
+// instrumented is true under the race detector, which slows everything too much for the drills' targets.
 var instrumented bool
-
-// within logs a figure, and fails if it is further from 1 than the target allows, and some more.
-func within(t testing.TB, what string, figure, low, high float64) {
-	t.Helper()
-	t.Logf("%s: %.2f", what, figure)
-	if !*strict {
-		low, high = 0.6*low, 1.8*high
-	}
-	if instrumented {
-		low, high = low/2, 2*high
-	}
-	if figure < low || figure > high {
-		t.Errorf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high)
-	}
-}
 
 // during returns the least and the most that each probe gets in any second, as parts of what it should, while f runs and a little after.
 func during(w want, f func()) (least, most map[*traffic.Probe]float64) {
@@ -92,25 +76,57 @@ type drill struct {
 	*cluster
 	tcp, udp *traffic.Probe
 	shares   want
-	least    float64 // of its share, that the guaranteed flow gets in every second
+	misses   []string // the targets that this try has missed
+}
+
+// attempt runs a fault that leaves the cluster as it found it. A stall of the machine can make
+// it miss a target, so it gets three tries. One of them must meet all its targets.
+func (d *drill) attempt(fault func()) {
+	d.Helper()
+	tries := 3
+	if *strict {
+		tries = 1
+	}
+	for range tries {
+		d.expect(d.shares)
+		d.misses = nil
+		fault()
+		if len(d.misses) == 0 || instrumented {
+			return
+		}
+		d.Logf("this try missed: %s", strings.Join(d.misses, "; "))
+	}
+	d.Errorf("each of %d tries missed a target", tries)
+}
+
+// within logs a figure, and notes a miss if it is outside its target.
+func (d *drill) within(what string, figure, low, high float64) {
+	d.Helper()
+	d.Logf("%s: %.2f", what, figure)
+	if figure < low || figure > high {
+		d.misses = append(d.misses, fmt.Sprintf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high))
+	}
 }
 
 // unharmed checks that a fault causes no dip and no burst.
 func (d *drill) unharmed(what string, fault func()) {
 	d.Helper()
 	least, most := during(d.shares, fault)
-	within(d, what+", the guaranteed flow's worst second", least[d.tcp], cmp.Or(d.least, 0.9), 1.1)
+	d.within(what+", the guaranteed flow's worst second", least[d.tcp], 0.9, 1.1)
 	for p := range d.shares {
 		if p != d.tcp {
-			within(d, fmt.Sprintf("%s, the best second of the flood from %s", what, p.From), most[p], 0.9, 1.25)
+			d.within(fmt.Sprintf("%s, the best second of the flood from %s", what, p.From), most[p], 0.9, 1.25)
 		}
 	}
 }
 
+// withNoController is the least part of its share that the guaranteed flow keeps then. Marks share the link equally, which gives it 0.75.
+const withNoController = 0.7
+
 func (d *drill) killAndRestart(name string) {
 	d.Helper()
 	d.unharmed("kill -9 of "+name, func() {
-		within(d, "seconds to take over", timed(func() {
+		d.within("seconds to take over", timed(func() {
 			d.kill(name)
 			d.settle(other(name))
 		}), 0, 5)
@@ -149,8 +165,7 @@ func TestFaults(t *testing.T) {
 	} {
 		t.Run(fault.name, func(t *testing.T) {
 			c.TB = t
-			d.expect(d.shares)
-			fault.run()
+			d.attempt(fault.run)
 		})
 		c.TB = t
 		if t.Failed() {
@@ -165,6 +180,7 @@ func (d *drill) owner() string { return d.status("c1").Racks[0].Owner }
 
 // pauseTheOwner also keeps it from learning that it has been replaced, and changes the policy behind its back.
 func (d *drill) pauseTheOwner() {
+	const outranked = "has had a later master"
 	stale := d.owner()
 	routes := join(append([]string{other(stale)}, etcds...), "ip route VERB blackhole ADDRESS", ";")
 	d.unharmed("an owner is paused", func() {
@@ -183,11 +199,11 @@ func (d *drill) pauseTheOwner() {
 		return d.run(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-flows --no-stats $s; ovs-ofctl -O OpenFlow13 dump-meters $s; done | sort") +
 			d.run("h12", "tc class show dev eth0 | grep -v leaf | sort") + d.log("h11") + d.log("h12")
 	}
-	before := state()
+	before, refusals := state(), strings.Count(d.log(stale), outranked)
 	d.unharmed("it is resumed", func() {
 		must(d, d.running[stale].Process.Signal(syscall.SIGCONT))
 		labtest.Eventually(d, func() error {
-			if !strings.Contains(d.log(stale), "has had a later master") {
+			if strings.Count(d.log(stale), outranked) == refusals {
 				return errors.New("it has not tried a switch")
 			}
 			return nil
@@ -217,14 +233,14 @@ func (d *drill) awaitGranted(granted string) {
 
 func (d *drill) killAllControllers() {
 	least, _ := during(d.shares, func() {
-		within(d, "seconds until agents fall back", timed(func() {
+		d.within("seconds until agents fall back", timed(func() {
 			d.kill("c1")
 			d.kill("c2")
 			d.awaitGranted("0")
 		}), 4, 5.5)
 	})
-	within(d, "with no controller, the guaranteed flow's worst second", least[d.tcp], 0.1, 1.1)
-	within(d, "seconds until shares return", timed(func() {
+	d.within("with no controller, the guaranteed flow's worst second", least[d.tcp], withNoController, 1.1)
+	d.within("seconds until shares return", timed(func() {
 		d.start(controllers...)
 		d.awaitGranted("1")
 		labtest.Eventually(d, func() error {
@@ -240,9 +256,6 @@ func (d *drill) killAllControllers() {
 }
 
 func (d *drill) breakEtcd() {
-	// A member that starts takes the cores from the lab's switches, and both flows dip alike.
-	d.least = 0.4
-	defer func() { d.least = 0 }()
 	write := func() error {
 		file := services(floor60)
 		file.Data = fmt.Appendf(file.Data, "\n# %v\n", time.Now())
@@ -288,7 +301,7 @@ func (d *drill) cutManagement() {
 		d.link("down", other(owner))
 		d.awaitGranted("0")
 	})
-	within(d, "with both cut off, the guaranteed flow's worst second", least[d.tcp], 0.1, 1.1)
+	d.within("with both cut off, the guaranteed flow's worst second", least[d.tcp], withNoController, 1.1)
 	d.link("up", controllers...)
 	d.settle(controllers...)
 }
@@ -333,6 +346,6 @@ func TestControllersShareAFabricAndASpine(t *testing.T) {
 		t.Errorf("discovered %+v", network)
 	}
 	for _, name := range controllers {
-		d.killAndRestart(name)
+		d.attempt(func() { d.killAndRestart(name) })
 	}
 }

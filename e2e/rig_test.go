@@ -137,37 +137,47 @@ func (r rig) send(f traffic.Flow) *traffic.Probe {
 // want holds the rate that each probe should have.
 type want map[*traffic.Probe]units.Rate
 
-// expect waits for two seconds in a row in which each rate is within 10%.
+// expect checks that each rate comes within 10% soon, and then stays there.
 func (r rig) expect(w want) {
 	r.Helper()
 	r.expectWithin(0.1, w)
 }
 
+// expectWithin waits until the rates are right, and then measures two more seconds, which must both be right too.
+// A stall of the machine spoils those, so it may start over twice. Rates that keep swinging fail.
 func (r rig) expectWithin(tolerance float64, w want) {
 	r.Helper()
+	const settlesWithin, tries = 12 * time.Second, 3
 	var probes []*traffic.Probe
 	for probe := range w {
 		probes = append(probes, probe)
 	}
-	lap, good, history := traffic.Watch(probes...), 0, ""
-	for seconds := 0; good < 2; seconds++ {
-		if seconds == 20 {
-			allocations, _ := r.Client().Allocations(r.Context(), api.Filter{}) // a cluster has no such client
-			r.Fatalf("rates, with the wanted ones in brackets:\n%s\nallocations: %s", history, describe(allocations))
-		}
-		time.Sleep(time.Second)
-		good++
+	start, lap, history := time.Now(), traffic.Watch(probes...), ""
+	isRightFor := func(d time.Duration) bool {
+		time.Sleep(d)
+		isRight := true
+		history += fmt.Sprintf("\n%4.1f s:", time.Since(start).Seconds())
 		for i, rate := range lap() {
-			history += fmt.Sprintf("%s to %s:%d %v (%v)  ", probes[i].From, probes[i].To, probes[i].Port, rate, w[probes[i]])
-			if math.Abs(float64(rate-w[probes[i]])) > tolerance*float64(w[probes[i]]) {
-				good = 0
-			}
+			probe := probes[i]
+			history += fmt.Sprintf("  %s to %s:%d %v (%v)", probe.From, probe.To, probe.Port, rate, w[probe])
+			isRight = isRight && math.Abs(float64(rate-w[probe])) <= tolerance*float64(w[probe])
 		}
-		history += "\n"
+		return isRight
 	}
-	if strings.Count(history, "\n") > 5 {
-		r.Logf("slow to settle:\n%s", history)
+	for try := 0; try < tries && time.Since(start) < settlesWithin; {
+		if !isRightFor(time.Second / 2) {
+			continue
+		}
+		try++
+		if first := isRightFor(time.Second); first && isRightFor(time.Second) {
+			if try > 1 || time.Since(start) > settlesWithin/2 {
+				r.Logf("slow to settle:%s", history)
+			}
+			return
+		}
 	}
+	allocations, _ := r.Client().Allocations(r.Context(), api.Filter{}) // a cluster has no such client
+	r.Fatalf("rates, with the wanted ones in brackets:%s\nallocations: %s", history, describe(allocations))
 }
 
 func describe(a api.Allocations) (text string) {
