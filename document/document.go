@@ -1,5 +1,9 @@
 // Package document cuts files into Parley's documents and identifies them.
 // Packages topology and policy give the documents their meaning.
+//
+// A file holds YAML or JSON, and may hold several documents. Read checks only the kind, version
+// and name of each. It keeps the text as it was written, so that comments survive storage and
+// messages can name a line. A broken document does not hide the others: the error lists all Problems.
 package document
 
 import (
@@ -24,7 +28,8 @@ const (
 // Plural returns the kind's name in routes and etcd keys.
 func (k Kind) Plural() string { return strings.TrimSuffix(string(k), "y") + "ies" }
 
-// Schema is a JSON Schema of both kinds, for editors. It knows keys and forms, and not admission.
+// Schema is a JSON Schema of both kinds, for editors. It checks keys and the form of values,
+// but not whether guarantees fit.
 //
 //go:embed schema.json
 var Schema string
@@ -131,6 +136,7 @@ func OfKind(docs []Document, kind Kind) []Document {
 	return docs
 }
 
+// read returns the documents of one file that it can identify, and records the problems of the others.
 func read(file File, defaultName string, problems *Problems) []Document {
 	text, ok := strict.Decode(file.Name, file.Data, problems)
 	if !ok {
@@ -151,6 +157,7 @@ func read(file File, defaultName string, problems *Problems) []Document {
 	return docs
 }
 
+// identify reads a document's kind, version and name, and reports whether they are valid.
 func identify(root strict.Value, defaultName string) (ID, bool) {
 	f := root.AnyFields()
 	kind, ok := strict.Scalar(f.Require("kind"), parseKind)

@@ -9,31 +9,44 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
-// Named returns a stored text in a form that can be applied again. One that took its name from a route or a key gains it.
+// Named returns the text of a stored document in a form that can be applied again.
+// If the document took its name from a route or an etcd key, the result states that name.
+// Any other text, and one that cannot be read, comes back unchanged.
 func Named(id ID, text string) string {
-	var root yaml.Node
-	if docs, _ := Read(File{Data: []byte(text)}); len(docs) != 1 || docs[0].ID == id || yaml.Unmarshal([]byte(docs[0].Text), &root) != nil {
+	docs, _ := Read(File{Data: []byte(text)})
+	if len(docs) != 1 || docs[0].ID == id {
 		return text
 	}
-	fields := root.Content[0]
-	for i := 0; i < len(fields.Content); i += 2 {
-		if fields.Content[i].Value == "name" { // it is empty, or wrong
-			fields.Content = append(fields.Content[:i], fields.Content[i+2:]...)
-		}
+	var root yaml.Node
+	if err := yaml.Unmarshal([]byte(docs[0].Text), &root); err != nil {
+		return text
 	}
-	fields.Content = append(fields.Content, &yaml.Node{Kind: yaml.ScalarNode, Value: "name"}, &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: id.Name})
+	setName(root.Content[0], id.Name)
 	var named bytes.Buffer
 	encoder := yaml.NewEncoder(&named)
 	encoder.SetIndent(2)
-	if encoder.Encode(&root) != nil {
+	if err := encoder.Encode(&root); err != nil {
 		return text
 	}
 	return named.String()
 }
 
+// setName puts a "name" at the end of a mapping, in place of any that it has.
+func setName(mapping *yaml.Node, name string) {
+	for i := 0; i < len(mapping.Content); i += 2 { // Keys and values alternate.
+		if mapping.Content[i].Value == "name" {
+			mapping.Content = append(mapping.Content[:i], mapping.Content[i+2:]...)
+		}
+	}
+	key := &yaml.Node{Kind: yaml.ScalarNode, Value: "name"}
+	value := &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: name}
+	mapping.Content = append(mapping.Content, key, value)
+}
+
 // Parent returns the "parent" of a policy's text, or "".
 func Parent(text string) string {
 	var ignored Problems
-	parent, _ := strict.Scalar(strict.Parse(text, Place{}, &ignored).AnyFields().Get("parent"), strict.Text)
+	fields := strict.Parse(text, Place{}, &ignored).AnyFields()
+	parent, _ := strict.Scalar(fields.Get("parent"), strict.Text)
 	return strings.Trim(parent, "/")
 }

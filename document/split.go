@@ -27,24 +27,41 @@ func split(text string) []part {
 
 // splitYAML cuts at "---" and "...". At the start of a line these end a
 // document whatever precedes them, even inside a quoted or block scalar.
+// Parts that hold only comments and directives are left out.
 func splitYAML(text string) []part {
-	var parts []part
-	start, startLine, end, number := 0, 1, 0, 0
-	hasContent, hasMarker := false, false
+	var (
+		parts                 []part
+		start, end            int // The current part is text[start:end].
+		hasContent, hasMarker bool
+	)
+	startLine, lineNumber := 1, 0
 	for line := range strings.Lines(text) {
-		number++
+		lineNumber++
 		rest, isMarker := cutMarker(line)
-		if isMarker && (hasContent || hasMarker || line[0] == '.') {
+		isEndMarker := isMarker && line[0] == '.'
+		isComment := strings.HasPrefix(rest, "#")
+		isDirective := line[0] == '%'
+
+		// Comments and directives before a document's first "---" belong to that document.
+		if isEndMarker || isMarker && (hasContent || hasMarker) {
 			if hasContent {
 				parts = append(parts, part{text[start:end], startLine})
 			}
-			start, startLine, hasContent, hasMarker = end, number, false, false
-			if rest == "" || line[0] == '.' && rest[0] == '#' {
-				start, startLine, isMarker = end+len(line), number+1, false
+			hasContent, hasMarker = false, false
+			start, startLine = end, lineNumber
+			if rest == "" || isEndMarker && isComment {
+				// Nothing on this line belongs to the next part.
+				start += len(line)
+				startLine++
+				isMarker = false
 			}
 		}
-		hasMarker = hasMarker || isMarker
-		hasContent = hasContent || rest != "" && rest[0] != '#' && line[0] != '%'
+		if isMarker {
+			hasMarker = true
+		}
+		if rest != "" && !isComment && !isDirective {
+			hasContent = true
+		}
 		end += len(line)
 	}
 	if hasContent {
@@ -73,13 +90,15 @@ func splitJSON(p part) []part {
 	}
 	decoder := json.NewDecoder(strings.NewReader(p.text))
 	if isArray {
-		_, _ = decoder.Token() // the bracket
+		_, _ = decoder.Token() // Skip the opening bracket.
 	}
 	parts := []part{}
-	counted, line, end := 0, p.line, 0
+	line := p.line
+	counted := 0 // the offset up to which lines have been counted
+	end := 0     // the offset just after the last value
 	for decoder.More() {
 		var value json.RawMessage
-		if decoder.Decode(&value) != nil {
+		if err := decoder.Decode(&value); err != nil {
 			return nil
 		}
 		end = int(decoder.InputOffset())

@@ -11,6 +11,7 @@ import (
 // largest keeps every quantity exact in a float64, and so in JSON.
 const largest = 1e15
 
+// prefixes lists the decimal prefixes, each 1000 times the one before.
 const prefixes = "kMGTP"
 
 // quantity is a number with its unit, cut apart but not yet interpreted.
@@ -21,6 +22,8 @@ type quantity struct {
 	unit   string
 }
 
+// quantityPattern captures a number, a prefix and a unit. It bounds the digits
+// and the exponent, so that exact arithmetic on the number stays cheap.
 var quantityPattern = regexp.MustCompile(`^((?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][+-]?\d{1,2})?)\p{Zs}*([kKmMgGtTpP]?)([A-Za-z/]*)$`)
 
 func splitQuantity(text string) (quantity, error) {
@@ -50,6 +53,7 @@ func (q quantity) times(factor int64) (int64, error) {
 	return int64(exact + 0.5), nil
 }
 
+// prefixPower returns 0 for no prefix, 1 for k, 2 for M, and so on.
 func prefixPower(prefix string) int {
 	if prefix == "" {
 		return 0
@@ -65,10 +69,13 @@ func decimalPrefix(prefix string) int64 {
 	return factor
 }
 
+// withPrefix formats n with the largest prefix that fits, and at most three decimals.
 func withPrefix(n int64) string {
+	const roundsToThousand = 999.9995 // Three decimals would print this as 1000.
 	value, prefix := float64(n), ""
-	for i := 0; value >= 999.9995 && i < len(prefixes); i++ {
-		value, prefix = value/1000, prefixes[i:i+1]
+	for i := 0; value >= roundsToThousand && i < len(prefixes); i++ {
+		value /= 1000
+		prefix = prefixes[i : i+1]
 	}
 	digits := strconv.FormatFloat(value, 'f', 3, 64)
 	return strings.TrimSuffix(strings.TrimRight(digits, "0"), ".") + prefix

@@ -1,4 +1,8 @@
 // Package units parses and prints the rates and sizes in Parley's documents.
+//
+// A Rate counts bits per second and a Size counts bytes, both as whole numbers.
+// The parsers refuse a spelling that could mean either bits or bytes, and say what to write instead.
+// Unlimited is the largest int64, so a plain + or * overflows on it. Use Add and Scale.
 package units
 
 import (
@@ -37,7 +41,7 @@ func ParseRate(text string) (Rate, error) {
 	switch rateUnit(q.prefix, q.unit) {
 	case inBits:
 	case inBytes:
-		bits = 8
+		bits = bitsPerByte
 	case ambiguous:
 		if q.number.Sign() == 0 {
 			return 0, nil
@@ -53,10 +57,13 @@ func ParseRate(text string) (Rate, error) {
 	return Rate(n), nil
 }
 
-type reading int
+const bitsPerByte = 8
+
+// unitKind says what the unit of a rate counts.
+type unitKind int
 
 const (
-	unknown reading = iota
+	unknownUnit unitKind = iota
 	inBits
 	inBytes
 	ambiguous
@@ -65,7 +72,7 @@ const (
 // rateUnit tells bits from bytes. A lone b or B decides only where the rest
 // shows that the writer minded case: tc reads "mbps" as bytes, and most
 // people as bits.
-func rateUnit(prefix, unit string) reading {
+func rateUnit(prefix, unit string) unitKind {
 	switch strings.ToLower(unit) {
 	case "bit", "bits", "bit/s", "bits/s", "bit/sec", "bits/sec":
 		return inBits
@@ -87,9 +94,10 @@ func rateUnit(prefix, unit string) reading {
 		}
 		return ambiguous
 	}
-	return unknown
+	return unknownUnit
 }
 
+// ambiguousRate returns the error that offers the clear spellings of a rate.
 func ambiguousRate(text string, q quantity) error {
 	p := strings.Replace(strings.ToUpper(q.prefix), "K", "k", 1)
 	err := fmt.Errorf("%q is ambiguous: write %[2]s%[3]sbit for bits or %[2]s%[3]sB/s for bytes per second", text, q.digits, p)
@@ -126,5 +134,5 @@ func (r Rate) Scale(factor float64) Rate {
 
 // Over returns how much is sent at r during d.
 func (r Rate) Over(d time.Duration) Size {
-	return Size(r.Scale(d.Seconds() / 8))
+	return Size(r.Scale(d.Seconds() / bitsPerByte))
 }

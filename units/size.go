@@ -26,7 +26,7 @@ func ParseSize(text string) (Size, error) {
 	switch {
 	case q.unit == "" || q.unit == "B" || q.unit == "byte" || q.unit == "bytes":
 	case q.unit == "iB" && q.prefix != "":
-		factor = 1 << (10 * prefixPower(q.prefix))
+		factor = 1 << (10 * prefixPower(q.prefix)) // Binary prefixes are powers of 1024.
 	case q.unit == "b":
 		return 0, fmt.Errorf("%q is ambiguous: sizes are in bytes, so write %s%sB", text, q.digits, q.prefix)
 	default:
@@ -47,7 +47,7 @@ func (s Size) Per(d time.Duration) Rate {
 	if d <= 0 {
 		return 0
 	}
-	return Rate(s).Scale(8 / d.Seconds())
+	return Rate(s).Scale(bitsPerByte / d.Seconds())
 }
 
 // Scale returns s times a factor that is not negative, to the nearest byte.

@@ -8,7 +8,8 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// Limits on a document once its aliases are expanded.
+// These limits hold for a document once its aliases are expanded. Without them, a short text
+// with nested or circular aliases could use up the memory or the stack.
 const (
 	maxValues = 1 << 20
 	maxDepth  = 64
@@ -36,6 +37,7 @@ func Parse(text string, start Place, problems *Problems) Value {
 	return r.value(root.Content[0], "", "the document")
 }
 
+// withinLimits reports whether n is at most depth levels deep, and has no more values than are left in budget.
 func withinLimits(n *yaml.Node, depth int, budget *int) bool {
 	*budget--
 	if *budget < 0 || depth == 0 {
@@ -59,20 +61,30 @@ var (
 
 // explainSyntax finds the line and the cause in the YAML library's error.
 func explainSyntax(text string, err error) (line int, cause string) {
-	m := syntaxError.FindStringSubmatch(err.Error())
-	line, _ = strconv.Atoi(m[1])
+	match := syntaxError.FindStringSubmatch(err.Error())
+	line, _ = strconv.Atoi(match[1])
 	line = max(line, 1)
+	message := match[2]
+
+	// The library may be off by a line, so the lines on both sides are searched for bad white space too.
 	lines := strings.Split(text, "\n")
+	isJSON := strings.HasPrefix(strings.TrimSpace(text), "{")
 	for i := max(line-2, 0); i < min(line+1, len(lines)); i++ {
-		if tabIndent.MatchString(lines[i]) && !strings.HasPrefix(strings.TrimSpace(text), "{") {
+		if tabIndent.MatchString(lines[i]) && !isJSON {
 			return i + 1, "this line is indented with a tab; YAML needs spaces"
 		}
-		if strings.Contains(lines[i], ":\u00a0") || strings.HasPrefix(strings.TrimLeft(lines[i], " -"), "\u00a0") {
+		if hasMisplacedNoBreakSpace(lines[i]) {
 			return i + 1, "this line has a no-break space, as text copied from a web page may; YAML needs plain spaces"
 		}
 	}
-	if strings.HasPrefix(m[2], "did not find expected") { // the library names the start of the block
-		return line, "not valid YAML or JSON: " + m[2] + " in the block that starts here; check its indentation and brackets"
+	if strings.HasPrefix(message, "did not find expected") { // Here the library names the start of the block.
+		return line, "not valid YAML or JSON: " + message + " in the block that starts here; check its indentation and brackets"
 	}
-	return line, "not valid YAML or JSON: " + m[2]
+	return line, "not valid YAML or JSON: " + message
+}
+
+// hasMisplacedNoBreakSpace reports whether a line has one after a colon or in its indentation.
+func hasMisplacedNoBreakSpace(line string) bool {
+	const noBreakSpace = "\u00a0"
+	return strings.Contains(line, ":"+noBreakSpace) || strings.HasPrefix(strings.TrimLeft(line, " -"), noBreakSpace)
 }

@@ -1,5 +1,9 @@
 // Package strict reads YAML into typed values. It refuses what it does not
 // know, and collects every problem with its place instead of stopping at the first.
+//
+// Parse returns the root Value. Callers walk down from it with Fields and List, and read the leaves
+// with Scalar and a parser such as Name or Prefix. None of these returns an error: a part that is
+// missing or refused reads as absent. So a caller must check Problems.Err before it trusts what it has read.
 package strict
 
 import (

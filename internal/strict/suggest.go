@@ -8,15 +8,32 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
+const (
+	// maxListed is the most valid words that a message lists. With more, it names just the nearest.
+	maxListed = 12
+	// maxWordLength bounds the cost of the edit distance for a very long word.
+	maxWordLength = 256
+)
+
 // Suggest returns a clause to append to a complaint about an unknown word:
 // the nearest valid one, or a few of them if none is near.
 func Suggest(word string, valid []string) string {
-	const listed, longest = 12, 256
 	if len(valid) == 0 {
 		return ""
 	}
-	word = strings.ToLower(word[:min(len(word), longest)])
-	best, distance := "", longest+1
+	word = strings.ToLower(word[:min(len(word), maxWordLength)])
+	best, distance := nearest(word, valid)
+	isNear := distance <= max(len(word), len(best)) || strings.HasPrefix(word, best)
+	if isNear || len(valid) > maxListed {
+		return fmt.Sprintf("; did you mean %q?", best)
+	}
+	return "; expected one of " + strings.Join(slices.Sorted(slices.Values(valid)), ", ")
+}
+
+// nearest returns the valid word that is most like word, and the first in the alphabet among equals.
+// The distance counts 2 for each edit, so that swapped letters can count 1 and rank before any edit.
+func nearest(word string, valid []string) (best string, distance int) {
+	distance = maxWordLength + 1
 	for _, candidate := range valid {
 		d := 2 * levenshtein.ComputeDistance(word, strings.ToLower(candidate))
 		if sameLetters(word, candidate) {
@@ -26,10 +43,7 @@ func Suggest(word string, valid []string) string {
 			best, distance = candidate, d
 		}
 	}
-	if distance <= max(len(word), len(best)) || strings.HasPrefix(word, best) || len(valid) > listed {
-		return fmt.Sprintf("; did you mean %q?", best)
-	}
-	return "; expected one of " + strings.Join(slices.Sorted(slices.Values(valid)), ", ")
+	return best, distance
 }
 
 // sameLetters spots swapped letters, which edit distance counts twice.
@@ -39,7 +53,7 @@ func sameLetters(a, b string) bool {
 
 // Abridge lists the first few items, and counts the rest.
 func Abridge(items []string) string {
-	const shown = 4
+	const shown = 4 // This keeps a message short, however many hosts it is about.
 	if len(items) > shown {
 		return fmt.Sprintf("%s and %d more", strings.Join(items[:shown-1], ", "), len(items)-shown+1)
 	}
