@@ -1,6 +1,12 @@
 // Package latency relates the load on a queue to the time that a flow takes
 // through it: by a worst-case bound, by the M/M/1 model, and by simulation.
 // Loads and percentiles are fractions, such as 0.8 and 0.99.
+//
+// Bound and MM1 both divide a flow's time through an idle queue by 1 − load, so each can be
+// solved for the time, the load or the capacity. Simulation takes any distribution of flow sizes.
+//
+// No model counts round trips or TCP's slow start. A deadline that cannot be met gives
+// a MissError, and the time through an overloaded queue is Never.
 package latency
 
 import (
@@ -37,11 +43,16 @@ func (b Bound) LeastCapacity(load float64, within time.Duration) (units.Rate, er
 	if budget <= b.Convergence.Seconds() {
 		return 0, &MissError{within, underLoad(b.Convergence.Seconds(), load), "at any capacity"}
 	}
-	return roundUp(max(bits(b.Size)/(budget-b.Convergence.Seconds()), bits(b.Size+b.Burst)/budget)), nil
+	// σ is the larger of two terms, so the capacity must suffice for each.
+	forConvergence := bits(b.Size) / (budget - b.Convergence.Seconds())
+	forBurst := bits(b.Size+b.Burst) / budget
+	return roundUp(max(forConvergence, forBurst)), nil
 }
 
+// idle returns the bound at a load of 0.
 func (b Bound) idle(capacity units.Rate) (seconds float64) {
-	return max(b.Convergence.Seconds(), bits(b.Burst)/float64(capacity)) + bits(b.Size)/float64(capacity)
+	backlog := max(b.Convergence.Seconds(), bits(b.Burst)/float64(capacity))
+	return backlog + bits(b.Size)/float64(capacity)
 }
 
 // MM1 is a percentile of the flows that arrive as a Poisson process, have
@@ -69,6 +80,7 @@ func (m MM1) LeastCapacity(load float64, within time.Duration) (units.Rate, erro
 	return roundUp(m.work() / (within.Seconds() * (1 - load))), nil
 }
 
+// work returns the size in bits of the flow at the percentile.
 func (m MM1) work() float64 { return -math.Log1p(-m.Percentile) * bits(m.Size) }
 
 // Never is the time through a queue whose load is 1 or more.
@@ -84,6 +96,7 @@ func (e *MissError) Error() string {
 	return fmt.Sprintf("%v cannot be met %s; the best possible is %v", e.Within, e.condition, interval.RoundUp(e.Best))
 }
 
+// underLoad returns the time of a flow that takes idle seconds at a load of 0.
 func underLoad(idle, load float64) time.Duration {
 	if load >= 1 {
 		return Never
@@ -91,6 +104,7 @@ func underLoad(idle, load float64) time.Duration {
 	return duration(idle / (1 - load))
 }
 
+// highestLoad solves underLoad for the load.
 func highestLoad(idle float64, within time.Duration) (float64, error) {
 	if idle >= within.Seconds() {
 		return 0, &MissError{within, duration(idle), "even with no load"}
@@ -98,6 +112,7 @@ func highestLoad(idle float64, within time.Duration) (float64, error) {
 	return 1 - idle/within.Seconds(), nil
 }
 
+// duration converts seconds, and returns Never if they do not fit.
 func duration(seconds float64) time.Duration {
 	if ns := math.Round(seconds * 1e9); ns < float64(Never) {
 		return time.Duration(ns)
@@ -107,4 +122,5 @@ func duration(seconds float64) time.Duration {
 
 func bits(s units.Size) float64 { return 8 * float64(s) }
 
+// roundUp returns the next whole rate. Scale turns an overflow into Unlimited.
 func roundUp(bps float64) units.Rate { return units.Rate(1).Scale(math.Ceil(bps)) }

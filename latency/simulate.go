@@ -27,6 +27,7 @@ func (d Distribution) Mean() float64 {
 	return mean
 }
 
+// quantile returns the size in bytes that this fraction of the flows does not exceed.
 func (d Distribution) quantile(fraction float64) float64 {
 	i := sort.Search(len(d)-1, func(i int) bool { return d[i].Fraction >= fraction })
 	if i == 0 {
@@ -52,12 +53,13 @@ func (s Simulation) Time(capacity units.Rate) time.Duration { return s.run(s.tra
 
 // LeastCapacity returns the capacity from which on the percentile meets a deadline, to a thousandth.
 func (s Simulation) LeastCapacity(within time.Duration) units.Rate {
+	const precision = 1000 // The search ends within one part in this many.
 	flows := s.trace()
 	low, high := s.Offered, s.Offered.Scale(2)
 	for high != units.Unlimited && s.run(flows, high) > within {
 		low, high = high, high.Scale(2)
 	}
-	for high-low > max(high/1000, 1) {
+	for high-low > max(high/precision, 1) {
 		if middle := low + (high-low)/2; s.run(flows, middle) > within {
 			low = middle
 		} else {
@@ -67,19 +69,25 @@ func (s Simulation) LeastCapacity(within time.Duration) units.Rate {
 	return high
 }
 
+// A flow arrives at start, in seconds, and has a size in bits.
 type flow struct{ start, bits float64 }
 
-// trace draws one size from each of Flows equal slices of the distribution, so that rare sizes have their due.
+// trace returns the flows in order of arrival. It draws one size from each of Flows equal
+// slices of the distribution, so that rare sizes appear as often as they should.
 func (s Simulation) trace() []flow {
 	random := rand.New(rand.NewPCG(s.Seed, 0))
-	flows, gap, now := make([]flow, s.Flows), 8*s.Sizes.Mean()/float64(s.Offered), 0.0
+	flows := make([]flow, s.Flows)
+	meanGap := 8 * s.Sizes.Mean() / float64(s.Offered)
+	now := 0.0
 	for i, slice := range random.Perm(s.Flows) {
-		now += gap * random.ExpFloat64()
-		flows[i] = flow{now, 8 * s.Sizes.quantile((float64(slice)+random.Float64())/float64(s.Flows))}
+		now += meanGap * random.ExpFloat64()
+		fraction := (float64(slice) + random.Float64()) / float64(s.Flows)
+		flows[i] = flow{start: now, bits: 8 * s.Sizes.quantile(fraction)}
 	}
 	return flows
 }
 
+// run serves the flows at a capacity, and returns the time of the one at the percentile.
 func (s Simulation) run(flows []flow, capacity units.Rate) time.Duration {
 	if capacity <= s.Offered {
 		return Never
@@ -90,11 +98,14 @@ func (s Simulation) run(flows []flow, capacity units.Rate) time.Duration {
 	}
 	times := serve(flows, float64(capacity))
 	slices.Sort(times)
-	return duration(times[max(int(math.Ceil(s.Percentile*float64(len(times)))), 1)-1])
+	rank := max(int(math.Ceil(s.Percentile*float64(len(times)))), 1)
+	return duration(times[rank-1])
 }
 
+// serveInOrder returns the seconds that each flow takes if it waits for all earlier ones.
 func serveInOrder(flows []flow, capacity float64) []float64 {
-	times, free := make([]float64, len(flows)), 0.0
+	times := make([]float64, len(flows))
+	free := 0.0 // when the queue is next empty
 	for i, f := range flows {
 		free = max(free, f.start) + f.bits/capacity
 		times[i] = free - f.start
@@ -102,8 +113,9 @@ func serveInOrder(flows []flow, capacity float64) []float64 {
 	return times
 }
 
-// serveFairly counts the bits that any flow in progress has been served since the
-// start. A flow ends when that count has grown by its size.
+// serveFairly returns the seconds that each flow takes if those in progress share the capacity equally.
+// They all advance at the same rate, so one count of the bits served per flow stands for them all.
+// A flow ends when that count has grown by its size.
 func serveFairly(flows []flow, capacity float64) []float64 {
 	times := make([]float64, 0, len(flows))
 	var active byEnd
@@ -116,7 +128,9 @@ func serveFairly(flows []flow, capacity float64) []float64 {
 				served += (until - now) * share
 				break
 			}
-			now, served, times = end, active[0].bits, append(times, end-active[0].start)
+			now = end
+			served = active[0].bits
+			times = append(times, end-active[0].start)
 			heap.Pop(&active)
 		}
 		now = until
@@ -129,7 +143,7 @@ func serveFairly(flows []flow, capacity float64) []float64 {
 	return times
 }
 
-// byEnd is a heap of flows, whose bits are the count at which they end.
+// byEnd is a heap of the flows in progress. Here a flow's bits are the count of served bits at which it ends.
 type byEnd []flow
 
 func (h byEnd) Len() int           { return len(h) }

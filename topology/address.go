@@ -9,6 +9,7 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
+// address is a prefix that a document gives to a host.
 type address struct {
 	prefix netip.Prefix
 	host   *Host
@@ -52,14 +53,17 @@ func Cover(hosts []*Host) []netip.Prefix {
 		if len(merged) > 0 && merged[len(merged)-1].Overlaps(p) {
 			continue
 		}
-		for len(merged) > 0 && p.Bits() > 0 && parent(merged[len(merged)-1]) == parent(p) {
-			merged, p = merged[:len(merged)-1], parent(p)
+		// Two halves of a prefix merge into it, and the result may be a half in turn.
+		for len(merged) > 0 && p.Bits() > 0 && supernet(merged[len(merged)-1]) == supernet(p) {
+			merged = merged[:len(merged)-1]
+			p = supernet(p)
 		}
 		merged = append(merged, p)
 	}
 	return merged
 }
 
-func parent(p netip.Prefix) netip.Prefix {
+// supernet returns the prefix that is one bit shorter than p.
+func supernet(p netip.Prefix) netip.Prefix {
 	return netip.PrefixFrom(p.Addr(), p.Bits()-1).Masked()
 }

@@ -2,7 +2,7 @@ package topology
 
 // Islands returns the groups of switches that links join, in document order.
 func (t *Topology) Islands() [][]*Switch {
-	joined := unions{}
+	joined := disjointSets{}
 	for _, link := range t.Links {
 		joined.join(link.From.Switch, link.To.Switch)
 	}
@@ -19,10 +19,10 @@ func (t *Topology) Islands() [][]*Switch {
 	return islands
 }
 
-// unions is a disjoint-set forest; a switch with no entry is a root.
-type unions map[*Switch]*Switch
+// disjointSets is a disjoint-set forest; a switch with no entry is a root.
+type disjointSets map[*Switch]*Switch
 
-func (u unions) root(s *Switch) *Switch {
+func (u disjointSets) root(s *Switch) *Switch {
 	if u[s] == nil {
 		return s
 	}
@@ -30,7 +30,7 @@ func (u unions) root(s *Switch) *Switch {
 	return u[s]
 }
 
-func (u unions) join(a, b *Switch) {
+func (u disjointSets) join(a, b *Switch) {
 	a, b = u.root(a), u.root(b)
 	if a != b {
 		u[a] = b

@@ -10,6 +10,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// defaultPeakLoad leaves a tenth of each link unassigned, which keeps its queue short.
 const defaultPeakLoad = 0.9
 
 // Load merges the topology documents among docs. If it returns
@@ -32,7 +33,8 @@ func Load(docs []document.Document) (*Topology, error) {
 	l.FabricRate = setting(roots, "fabric_rate", parseLimit, units.Unlimited)
 	l.Tuning = readTuning(roots)
 
-	// Each list may name what an earlier list has in any document.
+	// Racks and links may name a switch of any document, and a link must know the racks
+	// at its ends. So each kind is read from all documents before the next kind.
 	each := func(key string, add func(strict.Value)) {
 		for _, root := range roots {
 			for _, item := range root.Get(key).List() {
@@ -47,6 +49,7 @@ func Load(docs []document.Document) (*Topology, error) {
 	return l.Topology, l.problems.Err()
 }
 
+// loader builds a Topology, and holds what it needs to find conflicts between documents.
 type loader struct {
 	*Topology
 	problems  strict.Problems
@@ -65,7 +68,8 @@ func setting[T comparable](roots []strict.Fields, key string, parse func(string)
 		switch value, ok := strict.Scalar(v, parse); {
 		case !ok:
 		case !first.Present():
-			first, result = v, value
+			first = v
+			result = value
 		case value != result:
 			v.Refuse("%s differs from the one at %s; it holds for the whole site, so state it once", key, first.Place())
 		}
@@ -73,7 +77,7 @@ func setting[T comparable](roots []strict.Fields, key string, parse func(string)
 	return result
 }
 
-// Things of which there can be only one.
+// These types are keys in loader.claimed. Each is a namespace whose values must be unique.
 type (
 	switchName string
 	placeName  string // racks and hosts, which policies list together
@@ -95,7 +99,8 @@ func (l *loader) claimPort(v strict.Value, p Port) {
 	l.claim(v, p, "port %v", p)
 }
 
-func (l *loader) placeName(f strict.Fields) (string, bool) {
+// claimName reads the name of a rack or a host, and reports whether it is valid and was still free.
+func (l *loader) claimName(f strict.Fields) (string, bool) {
 	v := f.Require("name")
 	name, ok := strict.Scalar(v, strict.Name)
 	return name, ok && l.claim(v, placeName(name), "the rack or host name %q", name)
@@ -128,18 +133,29 @@ func (l *loader) addRack(v strict.Value) {
 	load, _ := strict.Scalar(f.Get("peak_load"), parsePeakLoad)
 	rack := &Rack{Rate: cmp.Or(rate, units.Unlimited), PeakLoad: cmp.Or(load, l.peakLoad)}
 	var ok bool
-	rack.Name, ok = l.placeName(f)
+	rack.Name, ok = l.claimName(f)
 	if ok {
-		l.Racks, l.racks[rack.Name] = append(l.Racks, rack), rack
+		l.Racks = append(l.Racks, rack)
+		l.racks[rack.Name] = rack
 	}
 	tor := f.Get("switch")
 	if name, ok := strict.Scalar(tor, strict.Name); ok {
-		if s := l.findSwitch(tor, name); s != nil && l.claim(tor, torOfRack(s), "a switch serves one rack, and %q", name) {
-			rack.Switch, s.Rack = s, rack
-		}
+		l.attachSwitch(tor, name, rack)
 	}
 	for _, host := range f.Get("hosts").List() {
 		l.addHost(host, rack, tor.Present())
+	}
+}
+
+// attachSwitch makes the named switch the top-of-rack switch of rack, unless it has a rack already.
+func (l *loader) attachSwitch(v strict.Value, name string, rack *Rack) {
+	tor := l.findSwitch(v, name)
+	if tor == nil {
+		return
+	}
+	if l.claim(v, torOfRack(tor), "a switch serves one rack, and %q", name) {
+		rack.Switch = tor
+		tor.Rack = rack
 	}
 }
 
@@ -148,9 +164,10 @@ func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
 	rate, _ := strict.Scalar(f.Require("rate"), parseLineRate)
 	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited), PeakLoad: rack.PeakLoad}
 	var ok bool
-	host.Name, ok = l.placeName(f)
+	host.Name, ok = l.claimName(f)
 	if ok {
-		rack.Hosts, l.hosts[host.Name] = append(rack.Hosts, host), host
+		rack.Hosts = append(rack.Hosts, host)
+		l.hosts[host.Name] = host
 	}
 	if needsPort {
 		f.Require("port")

@@ -1,5 +1,10 @@
 // Package topology reads and merges topology documents: the switches, links,
 // racks and hosts whose capacity Parley shares out.
+//
+// A site may be spread over several documents, which can name each other's switches. Load
+// refuses a name, datapath id, port or address that is used twice, and a site-wide setting
+// on which two documents disagree. The rates are those that the documents state:
+// this package does not know which links are up.
 package topology
 
 import (

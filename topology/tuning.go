@@ -13,13 +13,13 @@ import (
 type Tuning struct {
 	// Alpha is the gain of the rate meters.
 	Alpha float64
-	// MeterInterval is their shortest interval. Slow links get a longer one.
+	// MeterInterval is the shortest interval of a rate meter. Slow links get a longer one.
 	MeterInterval time.Duration
 	// Sample is the traffic from one sampled packet to the next, on average.
 	Sample units.Size
 	// FeedbackTimeout ends a sender's limit for a receiver that has fallen silent.
 	FeedbackTimeout time.Duration
-	// GrantTimeout returns a host to the static policy when its controller or its agent has.
+	// GrantTimeout returns a host to the static policy when its controller or its agent has fallen silent.
 	GrantTimeout time.Duration
 	// MarkECT makes senders mark their traffic as ECN-capable.
 	MarkECT bool
@@ -31,6 +31,27 @@ type Tuning struct {
 	Triggered bool
 }
 
+// These are the defaults of Tuning. docs/receive.md describes each setting and its range.
+const (
+	// defaultAlpha makes a rate meter correct half of its error in each interval.
+	defaultAlpha = 0.5
+	// defaultMeterInterval is a lower bound, which only the fastest links reach.
+	defaultMeterInterval = 200 * time.Microsecond
+	// defaultSample picks about one in seven full-sized packets for feedback.
+	defaultSample = 10 * units.KB
+	// defaultFeedbackTimeout lets a limiter, which doubles its rate every 500 ms of silence, open up before it goes.
+	defaultFeedbackTimeout = 5 * time.Second
+	// defaultGrantTimeout outlasts a few lost reports, which are a second apart.
+	defaultGrantTimeout = 5 * time.Second
+	// defaultConvergence is the paper's 15 meter intervals at 10 Gbit/s.
+	defaultConvergence = 7500 * time.Microsecond
+	// defaultFabricPeriod matches the period of a rack's rounds.
+	defaultFabricPeriod = time.Second
+	// defaultFabricTimeout spans five of the paper's fabric periods of 10 s.
+	defaultFabricTimeout = 50 * time.Second
+)
+
+// readTuning merges the "tuning" sections of all documents.
 func readTuning(roots []strict.Fields) Tuning {
 	var all []strict.Fields
 	for _, root := range roots {
@@ -38,15 +59,15 @@ func readTuning(roots []strict.Fields) Tuning {
 			"fabric_period", "fabric_timeout", "triggered_rounds"))
 	}
 	return Tuning{
-		Alpha:           setting(all, "alpha", parseAlpha, 0.5),
-		MeterInterval:   setting(all, "meter_interval", strict.MeterInterval, 200*time.Microsecond),
-		Sample:          setting(all, "sample", parseSample, 10*units.KB),
-		FeedbackTimeout: setting(all, "feedback_timeout", strict.Duration(500*time.Millisecond, time.Minute), 5*time.Second),
-		GrantTimeout:    setting(all, "grant_timeout", strict.Duration(2*time.Second, time.Hour), 5*time.Second),
+		Alpha:           setting(all, "alpha", parseAlpha, defaultAlpha),
+		MeterInterval:   setting(all, "meter_interval", strict.MeterInterval, defaultMeterInterval),
+		Sample:          setting(all, "sample", parseSample, defaultSample),
+		FeedbackTimeout: setting(all, "feedback_timeout", strict.Duration(500*time.Millisecond, time.Minute), defaultFeedbackTimeout),
+		GrantTimeout:    setting(all, "grant_timeout", strict.Duration(2*time.Second, time.Hour), defaultGrantTimeout),
 		MarkECT:         setting(all, "mark_ect", strict.Bool, true),
-		Convergence:     setting(all, "convergence", strict.Duration(0, time.Minute), 7500*time.Microsecond),
-		FabricPeriod:    setting(all, "fabric_period", strict.Duration(time.Second, time.Minute), time.Second),
-		FabricTimeout:   setting(all, "fabric_timeout", strict.Duration(5*time.Second, time.Hour), 50*time.Second),
+		Convergence:     setting(all, "convergence", strict.Duration(0, time.Minute), defaultConvergence),
+		FabricPeriod:    setting(all, "fabric_period", strict.Duration(time.Second, time.Minute), defaultFabricPeriod),
+		FabricTimeout:   setting(all, "fabric_timeout", strict.Duration(5*time.Second, time.Hour), defaultFabricTimeout),
 		Triggered:       setting(all, "triggered_rounds", strict.Bool, true),
 	}
 }

@@ -29,7 +29,8 @@ func parsePeakLoad(text string) (float64, error) {
 func parseForwarding(text string) (Forwarding, error) {
 	mode := strings.ToLower(text)
 	if number, ok := strings.CutPrefix(mode, "table:"); ok {
-		table, err := strict.Between(1, 254)(strings.TrimSpace(number))
+		const lastTable = 254 // OFPTT_MAX
+		table, err := strict.Between(1, lastTable)(strings.TrimSpace(number))
 		if err != nil {
 			return Forwarding{}, fmt.Errorf("table %w; Parley itself uses table 0", err)
 		}
@@ -69,11 +70,13 @@ var (
 func parseDPID(text string) (uint64, error) {
 	digits, isHex := strings.CutPrefix(strings.ToLower(text), "0x")
 	if colonDPID.MatchString(text) {
-		digits, isHex = strings.ReplaceAll(text, ":", ""), true
+		digits = strings.ReplaceAll(text, ":", "")
+		isHex = true
 	}
 	asHex, hexErr := strconv.ParseUint(digits, 16, 64)
 	asDecimal, decimalErr := strconv.ParseUint(digits, 10, 64)
-	isDecimal, padded := decimalErr == nil, paddedDPID.MatchString(text)
+	isDecimal := decimalErr == nil
+	padded := paddedDPID.MatchString(text)
 	switch {
 	case hexErr == nil && (isHex || padded && !isDecimal):
 		return asHex, nil
