@@ -1,5 +1,13 @@
 // Package allocator computes hierarchical weighted max-min shares at machine,
 // rack and fabric scope. It does no I/O and reads no clock.
+//
+// Each Demand is a flow, which is a leaf in one tree of each scope that it crosses. The scopes take
+// turns to share their capacity, each against the demands as the others have cut them, until no cut
+// moves. A last pass makes the result exact: no sum exceeds its bound, and nothing usable is left over.
+// If the scopes do not settle, those two rules still hold, and only the fairness is approximate.
+//
+// Where racks are computed apart, a Fabric shares the fabric scope among their Claims,
+// and each Allocator takes the answers through FabricShare.
 package allocator
 
 import (
@@ -18,6 +26,12 @@ type Demand struct {
 	Direction policy.Direction
 	InRack    bool // rack and fabric shares do not count such traffic
 	Rate      units.Rate
+}
+
+func (d Demand) isValidIn(p *policy.Policy) bool {
+	view := p.OnHost(d.Host)
+	isEndpoint := view != nil && view.Runs(d.Service) && d.Service.IsLeaf()
+	return isEndpoint && d.Direction <= policy.RX && d.Rate >= 0
 }
 
 // Allocation is the answer to a Demand.
@@ -65,7 +79,7 @@ type Allocator struct {
 // only if one of those on its way is used up.
 func (a *Allocator) Allocate(p *policy.Policy, demands []Demand) ([]Allocation, error) {
 	for i, d := range demands {
-		if view := p.OnHost(d.Host); view == nil || !view.Runs(d.Service) || !d.Service.IsLeaf() || d.Direction > policy.RX || d.Rate < 0 {
+		if !d.isValidIn(p) {
 			return nil, fmt.Errorf("demand %d is not a rate for an endpoint of this policy", i)
 		}
 	}
@@ -93,7 +107,8 @@ func (a *Allocator) limit(flow int) (limit Limit) {
 			room = room.Add(roundingSlack)
 		}
 		if room < least {
-			limit, least = s.limits[node], room
+			limit = s.limits[node]
+			least = room
 		}
 	}
 	return limit

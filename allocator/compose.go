@@ -8,27 +8,33 @@ import "github.com/parley-sdn/parley/units"
 // cuts it, and what it cannot use in the others has gone to its neighbours.
 
 const (
-	// Three scopes can chase each other in a circle. Half steps spiral inwards, but
-	// hinder leaps, so spells of whole and of half steps alternate.
-	spell     = 40
+	// The cuts of three scopes can oscillate. Damping stops that but defeats
+	// extrapolation, so it is switched on and off after every phaseRounds rounds.
+	phaseRounds = 40
+	// maxRounds bounds the work for scopes that never settle.
 	maxRounds = 400
 )
 
+// composer holds the scratch space of the iteration.
 type composer struct {
 	asked, granted, rates []units.Rate // by flow
 }
 
+// compose returns the rate of each flow. The result is valid until the next call.
 func (c *composer) compose(scopes *[3]scope, demands []Demand) []units.Rate {
 	for round := 0; ; round++ {
 		c.rates = c.rates[:0]
 		for _, d := range demands {
 			c.rates = append(c.rates, d.Rate)
 		}
+		damped := round/phaseRounds%2 == 1
 		moved := false
 		for i := range scopes {
-			moved = c.turn(scopes, i, demands, round/spell%2 == 1) || moved
+			if c.turn(scopes, i, demands, damped) {
+				moved = true
+			}
 			if round == 0 {
-				yield(scopes, i)
+				breakTies(scopes, i)
 			}
 		}
 		if !moved || round == maxRounds {
@@ -40,7 +46,8 @@ func (c *composer) compose(scopes *[3]scope, demands []Demand) []units.Rate {
 
 // turn lets one scope decide, lowers c.rates to fit it, and reports whether its cuts moved.
 func (c *composer) turn(scopes *[3]scope, turn int, demands []Demand, damped bool) (moved bool) {
-	s, second, third := &scopes[turn], &scopes[(turn+1)%3], &scopes[(turn+2)%3]
+	s := &scopes[turn]
+	second, third := &scopes[(turn+1)%3], &scopes[(turn+2)%3]
 	c.asked = c.asked[:0]
 	for flow, d := range demands {
 		c.asked = append(c.asked, min(d.Rate, second.cuts[flow].rate, third.cuts[flow].rate))
@@ -52,20 +59,22 @@ func (c *composer) turn(scopes *[3]scope, turn int, demands []Demand, damped boo
 		if rate == c.asked[flow] {
 			rate = units.Unlimited
 		}
-		moved = s.cuts[flow].move(rate, damped) || moved
+		if s.cuts[flow].move(rate, damped) {
+			moved = true
+		}
 	}
 	return moved
 }
 
-// yield withdraws a scope's first cuts where a later scope has more at stake.
+// breakTies withdraws a scope's first cuts where a later scope has a higher precedence.
 // When two scopes have the same capacity, any division that the first makes
 // also suits the second. A rack's guarantee should not lose such a tie to a
 // host's mere equal shares.
-func yield(scopes *[3]scope, turn int) {
+func breakTies(scopes *[3]scope, turn int) {
 	s := &scopes[turn]
 	for later := turn + 1; later < len(scopes); later++ {
 		for flow := range s.cuts {
-			if s.stake(flow) < scopes[later].stake(flow) {
+			if s.precedenceOf(flow) < scopes[later].precedenceOf(flow) {
 				s.cuts[flow].rate = units.Unlimited
 			}
 		}

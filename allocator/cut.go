@@ -6,19 +6,35 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// A cut that moves by no more than this has settled, up to rounding.
-const roundingSlack units.Rate = 4
+const (
+	// roundingSlack is how far rounding alone may move a cut that has settled.
+	roundingSlack units.Rate = 4
+
+	// A cut is extrapolated if its steps form a geometric series that converges slowly or not at all.
+	// That means that their ratio is above slowRatio, and changes by less than ratioTolerance.
+	slowRatio      = 0.5
+	ratioTolerance = 0.02
+
+	// firstReachSteps is added to the first reach, so that even a cut near 0 can jump.
+	firstReachSteps = 8
+	// The reach grows while jumps fall short. It shrinks faster after an overshoot, so that the jumps converge.
+	reachGrowth = 2
+	reachShrink = 4
+
+	// largestCut keeps an extrapolated cut from overflowing a Rate.
+	largestCut = 1 << 62
+)
 
 // A cut is what a scope granted a flow, if that was less than it asked.
 //
 // Two scopes of nearly equal capacity that disagree creep towards their answer
-// by the difference in each round. So a cut that holds its course leaps ahead,
-// and the rounds that follow correct it.
+// by the difference in each round. So a cut that keeps moving the same way is
+// extrapolated, and the rounds that follow correct it.
 type cut struct {
 	rate  units.Rate // Unlimited if the flow was not cut
 	step  float64    // how far it moved in the last round
 	ratio float64    // of that step to the one before
-	reach float64    // the longest leap it may take, signed like its last; it grows on a straight and shrinks at a turn
+	reach float64    // the longest jump that extrapolation may make, with the sign of the last jump
 }
 
 // move sets the cut and reports whether that is a change.
@@ -33,27 +49,31 @@ func (c *cut) move(rate units.Rate, damped bool) bool {
 		return false
 	}
 	if damped {
-		c.rate, c.step = (rate+before.rate)/2, c.step/2
+		c.rate = (rate + before.rate) / 2
+		c.step /= 2
 	}
 	c.ratio = c.step / before.step
-	if c.ratio > 0.5 && math.Abs(c.ratio-before.ratio) < 0.02 {
-		c.leap()
+	if c.ratio > slowRatio && math.Abs(c.ratio-before.ratio) < ratioTolerance {
+		c.extrapolate()
 	}
 	return true
 }
 
-func (c *cut) leap() {
+// extrapolate moves the cut to where its steps are heading, but no further than its reach.
+func (c *cut) extrapolate() {
 	switch {
 	case c.reach == 0:
-		c.reach = math.Copysign(float64(c.rate)/2, c.step) + 8*c.step
-	case c.reach*c.step < 0:
-		c.reach /= -4
+		c.reach = math.Copysign(float64(c.rate)/2, c.step) + firstReachSteps*c.step
+	case c.reach*c.step < 0: // The last jump overshot.
+		c.reach /= -reachShrink
 	default:
-		c.reach *= 2
+		c.reach *= reachGrowth
 	}
 	steps := c.reach / c.step
 	if c.ratio < 1 {
-		steps = min(steps, c.ratio/(1-c.ratio)) // where the series would end
+		restOfSeries := c.ratio / (1 - c.ratio)
+		steps = min(steps, restOfSeries)
 	}
-	*c = cut{rate: units.Rate(min(max(float64(c.rate)+steps*c.step, 0), 1<<62)), reach: c.reach}
+	target := float64(c.rate) + steps*c.step
+	*c = cut{rate: units.Rate(min(max(target, 0), largestCut)), reach: c.reach}
 }

@@ -3,7 +3,6 @@ package allocator
 import (
 	"github.com/parley-sdn/parley/internal/solver/forest"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -15,10 +14,10 @@ type scope struct {
 	nodes  map[nodeKey]forest.Node
 	limits []Limit       // by node
 	roots  []forest.Node // by node
-	// stakes tells, by root, how much the policy has to say in that tree.
-	stakes []stake
-	trees  []forest.Node // by flow, its root
-	cuts   []cut         // by flow
+	// precedences is indexed by node, and holds the precedence of each tree at its root.
+	precedences []precedence
+	trees       []forest.Node // by flow, its root
+	cuts        []cut         // by flow
 }
 
 // A place is a host, a rack or the fabric, as one call of Allocate sees it.
@@ -31,6 +30,7 @@ type place struct {
 // A nodeKey is a place, a direction and a service or none. One number is the quickest to look up.
 type nodeKey uint64
 
+// key packs the place into the high 32 bits, the direction into the lowest bit, and the service between them.
 func (at place) key(s *policy.Service, dir policy.Direction) nodeKey {
 	key := nodeKey(at.number)<<32 | nodeKey(dir)
 	if s != nil {
@@ -39,75 +39,17 @@ func (at place) key(s *policy.Service, dir policy.Direction) nodeKey {
 	return key
 }
 
-type stake uint8
+// precedence ranks a tree by the strongest thing that the policy states in it. It breaks ties between scopes.
+type precedence uint8
 
 const (
-	equalShares stake = iota
+	equalShares precedence = iota
 	weights
 	guarantees
 )
 
-var plain = policy.Share{Max: units.Unlimited, Weight: 1}
-
-func (a *Allocator) build(p *policy.Policy, demands []Demand) {
-	for i := range a.scopes {
-		a.scopes[i].reset(policy.Scope(i))
-	}
-	machine, rack, fabric := &a.scopes[policy.Machine], &a.scopes[policy.Rack], &a.scopes[policy.Fabric]
-	if a.places == nil {
-		a.places = map[any]place{}
-	}
-	clear(a.places)
-	fabricBinds := p.BoundsFabric()
-	var onHost, onRack place
-	for i, d := range demands {
-		if h := d.Host; i == 0 || h != demands[i-1].Host {
-			onHost, onRack = a.place(h, p.OnHost(h), a.hostCapacity(h)), a.place(h.Rack, p.OnRack(h.Rack), a.rackCapacity(h.Rack))
-		}
-		machine.addFlow(machine.node(onHost, d.Service, d.Direction), plain)
-
-		endpoint := plain
-		endpoint.Weight = onHost.view.Share(d.Service, d.Direction).Weight
-		inRack, inFabric := forest.None, forest.None
-		if !d.InRack {
-			inRack = rack.node(onRack, d.Service, d.Direction)
-		}
-		if !d.InRack && fabricBinds && a.FabricShare != nil {
-			inFabric = fabric.given(onRack.key(d.Service, d.Direction), a.FabricShare(d.Host.Rack, d.Service, d.Direction))
-		} else if !d.InRack && fabricBinds {
-			inFabric = fabric.rackOfService(p, onRack, d)
-		}
-		rack.addFlow(inRack, endpoint)
-		fabric.addFlow(inFabric, endpoint)
-	}
-	for i := range a.scopes {
-		a.scopes[i].Seal()
-	}
-}
-
-// place numbers a host or a rack when it first appears. The fabric has the number 0.
-func (a *Allocator) place(of any, view *policy.View, capacity units.Rate) place {
-	at, known := a.places[of]
-	if !known {
-		at = place{uint32(len(a.places) + 1), view, capacity}
-		a.places[of] = at
-	}
-	return at
-}
-
-func (a *Allocator) hostCapacity(h *topology.Host) units.Rate {
-	if a.HostCapacity != nil {
-		return a.HostCapacity(h)
-	}
-	return h.Capacity()
-}
-
-func (a *Allocator) rackCapacity(r *topology.Rack) units.Rate {
-	if a.RackCapacity != nil {
-		return a.RackCapacity(r)
-	}
-	return r.Capacity()
-}
+// plainShare is a share with no guarantee, no max and the default weight.
+var plainShare = policy.Share{Max: units.Unlimited, Weight: 1}
 
 func (s *scope) reset(id policy.Scope) {
 	if s.nodes == nil {
@@ -115,7 +57,12 @@ func (s *scope) reset(id policy.Scope) {
 	}
 	s.Reset()
 	clear(s.nodes)
-	s.id, s.limits, s.roots, s.stakes, s.trees, s.cuts = id, s.limits[:0], s.roots[:0], s.stakes[:0], s.trees[:0], s.cuts[:0]
+	s.id = id
+	s.limits = s.limits[:0]
+	s.roots = s.roots[:0]
+	s.precedences = s.precedences[:0]
+	s.trees = s.trees[:0]
+	s.cuts = s.cuts[:0]
 }
 
 // node returns the node of a service, or with no service the root, and makes
@@ -129,7 +76,8 @@ func (s *scope) node(at place, service *policy.Service, dir policy.Direction) fo
 	case service == nil:
 		n = s.add(forest.None, nil, policy.Share{Max: at.capacity, Weight: 1})
 	default:
-		n = s.add(s.node(at, service.Parent, dir), service, at.view.Share(service, dir))
+		parent := s.node(at, service.Parent, dir)
+		n = s.add(parent, service, at.view.Share(service, dir))
 	}
 	s.nodes[key] = n
 	return n
@@ -140,36 +88,42 @@ func (s *scope) rackOfService(p *policy.Policy, rack place, d Demand) forest.Nod
 	key := rack.key(d.Service, d.Direction)
 	n, ok := s.nodes[key]
 	if !ok {
-		n = s.add(s.node(place{0, p.OnFabric(), p.Topology.FabricRate}, d.Service, d.Direction), nil, plain)
+		fabric := place{number: 0, view: p.OnFabric(), capacity: p.Topology.FabricRate}
+		parent := s.node(fabric, d.Service, d.Direction)
+		n = s.add(parent, nil, plainShare)
 		s.nodes[key] = n
 	}
 	return n
 }
 
-// given returns a root for a rack's share of the fabric, or None if that does not limit it.
-func (s *scope) given(key nodeKey, share Allocation) forest.Node {
+// givenShare returns a root for a rack's share of the fabric, or None if that does not limit it.
+func (s *scope) givenShare(key nodeKey, share Allocation) forest.Node {
 	if !share.Limited {
 		return forest.None
 	}
 	n, ok := s.nodes[key]
 	if !ok {
 		n = s.add(forest.None, nil, policy.Share{Max: share.Rate, Weight: 1})
-		s.nodes[key], s.limits[n] = n, share.Limit
+		s.nodes[key] = n
+		s.limits[n] = share.Limit
 	}
 	return n
 }
 
+// add adds a node, and raises the precedence of its tree if its share calls for that.
 func (s *scope) add(parent forest.Node, service *policy.Service, share policy.Share) forest.Node {
 	n := s.Add(parent, share)
 	root := n
 	if parent != forest.None {
 		root = s.roots[parent]
 	}
-	s.limits, s.roots, s.stakes = append(s.limits, Limit{s.id, service, share.Max}), append(s.roots, root), append(s.stakes, equalShares)
+	s.limits = append(s.limits, Limit{s.id, service, share.Max})
+	s.roots = append(s.roots, root)
+	s.precedences = append(s.precedences, equalShares)
 	if share.Guarantee > 0 {
-		s.stakes[root] = guarantees
+		s.precedences[root] = guarantees
 	} else if share.Weight != 1 {
-		s.stakes[root] = max(s.stakes[root], weights)
+		s.precedences[root] = max(s.precedences[root], weights)
 	}
 	return n
 }
@@ -178,15 +132,18 @@ func (s *scope) add(parent forest.Node, service *policy.Service, share policy.Sh
 func (s *scope) addFlow(parent forest.Node, share policy.Share) {
 	leaf, root := forest.None, forest.None
 	if parent != forest.None {
-		leaf, root = s.add(parent, nil, share), s.roots[parent]
+		leaf = s.add(parent, nil, share)
+		root = s.roots[parent]
 	}
 	s.AddFlow(leaf)
-	s.trees, s.cuts = append(s.trees, root), append(s.cuts, cut{rate: units.Unlimited})
+	s.trees = append(s.trees, root)
+	s.cuts = append(s.cuts, cut{rate: units.Unlimited})
 }
 
-func (s *scope) stake(flow int) stake {
+// precedenceOf returns the precedence of the tree that a flow is in.
+func (s *scope) precedenceOf(flow int) precedence {
 	if s.trees[flow] == forest.None {
 		return equalShares
 	}
-	return s.stakes[s.trees[flow]]
+	return s.precedences[s.trees[flow]]
 }

@@ -1,5 +1,9 @@
 // Package forest shares capacity down trees of shares. Each leaf stands for a
 // flow, which is known by its index and may be a leaf in other forests too.
+//
+// Build a Forest with Add and AddFlow, parents first, and then call Seal. Share adds up the demands
+// from the leaves to the roots, and on the way back divides each node's grant among its children
+// with package waterfill. Tightest and Raise are meaningful only after Book, and until the next Share.
 package forest
 
 import (
@@ -38,7 +42,11 @@ type Forest struct {
 }
 
 // Reset empties the forest.
-func (f *Forest) Reset() { f.nodes, f.children, f.leaves = f.nodes[:0], f.children[:0], f.leaves[:0] }
+func (f *Forest) Reset() {
+	f.nodes = f.nodes[:0]
+	f.children = f.children[:0]
+	f.leaves = f.leaves[:0]
+}
 
 // Add adds a node. The share of a root states just its capacity, as Max.
 func (f *Forest) Add(parent Node, s policy.Share) Node {
@@ -56,7 +64,7 @@ func (f *Forest) Add(parent Node, s policy.Share) Node {
 // AddFlow gives the next flow its leaf, which may be None.
 func (f *Forest) AddFlow(leaf Node) { f.leaves = append(f.leaves, leaf) }
 
-// Seal ends the building.
+// Seal indexes each node's children. Call it once, after the last Add and before Share.
 func (f *Forest) Seal() {
 	var end int32
 	for i := range f.nodes {
@@ -114,12 +122,15 @@ func (f *Forest) gather(rates []units.Rate) {
 	}
 }
 
+// divide shares a node's grant among its children.
 func (f *Forest) divide(capacity units.Rate, children []Node) {
 	var demand units.Rate
 	f.claims, f.shares = f.claims[:0], f.shares[:0]
 	for _, child := range children {
 		claim := f.nodes[child].claim
-		f.claims, f.shares, demand = append(f.claims, claim), append(f.shares, min(claim.Demand, capacity)), demand.Add(claim.Demand)
+		f.claims = append(f.claims, claim)
+		f.shares = append(f.shares, min(claim.Demand, capacity))
+		demand = demand.Add(claim.Demand)
 	}
 	if demand > capacity {
 		f.solver.Fill(capacity, f.claims, f.shares)
@@ -138,7 +149,8 @@ func (f *Forest) Tightest(flow int) (tightest Node, room units.Rate) {
 	tightest, room = None, units.Unlimited
 	for i := f.leaves[flow]; i != None; i = f.nodes[i].parent {
 		if n := &f.nodes[i]; n.max != units.Unlimited && n.max-n.claim.Demand < room {
-			tightest, room = i, n.max-n.claim.Demand
+			tightest = i
+			room = n.max - n.claim.Demand
 		}
 	}
 	return tightest, room

@@ -19,18 +19,21 @@ type curve struct {
 	lo, hi        float64
 	offset, slope float64
 	ramps         []ramp
-	slopes        []float64
-	bent          []int32
+	slopes        []float64 // by claim
+	bent          []int32   // the indexes of the claims that have a corner between lo and hi
 	random        rand.PCG
 }
 
+// pick returns a random number below n, by a multiplication in place of a division.
 func (c *curve) pick(n int) int { return int(c.random.Uint64() >> 32 * uint64(n) >> 32) }
 
 // load makes c the curve of claims from lo to hi. Each claim that is straight
 // there gets its own line in offsets and c.slopes; the others are listed in c.bent.
 func (c *curve) load(claims []Claim, lo, hi float64, offsets []units.Rate) {
-	c.lo, c.hi, c.ramps = lo, hi, c.ramps[:0]
-	c.slopes, c.bent = resize(c.slopes, len(claims)), resize(c.bent, len(claims))
+	c.lo, c.hi = lo, hi
+	c.ramps = c.ramps[:0]
+	c.slopes = resize(c.slopes, len(claims))
+	c.bent = resize(c.bent, len(claims))
 	c.straighten(claims, offsets)
 	for _, i := range c.bent {
 		low, high, base := claims[i].bounds()
@@ -44,7 +47,9 @@ func (c *curve) load(claims []Claim, lo, hi float64, offsets []units.Rate) {
 // on cannot be predicted, so the loop is written to compile to conditional moves.
 func (c *curve) straighten(claims []Claim, offsets []units.Rate) {
 	var offset, slope float64
-	lo, hi, bent := c.lo, c.hi, 0
+	const largestShare = 1 << 62 // Above this, the conversion to a Rate may overflow.
+	lo, hi := c.lo, c.hi
+	bent := 0
 	offsets, slopes := offsets[:len(claims)], c.slopes[:len(claims)]
 	for i := range claims {
 		low, high, base := claims[i].bounds()
@@ -52,11 +57,13 @@ func (c *curve) straighten(claims []Claim, offsets []units.Rate) {
 		from := units.Rate(weight * lo)
 		span := uint64(units.Rate(weight*hi) - from)
 		from += base + 1
-		if weight*hi > 1<<62 || uint64(low-from) < span || uint64(high-from) < span {
+		// Each unsigned comparison tests whether a corner lies in [from, from+span).
+		if weight*hi > largestShare || uint64(low-from) < span || uint64(high-from) < span {
 			c.bent[bent] = int32(i)
 			bent++
 			continue
 		}
+		// The slope is held as an integer, because conditional moves work on those.
 		bits := math.Float64bits(weight)
 		if low >= from {
 			base, bits = low, 0
@@ -65,9 +72,11 @@ func (c *curve) straighten(claims []Claim, offsets []units.Rate) {
 			base, bits = high, 0
 		}
 		offsets[i], slopes[i] = base, math.Float64frombits(bits)
-		offset, slope = offset+float64(base), slope+math.Float64frombits(bits)
+		offset += float64(base)
+		slope += math.Float64frombits(bits)
 	}
-	c.offset, c.slope, c.bent = offset, slope, c.bent[:bent]
+	c.offset, c.slope = offset, slope
+	c.bent = c.bent[:bent]
 }
 
 // settle gives the bent claims their lines too, now that the level is known.
@@ -77,6 +86,7 @@ func (c *curve) settle(claims []Claim, level float64, offsets []units.Rate) {
 	}
 }
 
+// at returns the sum of the shares at a level between lo and hi.
 func (c *curve) at(level float64) float64 {
 	sum := c.offset + c.slope*level
 	for _, r := range c.ramps {
@@ -90,6 +100,7 @@ func (c *curve) at(level float64) float64 {
 func (c *curve) solve(target float64) float64 {
 	for c.fold(); len(c.ramps) > 0; c.fold() {
 		r := c.ramps[c.pick(len(c.ramps))]
+		// The pivot is a corner of r inside the range, and a random one if both are.
 		pivot := r.end
 		if r.end >= c.hi || r.start > c.lo && c.pick(2) == 0 {
 			pivot = r.start

@@ -52,11 +52,11 @@ func (c *Claim) lineAt(level float64) (offset units.Rate, slope float64) {
 // Solver holds scratch space, so that Fill does not allocate once it has grown.
 // The zero value is ready.
 type Solver struct {
-	curve  curve
-	shrunk []Claim
-	sample []Claim
-	shares []units.Rate // of the sample
-	scout  *Solver      // solves the sample
+	curve        curve
+	shrunk       []Claim
+	sample       []Claim
+	shares       []units.Rate // of the sample
+	sampleSolver *Solver      // solves the sample
 }
 
 // Fill sets out[i] to the share of claims[i]. The shares add up to exactly the
@@ -71,6 +71,7 @@ func (s *Solver) Fill(capacity units.Rate, claims []Claim, out []units.Rate) {
 	}
 	level, ok := s.level(float64(capacity), claims, out)
 	if !ok {
+		// The guarantees do not fit, so they become the demands and the weights.
 		s.shrunk = s.shrunk[:0]
 		for _, c := range claims {
 			s.shrunk = append(s.shrunk, Claim{Demand: min(c.Guarantee, c.Demand), Weight: max(float64(c.Guarantee), MinWeight)})
@@ -79,11 +80,12 @@ func (s *Solver) Fill(capacity units.Rate, claims []Claim, out []units.Rate) {
 		level, _ = s.level(float64(capacity), claims, out)
 	}
 	s.curve.settle(claims, level, out)
-	trim(capacity-pour(level, s.curve.slopes, out), claims, out)
+	poured := pour(level, s.curve.slopes, out)
+	trim(capacity-poured, claims, out)
 }
 
-// level reports false if the guarantees alone exceed the target. It leaves the
-// curve and out ready for settle.
+// level returns the level at which the shares add up to the target, or false if the
+// guarantees alone exceed it. It leaves the curve and out ready for settle.
 func (s *Solver) level(target float64, claims []Claim, out []units.Rate) (float64, bool) {
 	c := &s.curve
 	c.random.Seed(1, 1)
@@ -104,35 +106,36 @@ func (s *Solver) level(target float64, claims []Claim, out []units.Rate) (float6
 // bracket returns two levels that very likely enclose the true one.
 func (s *Solver) bracket(target float64, claims []Claim) (lo, hi float64) {
 	const (
-		fewest     = 2048
-		run, block = 8, 160 // a run from each block is sampled, which spares the cache
-		witnesses  = 256    // the shares from which their spread is judged
-		sigmas     = 2.5
+		fewest     = 2048   // With fewer claims, a sample is too small to be worth solving.
+		run, block = 8, 160 // One run of neighbours is sampled from each block, which spares the cache.
+		probes     = 256    // This many shares of the sample give an estimate of their variance.
+		sigmas     = 2.5    // A margin of this many standard deviations misses about once in a hundred.
 	)
 	if len(claims) < fewest {
 		return 0, top
 	}
-	if s.scout == nil {
-		s.scout = new(Solver)
+	if s.sampleSolver == nil {
+		s.sampleSolver = new(Solver)
 	}
 	s.sample = s.sample[:0]
 	for rest := claims; len(rest) >= block; rest = rest[block:] {
-		s.sample = append(s.sample, rest[s.curve.pick(block-run+1):][:run]...)
+		start := s.curve.pick(block - run + 1)
+		s.sample = append(s.sample, rest[start:][:run]...)
 	}
-	m := float64(len(s.sample))
+	sampleSize := float64(len(s.sample))
 	s.shares = resize(s.shares, len(s.sample))
-	level, ok := s.scout.level(target*m/float64(len(claims)), s.sample, s.shares)
-	if !ok || s.scout.curve.slope == 0 {
+	level, ok := s.sampleSolver.level(target*sampleSize/float64(len(claims)), s.sample, s.shares)
+	if !ok || s.sampleSolver.curve.slope == 0 {
 		return 0, top
 	}
 	var squares float64
-	for range witnesses {
+	for range probes {
 		c := &s.sample[s.curve.pick(len(s.sample))]
 		offset, slope := c.lineAt(level)
 		deviation := float64(offset) + slope*level - target/float64(len(claims))
 		squares += deviation * deviation
 	}
-	margin := sigmas * math.Sqrt(m*(squares/witnesses+1)) / s.scout.curve.slope
+	margin := sigmas * math.Sqrt(sampleSize*(squares/probes+1)) / s.sampleSolver.curve.slope
 	return max(level-margin, 0), min(level+margin, top)
 }
 
@@ -141,7 +144,8 @@ func (s *Solver) bracket(target float64, claims []Claim) (lo, hi float64) {
 func pour(level float64, slopes []float64, out []units.Rate) (total units.Rate) {
 	const point = 10 // binary digits in a fraction; a share may have the other 53
 	const fraction = 1<<point - 1
-	out, level = out[:len(slopes)], level*(1<<point)
+	out = out[:len(slopes)] // This spares the loop its bounds checks.
+	level *= 1 << point
 	carry := units.Rate(fraction / 2)
 	for i, slope := range slopes {
 		carry = carry&fraction + units.Rate(slope*level)
@@ -158,7 +162,8 @@ func trim(rest units.Rate, claims []Claim, out []units.Rate) {
 		for i := 0; rest != 0 && i < len(claims); i++ {
 			low, high, _ := claims[i].bounds()
 			step := min(max(rest, -most, low-out[i]), most, high-out[i])
-			out[i], rest = out[i]+step, rest-step
+			out[i] += step
+			rest -= step
 		}
 	}
 }
