@@ -22,13 +22,13 @@ func (p *Policy) Cautions() (found document.Problems) {
 		if s.IsLeaf() && !s.hasMatch && s.name != defaultName {
 			found.Add(s.at, "%s has no match, so no traffic belongs to it", s.Path)
 		}
-		if at, stated := s.promises(Rack); stated && len(unbounded) > 0 {
+		if at, stated := s.statedGuarantee(Rack); stated && len(unbounded) > 0 {
 			found.Add(at, "the rack guarantee of %s is held against no capacity in %s; state a rate for the rack or its links", s.Path, strict.Abridge(unbounded))
 		}
 		if s.objective != nil {
-			p.doubtObjective(s, &found)
+			p.checkConvergence(s, &found)
 		}
-		if at, stated := s.promises(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.isUnderFabricMax(s) {
+		if at, stated := s.statedGuarantee(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.isUnderFabricMax(s) {
 			found.Add(at, "the fabric guarantee of %s has no effect, since no topology states a fabric_rate", s.Path)
 		}
 	}
@@ -36,31 +36,46 @@ func (p *Policy) Cautions() (found document.Problems) {
 	return found
 }
 
-// doubtObjective looks for a host so slow that its rate meters cannot converge in the time that the bound assumes.
-func (p *Policy) doubtObjective(s *Service, found *strict.Problems) {
-	const intervals = 15 // the paper's figure
-	t, slowest, where := p.Topology.Tuning, units.Unlimited, ""
-	for _, r := range p.Topology.Racks {
-		for _, h := range r.Hosts {
-			if rate := min(h.Rate, r.LineRate()); rate < slowest && p.OnHost(h).Runs(s) {
-				slowest, where = rate, h.Name
-			}
-		}
+// convergenceIntervals is how many intervals a rate meter takes to converge, according to the paper.
+const convergenceIntervals = 15
+
+// checkConvergence looks for a host so slow that its rate meters cannot converge in the time that the objective of s assumes.
+func (p *Policy) checkConvergence(s *Service, found *strict.Problems) {
+	host, rate := p.slowestHost(s)
+	if host == "" {
+		return
 	}
-	if needed := intervals * max(cmp.Or(s.MeterInterval, t.MeterInterval), interval.For(slowest)); needed > t.Convergence && where != "" {
+	tuning := p.Topology.Tuning
+	meterInterval := max(cmp.Or(s.MeterInterval, tuning.MeterInterval), interval.For(rate))
+	if needed := convergenceIntervals * meterInterval; needed > tuning.Convergence {
 		found.Add(s.objective.at, "the latency objective of %s assumes that senders slow down within %v, but on the way to %s, at %v, they take about %v; state that as tuning.convergence",
-			s.Path, t.Convergence, where, slowest, needed)
+			s.Path, tuning.Convergence, host, rate, needed)
 	}
 }
 
-// promises returns where a service states a guarantee in a scope.
-func (s *Service) promises(scope Scope) (strict.Place, bool) {
+// slowestHost returns, of the hosts that run s, the one with the slowest NIC or uplinks. The name is empty if there is none.
+func (p *Policy) slowestHost(s *Service) (name string, slowest units.Rate) {
+	slowest = units.Unlimited
+	for _, r := range p.Topology.Racks {
+		for _, h := range r.Hosts {
+			if rate := min(h.Rate, r.LineRate()); rate < slowest && p.OnHost(h).Runs(s) {
+				name = h.Name
+				slowest = rate
+			}
+		}
+	}
+	return name, slowest
+}
+
+// statedGuarantee returns where a service states a guarantee in a scope.
+func (s *Service) statedGuarantee(scope Scope) (strict.Place, bool) {
 	g := s.terms[scope][TX].guarantee.or(s.terms[scope][RX].guarantee)
 	return g.at, g.value > 0
 }
 
+// isUnderFabricMax reports whether an ancestor of s has a fabric max, within which a guarantee has an effect.
 func (p *Policy) isUnderFabricMax(s *Service) bool {
-	return s.Parent != nil && (min(p.fabric.Share(s.Parent, TX).Max, p.fabric.Share(s.Parent, RX).Max) != units.Unlimited || p.isUnderFabricMax(s.Parent))
+	return s.Parent != nil && (p.hasFabricMax(s.Parent) || p.isUnderFabricMax(s.Parent))
 }
 
 // deadRules finds the rules under parent that lie outside its region, or
@@ -69,16 +84,9 @@ func deadRules(parent *Service, region []Match, found *strict.Problems) {
 	var earlier []Rule
 	for _, s := range parent.Children {
 		for _, r := range s.rules {
-			var taker *Service
-			alive := slices.ContainsFunc(r.matches, func(m Match) bool {
-				if i := slices.IndexFunc(earlier, func(e Rule) bool { return e.covers(m) }); i >= 0 {
-					taker = earlier[i].Service
-					return false
-				}
-				return slices.ContainsFunc(region, m.overlaps)
-			})
-			if !alive && taker != nil {
-				found.Add(r.at, "this rule of %s never matches: %s, at %s, comes first and takes all of it", s.Path, taker.Path, taker.at)
+			alive, shadowedBy := r.canMatch(region, earlier)
+			if !alive && shadowedBy != nil {
+				found.Add(r.at, "this rule of %s never matches: %s, at %s, comes first and takes all of it", s.Path, shadowedBy.Path, shadowedBy.at)
 			} else if !alive {
 				found.Add(r.at, "this rule of %s never matches: no such packet matches its parent", s.Path)
 			}
@@ -94,6 +102,19 @@ func deadRules(parent *Service, region []Match, found *strict.Problems) {
 			}
 		}
 	}
+}
+
+// canMatch reports whether a packet in region can get past the earlier rules and match r.
+// If none can, shadowedBy is a service whose earlier rule takes such packets, or nil.
+func (r statedRule) canMatch(region []Match, earlier []Rule) (alive bool, shadowedBy *Service) {
+	for _, m := range r.matches {
+		if i := slices.IndexFunc(earlier, func(e Rule) bool { return e.covers(m) }); i >= 0 {
+			shadowedBy = earlier[i].Service
+		} else if slices.ContainsFunc(region, m.overlaps) {
+			return true, nil
+		}
+	}
+	return false, shadowedBy
 }
 
 func (m Match) overlaps(other Match) bool {

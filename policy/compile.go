@@ -17,16 +17,17 @@ type compiler struct {
 	full *Service       // the service at which the rules ran out
 }
 
-// compile returns the service at which the rules ran out, if they did.
+// compile sets v.Rules. If they would exceed MaxRules, it returns the service at which that happened.
 func (v *View) compile() (full *Service) {
 	c := compiler{View: v, seen: map[Match]bool{}}
 	c.divide(v.root, []Match{{}}, true)
 	return c.full
 }
 
-// divide emits the rules for the packets in region that reach s. If s owns the
-// region, what its children leave goes to its default; if not, s matches only
-// what they match.
+// divide emits the rules for the packets in region that reach s.
+//
+// If owned is true, all of the region belongs to s, and what its children do not match goes to its
+// default. Otherwise s has no match of its own, and takes only what the services under it match.
 func (c *compiler) divide(s *Service, region []Match, owned bool) {
 	if s.IsLeaf() {
 		if owned {
@@ -68,14 +69,18 @@ func (c *compiler) narrow(s *Service, region []Match) (inside []Match) {
 	return inside
 }
 
+// emit adds the rules that charge a region to a leaf. The last of the MaxRules is kept for the rule that matches everything.
 func (c *compiler) emit(s *Service, region []Match) {
+	var everything Match
 	for _, m := range region {
+		isUnreachable := c.seen[m] || c.seen[everything]
 		switch {
-		case c.seen[m] || c.seen[Match{}] || c.full != nil:
-		case len(c.Rules) == MaxRules-1 && m != Match{}:
+		case isUnreachable || c.full != nil:
+		case len(c.Rules) == MaxRules-1 && m != everything:
 			c.full = s
 		default:
-			c.Rules, c.seen[m] = append(c.Rules, Rule{m, s}), true
+			c.Rules = append(c.Rules, Rule{m, s})
+			c.seen[m] = true
 		}
 	}
 }

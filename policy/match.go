@@ -46,7 +46,11 @@ func (m Match) hasPorts() bool { return m.LocalPort.IsSet() || m.PeerPort.IsSet(
 // takesProtocolOf reports whether the protocol that other states, if any, is
 // among those that the ports of m imply.
 func (m Match) takesProtocolOf(other Match) bool {
-	return m.Protocol.IsSet || !m.hasPorts() || !other.Protocol.IsSet || other.Protocol.Value == tcp || other.Protocol.Value == udp
+	impliesTCPOrUDP := m.hasPorts() && !m.Protocol.IsSet
+	if !impliesTCPOrUDP || !other.Protocol.IsSet {
+		return true
+	}
+	return other.Protocol.Value == tcp || other.Protocol.Value == udp
 }
 
 // Intersect returns the packets in both m and other, and whether there are any.
@@ -63,6 +67,7 @@ func (m Match) Intersect(other Match) (Match, bool) {
 	return both, ok && both.isOneFamily()
 }
 
+// isOneFamily reports false if one of the two prefixes is IPv4 and the other IPv6.
 func (m Match) isOneFamily() bool {
 	return !m.Address.IsValid() || !m.Peer.IsValid() || m.Address.Addr().Is4() == m.Peer.Addr().Is4()
 }

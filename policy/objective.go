@@ -37,7 +37,7 @@ type Lowering struct {
 // LoweredOnHost tells what has lowered a host's peak load. Its Service is nil if nothing has.
 func (p *Policy) LoweredOnHost(h *topology.Host) Lowering { return p.lowered[h] }
 
-// LoweredOnRack does the same for a rack's links.
+// LoweredOnRack tells what has lowered the peak load of a rack's links. Its Service is nil if nothing has.
 func (p *Policy) LoweredOnRack(r *topology.Rack) Lowering { return p.lowered[r] }
 
 // A queue is a host's NIC or a rack's links, as objectives see it.
@@ -51,47 +51,52 @@ type queue struct {
 // lower brings a queue's peak load down to what the objectives of its View allow, and notes those that it cannot meet.
 func (p *Policy) lower(a *admission, v *View, q queue) {
 	guaranteed := max(v.guaranteed[TX], v.guaranteed[RX])
-	for _, s := range v.timed {
+	for _, s := range v.withObjective {
 		o := s.objective
 		bound := latency.Bound{Size: o.size, Convergence: p.Topology.Tuning.Convergence}
 		refuse := func(best time.Duration, why string) {
 			cause := fmt.Sprintf("latency of %s cannot be %v for %v: %s, the best possible is %v", s.Path, o.within, o.size, why, interval.RoundUp(best))
 			for _, dir := range directions {
-				a.note(sighting{fault{o.at, v.scope, cause}, dir}, q.name)
+				a.note(directedFault{fault{o.at, v.scope, cause}, dir}, q.name)
 			}
 		}
 		load, err := bound.HighestLoad(q.rate, o.within)
-		switch least := float64(guaranteed) / float64(q.rate); {
-		case guaranteed > q.rate.Scale(*q.peakLoad) || least >= 1: // admission says so
+		guaranteedLoad := float64(guaranteed) / float64(q.rate)
+		switch {
+		case guaranteed > q.rate.Scale(*q.peakLoad) || guaranteedLoad >= 1:
+			// The guarantees alone fill the queue. If they exceed its capacity, admit reports that.
 		case guaranteed > q.rate.Scale(load):
-			refuse(bound.Time(q.rate, least), fmt.Sprintf("with %v of %v guaranteed", guaranteed, q.rate))
+			refuse(bound.Time(q.rate, guaranteedLoad), fmt.Sprintf("with %v of %v guaranteed", guaranteed, q.rate))
 		case err != nil:
 			refuse(bound.Time(q.rate, 0), fmt.Sprintf("at %v and with no load", q.rate))
 		case v.underMax(s) > o.within:
 			refuse(v.underMax(s), "under its max")
 		case load < *q.peakLoad:
-			*q.peakLoad, p.lowered[q.place] = load, Lowering{s, load}
+			*q.peakLoad = load
+			p.lowered[q.place] = Lowering{s, load}
 		}
 	}
 }
 
 // underMax returns how long the flow of a service's objective takes at the lowest max on its way.
 func (v *View) underMax(s *Service) time.Duration {
-	least := units.Unlimited
+	lowest := units.Unlimited
 	for up := s; up != nil; up = up.Parent {
-		least = min(least, v.Share(up, TX).Max, v.Share(up, RX).Max)
+		lowest = min(lowest, v.Share(up, TX).Max, v.Share(up, RX).Max)
 	}
-	return latency.Bound{Size: max(s.objective.size-s.Burst, 0)}.Time(max(least, 1), 0)
+	beyondBurst := max(s.objective.size-s.Burst, 0)
+	rate := max(lowest, 1) // A max of 0 must not become a divisor.
+	return latency.Bound{Size: beyondBurst}.Time(rate, 0)
 }
 
 // Lowerings returns one message for each objective that has lowered a peak load.
 func (p *Policy) Lowerings() (found strict.Problems) {
-	names, least := map[*Service][]string{}, map[*Service]float64{}
+	names, lowest := map[*Service][]string{}, map[*Service]float64{}
 	note := func(l Lowering, name string) {
 		if s := l.Service; s != nil {
 			names[s] = append(names[s], name)
-			if least[s] == 0 || l.PeakLoad < least[s] {
-				least[s] = l.PeakLoad
+			if lowest[s] == 0 || l.PeakLoad < lowest[s] {
+				lowest[s] = l.PeakLoad
 			}
 		}
 	}
@@ -103,7 +108,7 @@ func (p *Policy) Lowerings() (found strict.Problems) {
 	}
 	for _, s := range p.Services {
 		if names[s] != nil {
-			found.Add(s.objective.at, "the latency objective of %s lowers the peak load of %s, to %.1f%% at the lowest", s.Path, strict.Abridge(names[s]), 100*least[s])
+			found.Add(s.objective.at, "the latency objective of %s lowers the peak load of %s, to %.1f%% at the lowest", s.Path, strict.Abridge(names[s]), 100*lowest[s])
 		}
 	}
 	return found

@@ -1,5 +1,12 @@
 // Package policy reads, merges and admits policy documents: the tree of
 // services, the traffic that belongs to each, and their shares.
+//
+// Load joins the services of all documents into one tree, and resolves it into a View for each
+// host, each rack and the fabric. A host's View also has the ordered Rules that classify its packets.
+//
+// Admission refuses a policy whose promises cannot all be kept, such as guarantees that exceed
+// a capacity or a latency objective that no load can meet. The error lists every problem with
+// its place. What is valid but has no effect is admitted, and Cautions reports it.
 package policy
 
 import (
@@ -37,7 +44,7 @@ type Service struct {
 	Parent   *Service // nil at the top level
 	Children []*Service
 	Burst    units.Size // its own or its nearest ancestor's; 0 if none states one
-	// MeterInterval is that of its rate meters, and is inherited likewise.
+	// MeterInterval is the interval of the service's rate meters. It is inherited like Burst.
 	MeterInterval time.Duration
 	// Description is any text, and may hold markup or control characters.
 	Description string

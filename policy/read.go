@@ -9,25 +9,15 @@ import (
 
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/strict"
-	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
 const (
+	// defaultName is the name of the child that takes the traffic which its siblings do not match.
 	defaultName = "default"
-	maxDepth    = 16
+	// maxDepth is the most levels of services. It bounds every walk up or down the tree.
+	maxDepth = 16
 )
-
-// selector is a "hosts" list.
-type selector struct {
-	hosts []*topology.Host
-	racks []*topology.Rack
-}
-
-type override struct {
-	hosts *selector
-	terms scopedTerms
-}
 
 // An origin is what a service takes from its document.
 type origin struct {
@@ -43,43 +33,56 @@ type treeReader struct {
 	order     map[*Service]int // the rank of its document's name
 }
 
+// A subtree is a policy document, whose services go under the service with the path parent.
+type subtree struct {
+	strict.Fields
+	parent string // empty for the top level
+	origin
+}
+
 // readServices fills in the tree, and returns every "hosts" list in it.
 func (p *Policy) readServices(docs []document.Document, problems *strict.Problems) []*selector {
-	p.root, p.byPath = &Service{}, map[string]*Service{}
+	p.root = &Service{}
+	p.byPath = map[string]*Service{}
 	r := treeReader{Policy: p, order: map[*Service]int{}}
 
-	type graft struct {
-		strict.Fields
-		parent string
-		origin
-	}
-	var grafts []graft
+	var subtrees []subtree
 	for i, doc := range docs {
-		f := strict.Parse(doc.Text, doc.Start, problems).Fields("kind", "version", "name", "description", "parent", "expires", "services")
-		parent, _ := strict.Scalar(f.Get("parent"), strict.Text)
-		expires, expiring := strict.Scalar(f.NotNull("expires", "leave it out to mean never"), parseExpiry)
-		if expiring {
-			p.Reservations = append(p.Reservations, Reservation{doc.ID, expires, f.Get("expires").Place()})
-		}
-		grafts = append(grafts, graft{f, strings.Trim(parent, "/"), origin{doc.ID, i, expires}})
+		subtrees = append(subtrees, r.readDocument(doc, i, problems))
 	}
 	slices.SortStableFunc(p.Reservations, func(a, b Reservation) int { return a.Expires.Compare(b.Expires) })
-	// Only a document with a shorter parent can define another's parent.
-	slices.SortStableFunc(grafts, func(a, b graft) int { return cmp.Compare(len(a.parent), len(b.parent)) })
-	for _, g := range grafts {
-		parent := p.root
-		if g.parent != "" {
-			parent = r.findParent(g.Get("parent"), g.parent)
-		}
-		if end := parent.expires; !end.IsZero() && (g.expires.IsZero() || g.expires.After(end)) {
-			g.Get("parent").Refuse("%s expires at %s; a document under it must expire by then too", parent.Path, end.Format(time.RFC3339))
-		}
-		for _, item := range g.Get("services").List() {
-			r.addService(item, parent, g.origin)
-		}
+	// A document's parent can only be defined by a document whose own parent has a shorter path, so those go first.
+	slices.SortStableFunc(subtrees, func(a, b subtree) int { return cmp.Compare(len(a.parent), len(b.parent)) })
+	for _, sub := range subtrees {
+		r.addSubtree(sub)
 	}
 	r.finish(p.root)
 	return r.selectors
+}
+
+// readDocument reads a document's own keys, and records it as a reservation if it expires.
+func (r *treeReader) readDocument(doc document.Document, order int, problems *strict.Problems) subtree {
+	f := strict.Parse(doc.Text, doc.Start, problems).Fields("kind", "version", "name", "description", "parent", "expires", "services")
+	parent, _ := strict.Scalar(f.Get("parent"), strict.Text)
+	expires, expiring := strict.Scalar(f.NotNull("expires", "leave it out to mean never"), parseExpiry)
+	if expiring {
+		r.Reservations = append(r.Reservations, Reservation{doc.ID, expires, f.Get("expires").Place()})
+	}
+	return subtree{f, strings.Trim(parent, "/"), origin{doc.ID, order, expires}}
+}
+
+func (r *treeReader) addSubtree(sub subtree) {
+	parent := r.root
+	if sub.parent != "" {
+		parent = r.findParent(sub.Get("parent"), sub.parent)
+	}
+	outlivesParent := sub.expires.IsZero() || sub.expires.After(parent.expires)
+	if !parent.expires.IsZero() && outlivesParent {
+		sub.Get("parent").Refuse("%s expires at %s; a document under it must expire by then too", parent.Path, parent.expires.Format(time.RFC3339))
+	}
+	for _, item := range sub.Get("services").List() {
+		r.addService(item, parent, sub.origin)
+	}
 }
 
 // findParent returns a detached service if there is no such path, so that the
@@ -88,16 +91,19 @@ func (r *treeReader) findParent(v strict.Value, path string) *Service {
 	if s := r.byPath[path]; s != nil {
 		return s
 	}
-	v.Refuse("unknown parent service %q%s", path, cmp.Or(strict.Suggest(path, slices.Collect(maps.Keys(r.byPath))),
-		"; this document needs the one that defines it"))
+	hint := strict.Suggest(path, slices.Collect(maps.Keys(r.byPath)))
+	v.Refuse("unknown parent service %q%s", path, cmp.Or(hint, "; this document needs the one that defines it"))
 	return &Service{Path: path}
 }
 
+// addService reads a service and all under it. One with a bad or repeated name stays out of the tree, but is still checked.
 func (r *treeReader) addService(v strict.Value, parent *Service, from origin) {
 	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "latency", "overrides", "services")
 	name, named := strict.Scalar(f.Require("name"), strict.Name)
 	s := r.newService(parent, name, v.Place())
-	r.order[s], s.doc, s.expires = from.order, from.doc, from.expires
+	r.order[s] = from.order
+	s.doc = from.doc
+	s.expires = from.expires
 	switch other := r.byPath[s.Path]; {
 	case !named:
 	case other != nil:
@@ -109,24 +115,32 @@ func (r *treeReader) addService(v strict.Value, parent *Service, from origin) {
 		r.attach(parent, s)
 	}
 
-	s.terms, s.objective = readScopes(f), readObjective(f.Get("latency"))
+	r.readSettings(f, s)
+	for _, item := range f.Get("services").List() {
+		r.addService(item, s, from)
+	}
+}
+
+// readSettings reads all of a service but its name and its children.
+func (r *treeReader) readSettings(f strict.Fields, s *Service) {
+	s.terms = readScopes(f)
+	s.objective = readObjective(f.Get("latency"))
 	s.Description, _ = strict.Scalar(f.Get("description"), strict.Text)
 	s.Burst, _ = strict.Scalar(f.Get("burst"), units.ParseSize)
 	s.MeterInterval, _ = strict.Scalar(f.Get("meter_interval"), strict.MeterInterval)
 	for _, rule := range f.Get("match").List() {
 		matches := readRule(rule)
-		s.match, s.rules, s.hasMatch = append(s.match, matches...), append(s.rules, statedRule{rule.Place(), matches}), true
+		s.match = append(s.match, matches...)
+		s.rules = append(s.rules, statedRule{rule.Place(), matches})
+		s.hasMatch = true
 	}
-	if hosts := f.NotNull("hosts", "leave it out to mean everywhere"); hosts.Present() && name == defaultName {
+	if hosts := f.NotNull("hosts", "leave it out to mean everywhere"); hosts.Present() && s.name == defaultName {
 		hosts.Refuse("%s takes the unmatched traffic of every host; to give some hosts another share, use overrides", s.Path)
 	} else if hosts.Present() {
 		s.hosts = r.readSelector(hosts)
 	}
 	for _, item := range f.Get("overrides").List() {
 		s.overrides = append(s.overrides, r.readOverride(item))
-	}
-	for _, item := range f.Get("services").List() {
-		r.addService(item, s, from)
 	}
 }
 
@@ -138,61 +152,20 @@ func (r *treeReader) newService(parent *Service, name string, at strict.Place) *
 }
 
 func (r *treeReader) attach(parent, s *Service) {
-	parent.Children, r.byPath[s.Path] = append(parent.Children, s), s
+	parent.Children = append(parent.Children, s)
+	r.byPath[s.Path] = s
 }
 
-func (r *treeReader) readOverride(v strict.Value) override {
-	f := v.Fields("hosts", "machine", "rack", "fabric")
-	o := override{hosts: r.readSelector(f.Require("hosts")), terms: readScopes(f)}
-	if fabric := f.Get("fabric"); fabric.Present() {
-		fabric.Refuse("a fabric share holds for the whole site and cannot be overridden")
-	}
-	if rack := f.Get("rack"); rack.Present() && len(o.hosts.hosts) > 0 {
-		h := o.hosts.hosts[0]
-		rack.Refuse("a rack share is overridden for whole racks, but %s is a host; name its rack, %s", h.Name, h.Rack.Name)
-	}
-	return o
-}
-
-func (r *treeReader) readSelector(v strict.Value) *selector {
-	sel := &selector{}
-	r.selectors = append(r.selectors, sel)
-	items := v.List()
-	if v.Present() && len(items) == 0 {
-		v.Refuse("hosts is empty; list racks or hosts, or leave it out")
-	}
-	for _, item := range items {
-		name, ok := strict.Scalar(item, strict.Name)
-		switch host, rack := r.Topology.Host(name), r.Topology.Rack(name); {
-		case host != nil:
-			sel.hosts = append(sel.hosts, host)
-		case rack != nil:
-			sel.racks = append(sel.racks, rack)
-		case ok && len(r.Topology.Racks) > 0:
-			item.Refuse("unknown rack or host %q%s", name, strict.Suggest(name, placeNames(r.Topology)))
-		}
-	}
-	return sel
-}
-
-func placeNames(t *topology.Topology) (names []string) {
-	for _, rack := range t.Racks {
-		names = append(names, rack.Name)
-		for _, host := range rack.Hosts {
-			names = append(names, host.Name)
-		}
-	}
-	return names
-}
-
-// finish orders the children of a parent, adds its default, and lists them.
+// finish completes the tree under parent. It orders the children by their documents' names, adds
+// the implicit default, passes inherited settings down, and lists each service in Policy.Services.
 func (r *treeReader) finish(parent *Service) {
 	slices.SortStableFunc(parent.Children, func(a, b *Service) int { return cmp.Compare(r.order[a], r.order[b]) })
 	if fallback := r.newService(parent, defaultName, parent.at); r.byPath[fallback.Path] == nil {
 		r.attach(parent, fallback)
 	}
 	for _, s := range parent.Children {
-		s.Index, s.Burst = len(r.Services), cmp.Or(s.Burst, parent.Burst)
+		s.Index = len(r.Services)
+		s.Burst = cmp.Or(s.Burst, parent.Burst)
 		s.MeterInterval = cmp.Or(s.MeterInterval, parent.MeterInterval)
 		r.Services = append(r.Services, s)
 		if !s.IsLeaf() {

@@ -2,11 +2,13 @@ package policy
 
 import (
 	"fmt"
+	"math"
 	"strings"
 
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
+// A statedRule is one item of a "match" list, with the Matches that it stands for.
 type statedRule struct {
 	at      strict.Place
 	matches []Match
@@ -24,19 +26,20 @@ func readRule(v strict.Value) []Match {
 	m.PeerPort, _ = strict.Scalar(field("peer_port"), parsePorts)
 	m.Protocol = readCode(field("protocol"), strict.Protocol)
 	m.DSCP = readCode(field("dscp"), strict.DSCP)
-	either, _ := strict.Scalar(field("port"), parsePorts)
+	eitherPort, _ := strict.Scalar(field("port"), parsePorts)
 
 	if !m.isOneFamily() {
 		v.Refuse("the rule can never match: of address and peer, one is IPv4 and one IPv6")
 	}
-	if p := m.Protocol.Value; m.Protocol.IsSet && (m.hasPorts() || either.IsSet()) && p != tcp && p != udp && p != sctp {
+	statesPort := m.hasPorts() || eitherPort.IsSet()
+	if statesPort && m.Protocol.IsSet && !protocolHasPorts(m.Protocol.Value) {
 		f.Get("protocol").Refuse("the rule has a port, but only tcp, udp and sctp have ports")
 	}
-	if !either.IsSet() {
+	if !eitherPort.IsSet() {
 		return []Match{m}
 	}
 	var sides []Match
-	for _, side := range []Match{{LocalPort: either, Protocol: m.Protocol}, {PeerPort: either, Protocol: m.Protocol}} {
+	for _, side := range []Match{{LocalPort: eitherPort, Protocol: m.Protocol}, {PeerPort: eitherPort, Protocol: m.Protocol}} {
 		if both, ok := m.Intersect(side); ok {
 			sides = append(sides, both)
 		}
@@ -44,12 +47,17 @@ func readRule(v strict.Value) []Match {
 	return sides
 }
 
+func protocolHasPorts(protocol uint8) bool {
+	return protocol == tcp || protocol == udp || protocol == sctp
+}
+
+// parsePorts accepts one port, or a range like "8000-8100".
 func parsePorts(text string) (PortRange, error) {
 	from, to, isRange := strings.Cut(text, "-")
 	if !isRange {
 		to = from
 	}
-	port := strict.Between(1, 65535)
+	port := strict.Between(1, math.MaxUint16)
 	first, firstErr := port(strings.TrimSpace(from))
 	last, lastErr := port(strings.TrimSpace(to))
 	switch {

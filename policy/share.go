@@ -75,7 +75,8 @@ func (s stated[T]) or(fallback stated[T]) stated[T] {
 	return fallback
 }
 
-func state[T any](v strict.Value, parse func(string) (T, error)) stated[T] {
+// readStated reads a value together with its place. The result is not set if the value is absent or refused.
+func readStated[T any](v strict.Value, parse func(string) (T, error)) stated[T] {
 	if value, ok := strict.Scalar(v, parse); ok {
 		return stated[T]{value, v.Place()}
 	}
@@ -95,21 +96,25 @@ var defaultTerms = terms{max: stated[units.Rate]{value: units.Unlimited}, weight
 // over returns base with the fields that t states replaced.
 func (t terms) over(base terms) terms {
 	if t.guarantee.isSet() {
-		base.guarantee, base.floor = t.guarantee, t.floor
+		base.guarantee = t.guarantee
+		base.floor = t.floor
 	}
-	base.max, base.weight = t.max.or(base.max), t.weight.or(base.weight)
+	base.max = t.max.or(base.max)
+	base.weight = t.weight.or(base.weight)
 	return base
 }
 
 // scopedTerms holds terms by scope and direction.
 type scopedTerms [len(scopes)][len(directions)]terms
 
+// readScopes reads the shares of a service or an override. Terms under "tx" or "rx" replace those stated for both.
 func readScopes(f strict.Fields) (result scopedTerms) {
 	for _, scope := range scopes {
 		share := f.Get(scope.String()).Fields("min", "floor", "max", "weight", "tx", "rx")
 		both := readTerms(share)
 		for _, dir := range directions {
-			result[scope][dir] = readTerms(share.Get(dir.String()).Fields("min", "floor", "max", "weight")).over(both)
+			oneWay := readTerms(share.Get(dir.String()).Fields("min", "floor", "max", "weight"))
+			result[scope][dir] = oneWay.over(both)
 		}
 	}
 	return result
@@ -118,15 +123,16 @@ func readScopes(f strict.Fields) (result scopedTerms) {
 func readTerms(f strict.Fields) terms {
 	field := func(key string) strict.Value { return f.NotNull(key, "give it one, or leave it out") }
 	t := terms{
-		guarantee: state(field("min"), parseGuarantee),
-		max:       state(field("max"), units.ParseRate),
-		weight:    state(field("weight"), parseWeight),
+		guarantee: readStated(field("min"), parseGuarantee),
+		max:       readStated(field("max"), units.ParseRate),
+		weight:    readStated(field("weight"), parseWeight),
 	}
-	if floor := state(field("floor"), parseGuarantee); floor.isSet() {
+	if floor := readStated(field("floor"), parseGuarantee); floor.isSet() {
 		if t.guarantee.isSet() {
 			f.Get("floor").Refuse("a share has min or floor, not both: min comes on top of the weighted share, and floor counts towards it")
 		}
-		t.guarantee, t.floor = floor, true
+		t.guarantee = floor
+		t.floor = true
 	}
 	return t
 }

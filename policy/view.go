@@ -1,13 +1,7 @@
 package policy
 
 import (
-	"fmt"
-	"maps"
-	"slices"
-
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/strict"
-	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -21,13 +15,13 @@ type View struct {
 	// every service, or nil if that would be too long. It is nil at rack scope.
 	Rules []Rule
 
-	scope      Scope
-	root       *Service
-	runs       selection // the "hosts" lists that put a service here
-	covers     selection // those that override a share here
-	terms      map[*Service]*[len(directions)]terms
-	guaranteed [len(directions)]units.Rate
-	timed      []*Service // those with a latency objective
+	scope         Scope
+	root          *Service
+	runs          selection // the "hosts" lists that put a service here
+	covers        selection // those that override a share here
+	terms         map[*Service]*[len(directions)]terms
+	guaranteed    [len(directions)]units.Rate
+	withObjective []*Service // those with a latency objective
 }
 
 // Runs reports whether s runs here.
@@ -62,9 +56,10 @@ func (v *View) addChildren(parent *Service) (sum [len(directions)]units.Rate) {
 			continue
 		}
 		resolved := new([len(directions)]terms)
-		v.Services, v.terms[s] = append(v.Services, s), resolved
+		v.Services = append(v.Services, s)
+		v.terms[s] = resolved
 		if s.objective != nil {
-			v.timed = append(v.timed, s)
+			v.withObjective = append(v.withObjective, s)
 		}
 		below := v.addChildren(s)
 		for _, dir := range directions {
@@ -77,80 +72,9 @@ func (v *View) addChildren(parent *Service) (sum [len(directions)]units.Rate) {
 			if !t.guarantee.isSet() {
 				t.guarantee.value = below[dir]
 			}
-			resolved[dir], sum[dir] = t, sum[dir].Add(t.guarantee.value)
+			resolved[dir] = t
+			sum[dir] = sum[dir].Add(t.guarantee.value)
 		}
 	}
 	return sum
-}
-
-// resolve makes and admits the View of every host and rack, and of the fabric.
-func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
-	// The selectors that name each place, by their index.
-	byHost, byRack := map[*topology.Host][]int{}, map[*topology.Rack][]int{}
-	everywhere := selection{}
-	for i, sel := range selectors {
-		everywhere[sel] = true
-		for _, h := range sel.hosts {
-			byHost[h] = append(byHost[h], i)
-		}
-		for _, r := range sel.racks {
-			byRack[r] = append(byRack[r], i)
-		}
-	}
-	selected := func(indexes []int) selection {
-		s := selection{}
-		for _, i := range indexes {
-			s[selectors[i]] = true
-		}
-		return s
-	}
-
-	a := newAdmission()
-	shared := map[string]*View{}
-	view := func(scope Scope, runs, covers []int) *View {
-		key := fmt.Sprint(scope, runs, covers)
-		if shared[key] == nil {
-			shared[key] = newView(p.root, scope, selected(runs), selected(covers))
-		}
-		return shared[key]
-	}
-	p.hosts, p.racks = map[*topology.Host]*View{}, map[*topology.Rack]*View{}
-	p.lowered = map[any]Lowering{}
-	for _, r := range p.Topology.Racks {
-		inRack := slices.Clone(byRack[r])
-		for _, h := range r.Hosts {
-			naming := slices.Concat(byRack[r], byHost[h])
-			p.hosts[h] = view(Machine, naming, naming)
-			p.lower(a, p.hosts[h], queue{h, "host " + h.Name, h.Rate, &h.PeakLoad})
-			a.admit(p.hosts[h], "host "+h.Name, h.Capacity())
-			inRack = append(inRack, byHost[h]...)
-		}
-		p.racks[r] = view(Rack, inRack, byRack[r])
-		p.lower(a, p.racks[r], queue{r, "rack " + r.Name, r.LineRate(), &r.PeakLoad})
-		a.admit(p.racks[r], "rack "+r.Name, r.Capacity())
-	}
-	if len(p.Topology.Racks) == 0 {
-		shared[""] = view(Machine, nil, nil)
-		a.admit(shared[""], "any host", units.Unlimited)
-		a.admit(view(Rack, nil, nil), "any rack", units.Unlimited)
-	}
-	p.fabric = newView(p.root, Fabric, everywhere, nil)
-	a.admit(p.fabric, "the fabric", p.Topology.FabricRate)
-	p.boundsFabric = p.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(p.Services, func(s *Service) bool {
-		return min(p.fabric.Share(s, TX).Max, p.fabric.Share(s, RX).Max) != units.Unlimited
-	})
-	if p.fabric.compile() != nil {
-		p.fabric.Rules = nil
-	}
-	a.admitEach(p.Services)
-	a.report(problems)
-
-	for _, key := range slices.Sorted(maps.Keys(shared)) {
-		if shared[key].scope != Machine {
-			continue
-		}
-		if full := shared[key].compile(); full != nil {
-			problems.Add(full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", full.Path, MaxRules)
-		}
-	}
 }

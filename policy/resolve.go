@@ -1,0 +1,143 @@
+package policy
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/topology"
+	"github.com/parley-sdn/parley/units"
+)
+
+// A resolver makes and admits the Views of a Policy.
+type resolver struct {
+	*Policy
+	admission *admission
+	selectors []*selector
+	// byHost and byRack hold the indexes of the selectors that name each place.
+	byHost map[*topology.Host][]int
+	byRack map[*topology.Rack][]int
+	// shared holds the Views made so far, by their scope and selectors.
+	shared map[string]*View
+}
+
+// resolve makes and admits the View of every host and rack, and of the fabric.
+func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
+	p.hosts = map[*topology.Host]*View{}
+	p.racks = map[*topology.Rack]*View{}
+	p.lowered = map[any]Lowering{}
+
+	r := newResolver(p, selectors)
+	for _, rack := range p.Topology.Racks {
+		r.resolveRack(rack)
+	}
+	if len(p.Topology.Racks) == 0 {
+		r.admitWithoutTopology()
+	}
+	r.resolveFabric()
+	r.admission.admitEach(p.Services)
+	r.admission.report(problems)
+	r.compileHosts(problems)
+}
+
+func newResolver(p *Policy, selectors []*selector) *resolver {
+	r := &resolver{
+		Policy:    p,
+		admission: newAdmission(),
+		selectors: selectors,
+		byHost:    map[*topology.Host][]int{},
+		byRack:    map[*topology.Rack][]int{},
+		shared:    map[string]*View{},
+	}
+	for i, sel := range selectors {
+		for _, host := range sel.hosts {
+			r.byHost[host] = append(r.byHost[host], i)
+		}
+		for _, rack := range sel.racks {
+			r.byRack[rack] = append(r.byRack[rack], i)
+		}
+	}
+	return r
+}
+
+// view returns the View for some selectors, which are given by index. Equal arguments give the same View.
+func (r *resolver) view(scope Scope, runs, covers []int) *View {
+	key := fmt.Sprint(scope, runs, covers)
+	if r.shared[key] == nil {
+		r.shared[key] = newView(r.root, scope, r.selected(runs), r.selected(covers))
+	}
+	return r.shared[key]
+}
+
+func (r *resolver) selected(indexes []int) selection {
+	set := selection{}
+	for _, i := range indexes {
+		set[r.selectors[i]] = true
+	}
+	return set
+}
+
+// resolveRack resolves a rack and its hosts. Objectives come before admission, because they lower the capacities.
+func (r *resolver) resolveRack(rack *topology.Rack) {
+	// A service runs in a rack if it runs on any of its hosts, but an override must name the rack itself.
+	inRack := slices.Clone(r.byRack[rack])
+	for _, host := range rack.Hosts {
+		r.resolveHost(host)
+		inRack = append(inRack, r.byHost[host]...)
+	}
+	view := r.view(Rack, inRack, r.byRack[rack])
+	r.racks[rack] = view
+	name := "rack " + rack.Name
+	r.lower(r.admission, view, queue{rack, name, rack.LineRate(), &rack.PeakLoad})
+	r.admission.admit(view, name, rack.Capacity())
+}
+
+func (r *resolver) resolveHost(host *topology.Host) {
+	naming := slices.Concat(r.byRack[host.Rack], r.byHost[host])
+	view := r.view(Machine, naming, naming)
+	r.hosts[host] = view
+	name := "host " + host.Name
+	r.lower(r.admission, view, queue{host, name, host.Rate, &host.PeakLoad})
+	r.admission.admit(view, name, host.Capacity())
+}
+
+// admitWithoutTopology checks what would hold on any host and in any rack, whatever their capacities.
+func (r *resolver) admitWithoutTopology() {
+	anyHost := r.view(Machine, nil, nil)
+	r.shared[""] = anyHost
+	r.admission.admit(anyHost, "any host", units.Unlimited)
+	r.admission.admit(r.view(Rack, nil, nil), "any rack", units.Unlimited)
+}
+
+// resolveFabric resolves the fabric, in which every service runs and no override holds.
+func (r *resolver) resolveFabric() {
+	everywhere := selection{}
+	for _, sel := range r.selectors {
+		everywhere[sel] = true
+	}
+	r.fabric = newView(r.root, Fabric, everywhere, nil)
+	r.admission.admit(r.fabric, "the fabric", r.Topology.FabricRate)
+	r.boundsFabric = r.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(r.Services, r.hasFabricMax)
+	if full := r.fabric.compile(); full != nil {
+		r.fabric.Rules = nil
+	}
+}
+
+// compileHosts compiles the rules of each distinct machine View.
+func (r *resolver) compileHosts(problems *strict.Problems) {
+	for _, key := range slices.Sorted(maps.Keys(r.shared)) {
+		view := r.shared[key]
+		if view.scope != Machine {
+			continue
+		}
+		if full := view.compile(); full != nil {
+			problems.Add(full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", full.Path, MaxRules)
+		}
+	}
+}
+
+// hasFabricMax reports whether s has a fabric max in either direction.
+func (p *Policy) hasFabricMax(s *Service) bool {
+	return min(p.fabric.Share(s, TX).Max, p.fabric.Share(s, RX).Max) != units.Unlimited
+}
