@@ -1,4 +1,5 @@
-// Package doctor has what the checks of "parley doctor" share: their results, and a place to try things out.
+// Package doctor has what the checks of "parley doctor" share: constructors for their results,
+// and a scratch network namespace in which to try kernel features without touching the host's interfaces.
 package doctor
 
 import "github.com/parley-sdn/parley/api"

@@ -57,9 +57,12 @@ func (b Breach) String() string {
 // concerns reports whether a breach is of the selected service, of one under it, or of one above it.
 func (s *Site) concerns(sel Selection, r *Rack, b Breach) bool {
 	service := s.Policy.Service(b.Service)
-	return service != nil && (service.IsWithin(sel.Service) || sel.Service.IsWithin(service)) &&
-		sel.hasRack(r.Of) && (sel.Host == nil || b.Host == "" || b.Host == sel.Host.Name) &&
-		(sel.Direction == nil || *sel.Direction == b.Direction)
+	if service == nil {
+		return false
+	}
+	isRelated := service.IsWithin(sel.Service) || sel.Service.IsWithin(service)
+	isOnHost := sel.Host == nil || b.Host == "" || b.Host == sel.Host.Name
+	return isRelated && isOnHost && sel.hasRack(r.Of) && sel.hasDirection(b.Direction)
 }
 
 // breachNotes tells of the broken promises that concern a selection.
@@ -75,7 +78,7 @@ func (s *Site) breachNotes(sel Selection) (notes []string) {
 	return notes
 }
 
-// missesGuarantee reports whether a selected service does so now.
+// missesGuarantee reports whether a guarantee that concerns the selection is broken at present.
 func (s *Site) missesGuarantee(sel Selection) bool {
 	for _, r := range s.Racks {
 		for _, b := range r.Breaches {

@@ -14,12 +14,31 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-const mostShifts = 200
+const (
+	// mostShifts bounds the size of a forecast for a large site. The smallest changes are left out.
+	mostShifts = 200
+	// A change of no more than one part in noisePart of the usage is taken for noise in the measurement.
+	noisePart = 50
+)
 
 // Forecast tells what another policy would do to the traffic that flows now.
 func (s *Site) Forecast(next *policy.Policy) *api.Forecast {
-	m := model{}
-	index, leaving := map[allocator.Demand]int{}, map[string]bool{}
+	m, leaving := s.modelUnder(next)
+	m.settle(next)
+
+	shifts := m.shifts(s.Policy.Topology.ObserveOnly, next.Topology.ObserveOnly)
+	forecast := &api.Forecast{Omitted: max(len(shifts)-mostShifts, 0)}
+	forecast.Endpoints = shifts[:len(shifts)-forecast.Omitted]
+	forecast.Notes = s.forecastNotes(next, len(m.lanes) > 0, leaving)
+	return forecast
+}
+
+// modelUnder moves the present traffic and capacities into a model of another policy.
+// It also returns the names of the hosts that have traffic, and that the other policy lacks.
+func (s *Site) modelUnder(next *policy.Policy) (m *model, leaving map[string]bool) {
+	m = &model{}
+	leaving = map[string]bool{}
+	index := map[allocator.Demand]int{}
 	for f := range s.flows(Selection{}) {
 		d, exists := f.under(next)
 		if !exists {
@@ -36,26 +55,30 @@ func (s *Site) Forecast(next *policy.Policy) *api.Forecast {
 	m.allocator.RackCapacity = func(r *topology.Rack) units.Rate { return capacities[r] }
 	reduced := s.reducedHosts()
 	m.allocator.HostCapacity = func(h *topology.Host) units.Rate { return min(h.Capacity(), cmp.Or(reduced[h.Name], units.Unlimited)) }
-	m.settle(next)
-
-	shifts := m.shifts(s.Policy.Topology.ObserveOnly, next.Topology.ObserveOnly)
-	forecast := &api.Forecast{Omitted: max(len(shifts)-mostShifts, 0)}
-	forecast.Endpoints = shifts[:len(shifts)-forecast.Omitted]
-	note := func(applies bool, text string) {
-		if applies {
-			forecast.Notes = append(forecast.Notes, text)
-		}
-	}
-	flowing, observing := len(m.lanes) > 0, s.Policy.Topology.ObserveOnly
-	note(len(leaving) > 0, "Hosts that have traffic would leave the topology, and get no more grants: "+strict.Abridge(slices.Sorted(maps.Keys(leaving)))+".")
-	note(!flowing && len(leaving) == 0, "No traffic flows now.")
-	note(flowing && !sameRules(s.Policy, next), "Matches change. The forecast leaves all traffic with the service that has it now, as far as that still exists.")
-	note(flowing && observing, "The site only observes, and cannot see what a squeezed service wants. On a full link, such a service would get more than this, and the others less.")
-	note(next.Topology.ObserveOnly, "The site would only observe. No limit would be enforced, so each service would get what it can grab.")
-	return forecast
+	return m, leaving
 }
 
-// under returns a flow's lane in another policy. What loses its service falls to the nearest default.
+// forecastNotes returns what the figures of a forecast cannot show.
+func (s *Site) forecastNotes(next *policy.Policy, flowing bool, leaving map[string]bool) (notes []string) {
+	if len(leaving) > 0 {
+		hosts := strict.Abridge(slices.Sorted(maps.Keys(leaving)))
+		notes = append(notes, "Hosts that have traffic would leave the topology, and get no more grants: "+hosts+".")
+	} else if !flowing {
+		notes = append(notes, "No traffic flows now.")
+	}
+	if flowing && !sameRules(s.Policy, next) {
+		notes = append(notes, "Matches change. The forecast leaves all traffic with the service that has it now, as far as that still exists.")
+	}
+	if flowing && s.Policy.Topology.ObserveOnly {
+		notes = append(notes, "The site only observes, and cannot see what a squeezed service wants. On a full link, such a service would get more than this, and the others less.")
+	}
+	if next.Topology.ObserveOnly {
+		notes = append(notes, "The site would only observe. No limit would be enforced, so each service would get what it can grab.")
+	}
+	return notes
+}
+
+// under returns a flow's lane in another policy. If its service is gone or is no longer a leaf, the nearest default takes it.
 func (f flow) under(p *policy.Policy) (d allocator.Demand, exists bool) {
 	d = allocator.Demand{Host: p.Topology.Host(f.Host.Name), Direction: f.Direction, InRack: f.InRack}
 	if d.Host == nil {
@@ -65,8 +88,10 @@ func (f flow) under(p *policy.Policy) (d allocator.Demand, exists bool) {
 	for name != "." && !p.OnHost(d.Host).Runs(p.Service(name)) {
 		name = path.Dir(name)
 	}
-	for d.Service = p.Service(name); d.Service == nil || !d.Service.IsLeaf(); d.Service = p.Service(name) {
+	d.Service = p.Service(name)
+	for d.Service == nil || !d.Service.IsLeaf() {
 		name = path.Join(name, "default")
+		d.Service = p.Service(name)
 	}
 	return d, true
 }
@@ -95,8 +120,8 @@ func sameRules(a, b *policy.Policy) bool {
 	return slices.EqualFunc(a.OnFabric().Rules, b.OnFabric().Rules, func(x, y policy.Rule) bool { return x.Match == y.Match && x.Service.Path == y.Service.Path })
 }
 
-// shifts adds up the lanes of each endpoint, and returns those that change by more than a few percent.
-func (m *model) shifts(wasObserving, observes bool) []api.Shift {
+// endpointShifts adds up the lanes of each endpoint.
+func (m *model) endpointShifts() []api.Shift {
 	shifts, index := []api.Shift{}, map[allocator.Demand]int{}
 	for _, l := range m.lanes {
 		key := allocator.Demand{Host: l.Host, Service: l.Service, Direction: l.Direction}
@@ -105,8 +130,10 @@ func (m *model) shifts(wasObserving, observes bool) []api.Shift {
 			shifts = append(shifts, api.Shift{Host: l.Host.Name, Service: l.Service.Path, Direction: l.Direction.String()})
 		}
 		before, after := &shifts[index[key]].Before, &shifts[index[key]].After
-		before.Allocation, before.Usage = before.Allocation.Add(l.before.allocation), before.Usage.Add(l.before.usage)
-		after.Allocation, after.Usage = after.Allocation.Add(l.got.Rate), after.Usage.Add(l.usage())
+		before.Allocation = before.Allocation.Add(l.before.allocation)
+		before.Usage = before.Usage.Add(l.before.usage)
+		after.Allocation = after.Allocation.Add(l.got.Rate)
+		after.Usage = after.Usage.Add(l.usage())
 		if l.before.limit != nil {
 			before.LimitedBy = l.before.limit.String()
 		}
@@ -114,15 +141,23 @@ func (m *model) shifts(wasObserving, observes bool) []api.Shift {
 			after.LimitedBy = l.got.Limit.String()
 		}
 	}
+	return shifts
+}
+
+// shifts returns the endpoints whose rate or limit changes, the largest change first.
+func (m *model) shifts(wasObserving, observes bool) []api.Shift {
+	startsEnforcing := wasObserving && !observes
 	change := func(s api.Shift) units.Rate {
 		from := s.Before.Usage
-		if s.Before.LimitedBy != "" && (!wasObserving || observes) { // its usage wobbles around its allocation
+		// A limited endpoint's usage wobbles around its allocation, so that is the steadier baseline.
+		// But when enforcement starts, the drop from the unchecked usage is the change to show.
+		if s.Before.LimitedBy != "" && !startsEnforcing {
 			from = s.Before.Allocation
 		}
 		return max(from, s.After.Usage) - min(from, s.After.Usage)
 	}
-	shifts = slices.DeleteFunc(shifts, func(s api.Shift) bool {
-		return change(s) <= s.Before.Usage/50 && s.Before.LimitedBy == s.After.LimitedBy
+	shifts := slices.DeleteFunc(m.endpointShifts(), func(s api.Shift) bool {
+		return change(s) <= s.Before.Usage/noisePart && s.Before.LimitedBy == s.After.LimitedBy
 	})
 	slices.SortStableFunc(shifts, func(a, b api.Shift) int { return cmp.Compare(change(b), change(a)) })
 	return shifts

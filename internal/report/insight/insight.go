@@ -1,4 +1,14 @@
 // Package insight answers an operator's questions from the outcome of a round. It does no I/O.
+//
+// A Site holds the demand, allocation and usage of every lane, which is an endpoint's traffic either
+// within its rack or across racks. A lane is hungry if it wants more than it gets, by an unknown amount.
+//
+// Endpoints, Services and Headroom add the lanes up. Explain names the limit that holds a service
+// back, Classify finds the services of a packet, and Forecast tries another policy on the present
+// traffic. A Ledger accumulates the totals that metrics need.
+//
+// Answers are only as fresh as each rack's last round. A forecast is an estimate,
+// because nobody knows how much a hungry lane would use.
 package insight
 
 import (
@@ -22,7 +32,7 @@ type Site struct {
 	Racks  []*Rack
 }
 
-// Rack is the last round of one.
+// Rack is the outcome of one rack's last round.
 type Rack struct {
 	Of *topology.Rack
 
@@ -85,9 +95,20 @@ func (s *Site) Select(host, rack, service string) (sel Selection, err error) {
 }
 
 func (sel Selection) hasRack(r *topology.Rack) bool {
-	return cmp.Or(sel.Rack, r) == r && (sel.Host == nil || sel.Host.Rack == r)
+	return (sel.Rack == nil || sel.Rack == r) && (sel.Host == nil || sel.Host.Rack == r)
 }
 
+func (sel Selection) hasDirection(dir policy.Direction) bool {
+	return sel.Direction == nil || *sel.Direction == dir
+}
+
+// hasLane does not look at the rack, which hasRack checks.
+func (sel Selection) hasLane(d allocator.Demand) bool {
+	hasHost := sel.Host == nil || sel.Host == d.Host
+	return hasHost && d.Service.IsWithin(sel.Service) && sel.hasDirection(d.Direction)
+}
+
+// flows yields the selected lanes, rack by rack.
 func (s *Site) flows(sel Selection) iter.Seq[flow] {
 	return func(yield func(flow) bool) {
 		for _, r := range s.Racks {
@@ -95,8 +116,7 @@ func (s *Site) flows(sel Selection) iter.Seq[flow] {
 				continue
 			}
 			for i, d := range r.Demands {
-				picked := cmp.Or(sel.Host, d.Host) == d.Host && d.Service.IsWithin(sel.Service) && (sel.Direction == nil || *sel.Direction == d.Direction)
-				if picked && !yield(r.flow(i)) {
+				if sel.hasLane(d) && !yield(r.flow(i)) {
 					return
 				}
 			}
@@ -104,11 +124,13 @@ func (s *Site) flows(sel Selection) iter.Seq[flow] {
 	}
 }
 
-// Endpoints returns what each active one gets, by host, service and direction.
+// Endpoints returns what each active endpoint gets, by host, service and direction.
 func (s *Site) Endpoints(sel Selection) []api.Endpoint {
 	picked := Rack{Usage: []units.Rate{}}
 	for f := range s.flows(sel) {
-		picked.Demands, picked.Allocations, picked.Usage = append(picked.Demands, f.Demand), append(picked.Allocations, f.got), append(picked.Usage, f.usage)
+		picked.Demands = append(picked.Demands, f.Demand)
+		picked.Allocations = append(picked.Allocations, f.got)
+		picked.Usage = append(picked.Usage, f.usage)
 	}
 	list := endpoint.List(picked.Demands, picked.Allocations, picked.Usage)
 	slices.SortFunc(list, func(a, b api.Endpoint) int {
@@ -117,7 +139,7 @@ func (s *Site) Endpoints(sel Selection) []api.Endpoint {
 	return list
 }
 
-// reducedHosts returns the capacities of the hosts whose bonds have lost some, by name.
+// reducedHosts returns, by name, the remaining capacity of each host whose bond has lost a member.
 func (s *Site) reducedHosts() map[string]units.Rate {
 	reduced := map[string]units.Rate{}
 	for _, r := range s.Racks {

@@ -26,77 +26,29 @@ type Entry struct {
 	Breached [2]time.Duration
 }
 
-// Ledger is read-only.
+// Ledger holds the running totals of every service. It is read-only: Advance returns a new one.
 type Ledger map[Account]Entry
 
 // Advance returns the ledger after some more time as the site is now. It forgets services that are gone.
 func (l Ledger) Advance(s *Site, elapsed time.Duration) Ledger {
-	entries := make([][2]Entry, len(s.Policy.Services))
-	starved := map[branch][3]bool{}
-	byPlace := [3]totals{{}, {}, {}}
-	judge := func(at place) {
-		view, _ := at.in(s.Policy)
-		for b, t := range byPlace[at.scope] {
-			// A service at its own cap is where the operator wants it.
-			if t.limit != nil && t.limit.Service == nil && t.usage < view.Share(b.service, b.direction).Guarantee.Scale(lane.Shortfall) {
-				marks := starved[b]
-				marks[at.scope] = true
-				starved[b] = marks
-			}
-		}
-		clear(byPlace[at.scope])
-	}
-	guarantees := func(at place) bool {
-		view, _ := at.in(s.Policy)
-		return view.Guaranteed(policy.TX)+view.Guaranteed(policy.RX) > 0
-	}
-	judged := [3]bool{policy.Fabric: guarantees(place{scope: policy.Fabric})}
-	for _, r := range s.Racks {
-		rack := place{scope: policy.Rack, rack: r.Of}
-		judged[policy.Rack] = r.Status.Limited > 0 && guarantees(rack)
-		for i, d := range r.Demands {
-			f, e := r.flow(i), &entries[d.Service.Index][d.Direction]
-			e.Usage, e.Allocation = e.Usage.Add(f.usage), e.Allocation.Add(f.got.Rate)
-			if f.got.Limited {
-				e.Limited++
-			}
-			host := placeOf(policy.Machine, d.Host)
-			if i == 0 || r.Demands[i-1].Host != d.Host {
-				judged[policy.Machine] = r.Status.Limited > 0 && guarantees(host)
-			}
-			for _, scope := range scopes {
-				if judged[scope] {
-					byPlace[scope].add(scope, f)
-				}
-			}
-			if i+1 == len(r.Demands) || r.Demands[i+1].Host != d.Host {
-				judge(host)
-			}
-		}
-		judge(rack)
-	}
-	judge(place{scope: policy.Fabric})
-
-	breached := map[Promise]bool{}
-	for _, r := range s.Racks {
-		for _, b := range r.Breaches {
-			if b.Ago == 0 {
-				breached[Promise{Kind: b.Kind, Service: b.Service, Direction: b.Direction}] = true
-			}
-		}
-	}
+	entries := s.currentEntries()
+	starved := s.starvedBranches()
+	breached := s.brokenPromises()
 
 	next := make(Ledger, len(l))
 	for _, service := range s.Policy.Services {
 		for _, dir := range directions {
-			account, e := Account{service.Path, dir}, entries[service.Index][dir]
-			e.Bytes, e.Starved = l[account].Bytes+float64(e.Usage.Over(elapsed)), l[account].Starved
-			for scope, is := range starved[branch{service, dir}] {
-				if is {
+			account := Account{service.Path, dir}
+			last := l[account]
+			e := entries[service.Index][dir]
+			e.Bytes = last.Bytes + float64(e.Usage.Over(elapsed))
+			e.Starved = last.Starved
+			for scope, isStarved := range starved[branch{service, dir}] {
+				if isStarved {
 					e.Starved[scope] += elapsed
 				}
 			}
-			e.Breached = l[account].Breached
+			e.Breached = last.Breached
 			for _, kind := range []BreachKind{OverLimit, UnderGuarantee} {
 				if breached[Promise{Kind: kind, Service: service.Path, Direction: dir}] {
 					e.Breached[kind] += elapsed
@@ -106,4 +58,90 @@ func (l Ledger) Advance(s *Site, elapsed time.Duration) Ledger {
 		}
 	}
 	return next
+}
+
+// currentEntries returns the present rates and limited lanes, by service index and direction.
+func (s *Site) currentEntries() [][2]Entry {
+	entries := make([][2]Entry, len(s.Policy.Services))
+	for _, r := range s.Racks {
+		for i, d := range r.Demands {
+			e := &entries[d.Service.Index][d.Direction]
+			e.Usage = e.Usage.Add(r.Usage[i])
+			e.Allocation = e.Allocation.Add(r.Allocations[i].Rate)
+			if r.Allocations[i].Limited {
+				e.Limited++
+			}
+		}
+	}
+	return entries
+}
+
+// brokenPromises returns the promises that are broken at present anywhere, with their Host left empty.
+func (s *Site) brokenPromises() map[Promise]bool {
+	broken := map[Promise]bool{}
+	for _, r := range s.Racks {
+		for _, b := range r.Breaches {
+			if b.Ago == 0 {
+				broken[Promise{Kind: b.Kind, Service: b.Service, Direction: b.Direction}] = true
+			}
+		}
+	}
+	return broken
+}
+
+// starvedBranches tells, by scope, which services are limited and below their guarantee at one place or more.
+// It passes over the lanes once, and checks each host and rack after its last lane.
+func (s *Site) starvedBranches() map[branch][3]bool {
+	starved := map[branch][3]bool{}
+	sums := [3]totals{{}, {}, {}} // by scope, for the present host, the present rack and the fabric
+	finish := func(at place) {
+		s.markStarved(at, sums[at.scope], starved)
+		clear(sums[at.scope])
+	}
+	// Adding up is the costly part, so it is skipped where nothing is guaranteed or nothing is limited.
+	fabric := place{scope: policy.Fabric}
+	canStarve := [3]bool{policy.Fabric: s.hasGuarantees(fabric)}
+	for _, r := range s.Racks {
+		rack := place{scope: policy.Rack, rack: r.Of}
+		hasLimited := r.Status.Limited > 0
+		canStarve[policy.Rack] = hasLimited && s.hasGuarantees(rack)
+		for i, d := range r.Demands {
+			host := placeOf(policy.Machine, d.Host)
+			isFirstOfHost := i == 0 || r.Demands[i-1].Host != d.Host
+			isLastOfHost := i+1 == len(r.Demands) || r.Demands[i+1].Host != d.Host
+			if isFirstOfHost {
+				canStarve[policy.Machine] = hasLimited && s.hasGuarantees(host)
+			}
+			for _, scope := range scopes {
+				if canStarve[scope] {
+					sums[scope].add(scope, r.flow(i))
+				}
+			}
+			if isLastOfHost {
+				finish(host)
+			}
+		}
+		finish(rack)
+	}
+	finish(fabric)
+	return starved
+}
+
+// markStarved marks the services that a full link holds below their guarantee at a place.
+func (s *Site) markStarved(at place, sums totals, starved map[branch][3]bool) {
+	view, _ := at.in(s.Policy)
+	for b, t := range sums {
+		// A service that a max limits is where the operator wants it.
+		isLimitedByCapacity := t.limit != nil && t.limit.Service == nil
+		if isLimitedByCapacity && t.usage < view.Share(b.service, b.direction).Guarantee.Scale(lane.Shortfall) {
+			marks := starved[b]
+			marks[at.scope] = true
+			starved[b] = marks
+		}
+	}
+}
+
+func (s *Site) hasGuarantees(at place) bool {
+	view, _ := at.in(s.Policy)
+	return view.Guaranteed(policy.TX)+view.Guaranteed(policy.RX) > 0
 }

@@ -7,7 +7,16 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// A model plays the control loop forward.
+const (
+	// modelRounds bounds the work for a model whose needs keep moving.
+	modelRounds = 12
+	// balancedRatio is how near a service's two directions must be for it to count as talking to itself.
+	balancedRatio = 0.8
+	// A need that moves by no more than one part in settledPart has settled.
+	settledPart = 1000
+)
+
+// A model predicts where the control loop would settle under another policy.
 //
 // A flow is charged at both ends, and nobody knows which tx lane feeds which rx lane.
 // But where a service sends as much as it receives, it is taken to talk to itself:
@@ -29,19 +38,22 @@ func (l *modelLane) usage() units.Rate { return min(l.need, l.got.Rate) }
 
 // A side is all that a service sends, or all that it receives.
 type side struct {
-	before, modest units.Rate // the usage now, and the part of it that is not hungry
-	hungry         bool
-	after, fed     units.Rate // the usage in the model, and the part of it that is hungry
-	limited        bool
+	before       units.Rate // the measured usage
+	steadyBefore units.Rate // the part of before that is not from hungry lanes
+	after        units.Rate // the usage in the model
+	hungryAfter  units.Rate // the part of after that is from hungry lanes
+	// These hold if they do for any lane.
+	hungry, limited bool
 }
 
+// A circuit is a service's traffic either within racks or across them. It has two sides.
 type circuit struct {
 	service *policy.Service
 	inRack  bool
 }
 
+// settle alternates between allocating and coupling, until no lane's need moves.
 func (m *model) settle(p *policy.Policy) {
-	const rounds = 12
 	demands := make([]allocator.Demand, len(m.lanes))
 	for i := range m.lanes {
 		if l := &m.lanes[i]; l.isHungry() {
@@ -50,15 +62,18 @@ func (m *model) settle(p *policy.Policy) {
 			l.need = l.before.usage
 		}
 	}
-	for round := range rounds {
-		if round > 0 && !m.couple() {
-			return
+	for round := range modelRounds {
+		if round > 0 {
+			moved := m.couple()
+			if !moved {
+				return
+			}
 		}
 		for i, l := range m.lanes {
 			demands[i] = l.Demand
 			demands[i].Rate = l.need.Scale(demand.Room)
 		}
-		allocations, _ := m.allocator.Allocate(p, demands) // these are endpoints of p
+		allocations, _ := m.allocator.Allocate(p, demands) // This cannot fail, because all lanes are endpoints of p.
 		for i, a := range allocations {
 			m.lanes[i].got = a
 		}
@@ -72,24 +87,37 @@ func (m *model) couple() (moved bool) {
 		l := &m.lanes[i]
 		both := sides[circuit{l.Service, l.InRack}]
 		own, other := both[l.Direction], both[1-l.Direction]
-		if min(own.before, other.before) <= max(own.before, other.before).Scale(0.8) {
+		talksToItself := min(own.before, other.before) > max(own.before, other.before).Scale(balancedRatio)
+		if !talksToItself {
 			continue
 		}
-		need := l.before.usage
-		switch {
-		case l.isHungry() && other.limited && own.fed > 0:
-			need = l.usage().Scale(float64(max(other.after-own.modest, 0)) / float64(own.fed))
-		case l.isHungry():
-			need = units.Unlimited
-		case !own.hungry && (other.hungry || other.limited):
-			need = need.Scale(float64(other.after) / float64(own.before))
+		need := l.coupledNeed(own, other)
+		low, high := min(need, l.need), max(need, l.need)
+		if high-low > low/settledPart {
+			moved = true
 		}
-		moved = moved || max(need, l.need)-min(need, l.need) > min(need, l.need)/1000
 		l.need = need
 	}
 	return moved
 }
 
+// coupledNeed returns what a lane would use, given that its own side carries the same traffic as the other.
+func (l *modelLane) coupledNeed(own, other side) units.Rate {
+	switch {
+	case l.isHungry() && other.limited && own.hungryAfter > 0:
+		// The hungry lanes share what the other side's limit leaves beyond the steady ones.
+		left := max(other.after-own.steadyBefore, 0)
+		return l.usage().Scale(float64(left) / float64(own.hungryAfter))
+	case l.isHungry():
+		return units.Unlimited
+	case !own.hungry && (other.hungry || other.limited):
+		// The other side sets the pace, and this side follows in proportion.
+		return l.before.usage.Scale(float64(other.after) / float64(own.before))
+	}
+	return l.before.usage
+}
+
+// sides adds up the lanes of each circuit, by direction.
 func (m *model) sides() map[circuit]*[2]side {
 	sides := map[circuit]*[2]side{}
 	for i := range m.lanes {
@@ -99,11 +127,14 @@ func (m *model) sides() map[circuit]*[2]side {
 			sides[key] = new([2]side)
 		}
 		s := &sides[key][l.Direction]
-		s.before, s.after, s.limited = s.before.Add(l.before.usage), s.after.Add(l.usage()), s.limited || l.got.Limited
+		s.before = s.before.Add(l.before.usage)
+		s.after = s.after.Add(l.usage())
+		s.limited = s.limited || l.got.Limited
 		if l.isHungry() {
-			s.hungry, s.fed = true, s.fed.Add(l.usage())
+			s.hungry = true
+			s.hungryAfter = s.hungryAfter.Add(l.usage())
 		} else {
-			s.modest = s.modest.Add(l.before.usage)
+			s.steadyBefore = s.steadyBefore.Add(l.before.usage)
 		}
 	}
 	return sides

@@ -1,4 +1,8 @@
 // Package metric serves Prometheus metrics that are read off a state at each scrape.
+//
+// Declare each Family once with New, and give Handler a function that adds the present samples.
+// Nothing is kept between scrapes, so the series of a deleted service ends by itself.
+// A sample must have as many labels as its Family, and at most three.
 package metric
 
 import (
@@ -14,6 +18,13 @@ import (
 
 // MostServices bounds the values of the label "service". Further services are added up as "(others)".
 const MostServices = 500
+
+const (
+	// maxLabels is the size of the array that lets a series be a map key.
+	maxLabels = 3
+	// maxConcurrentScrapes bounds the CPU and memory that scrapers can take.
+	maxConcurrentScrapes = 4
+)
 
 // Family is a metric's name, help and labels. It is a counter if the name ends in _total.
 type Family struct {
@@ -35,7 +46,7 @@ type Scrape struct{ samples map[series]float64 }
 
 type series struct {
 	*Family
-	labels [3]string
+	labels [maxLabels]string
 	count  int
 }
 
@@ -46,9 +57,13 @@ func (s Scrape) Add(f *Family, value float64, labels ...string) {
 	s.samples[key] += value
 }
 
-// Flag is Add of 1 or 0.
+// Flag adds 1 to the sample if set is true, and otherwise 0, so that the series exists either way.
 func (s Scrape) Flag(f *Family, set bool, labels ...string) {
-	s.Add(f, map[bool]float64{true: 1}[set], labels...)
+	value := 0.0
+	if set {
+		value = 1
+	}
+	s.Add(f, value, labels...)
 }
 
 // Service returns the label of the policy's service with that index. Unclassified traffic always keeps its own.
@@ -61,6 +76,7 @@ func Service(index int, path string) string {
 
 var build = New("build_info", "The release that is running.", "version")
 
+// collector is a prometheus.Collector. It describes nothing in advance, which lets it send any series.
 type collector func(Scrape)
 
 func (collector) Describe(chan<- *prometheus.Desc) {}
@@ -78,5 +94,5 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 func Handler(collect func(Scrape)) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector(collect), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxConcurrentScrapes})
 }

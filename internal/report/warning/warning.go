@@ -1,4 +1,7 @@
 // Package warning lists the kinds of warning that a controller gives.
+//
+// A Kind fixes a code and a severity, and About adds the subject and the cause.
+// Clients and alert rules match on the codes, so a released code must not change.
 package warning
 
 import (
@@ -61,7 +64,7 @@ func (k Kind) About(subject, cause string) api.Warning {
 	return api.Warning{Code: k.code, Severity: k.severity, Subject: subject, Cause: cause}
 }
 
-// Of returns what the author of a policy should know.
+// Of returns the warnings for a policy's author: what has no effect, what lowers a peak load, and whether it is enforced.
 func Of(p *policy.Policy) (list []api.Warning) {
 	for _, c := range p.Cautions() {
 		list = append(list, NoEffect.About(c.Place.String(), c.Message))
