@@ -4,24 +4,22 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"slices"
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/policy"
 )
 
-// Change is made whole, or not at all.
+// Change puts and deletes documents. It is made whole, or not at all.
 type Change struct {
 	Put    []document.Document
 	Delete []document.ID
 	Terms
 
-	cause Cause
-	basis set // if not nil, what must still be stored
+	cause Cause // for the history; empty means Applied
+	basis set   // if not nil, the change fails with errConflict unless this is still the stored set
 }
 
 // Terms say how a write is made.
@@ -43,7 +41,7 @@ type Edit struct {
 // Result tells what a Change did, or would do.
 type Result struct {
 	Revision int64
-	// Number is that of its Record, or 0 if it has none.
+	// Number identifies the Change's Record in the history. It is 0 if nothing was recorded.
 	Number int64
 	Edits  []Edit
 	// Policy is what the Change puts in force.
@@ -55,15 +53,16 @@ type Result struct {
 // Apply admits and stores a change in one transaction, so that concurrent
 // changes cannot overbook. A refusal is a document.Problems, or the error of Check.
 func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
+	const lockTimeout = 2 * timeout // long enough for one earlier writer to read and to commit
 	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-time.After(2 * timeout):
+	case s.writeLock <- struct{}{}:
+		defer func() { <-s.writeLock }()
+	case <-time.After(lockTimeout):
 		return Result{}, fmt.Errorf("%w: earlier writes are still waiting for it", ErrUnavailable)
 	case <-ctx.Done():
 		return Result{}, ctx.Err()
 	}
-	for {
+	for { // until no other writer comes between the read and the write
 		snap, err := s.read(ctx)
 		if err != nil {
 			return Result{}, err
@@ -73,7 +72,8 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 			return Result{}, err
 		}
 		ops := snap.operations(c)
-		if c.DryRun || len(ops) == 0 && maps.Equal(admitted, snap.admitted) {
+		changesNothing := len(ops) == 0 && maps.Equal(admitted, snap.admitted)
+		if c.DryRun || changesNothing {
 			return result, nil
 		}
 		result.Revision, result.Number, err = s.write(ctx, snap, admitted, Record{Cause: c.cause, Author: c.Author}, ops...)
@@ -83,70 +83,7 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 	}
 }
 
-func (snap *snapshot) decide(now time.Time, c Change) (admitted set, result Result, err error) {
-	result.Revision = snap.revision
-	result.Edits, err = snap.edits(c)
-	if err != nil {
-		return nil, result, err
-	}
-	admitted, err = snap.admit(c, &result)
-	if err != nil {
-		return nil, result, err
-	}
-	if c.Approve != nil {
-		if err := c.Approve(result.Policy); err != nil {
-			return nil, result, err
-		}
-	}
-	var late document.Problems
-	for _, r := range result.Policy.Expired(now) {
-		if slices.ContainsFunc(c.Put, func(doc document.Document) bool { return doc.ID == r.ID }) {
-			late.Add(r.At, "this time has passed; it is %s now", now.UTC().Format(time.RFC3339))
-		}
-	}
-	return admitted, result, late.Err()
-}
-
-func (snap *snapshot) edits(c Change) (edits []Edit, err error) {
-	if c.basis != nil && !maps.Equal(c.basis, snap.stored) {
-		return nil, errOvertaken
-	}
-	for _, id := range c.Delete {
-		edits = append(edits, Edit{ID: id, Before: snap.stored[id]})
-	}
-	for _, doc := range c.Put {
-		edits = append(edits, Edit{doc.ID, snap.stored[doc.ID], doc.Text})
-	}
-	if c.Check != nil {
-		if err := c.Check(snap.stored, edits); err != nil {
-			return nil, err
-		}
-	}
-	for _, id := range c.Delete {
-		if _, stored := snap.stored[id]; !stored && snap.admitted[id] == "" {
-			return nil, snap.stored.notFound(id)
-		}
-	}
-	return edits, nil
-}
-
-// admit returns the set that a change puts in force. A bad document that
-// someone wrote directly blocks nobody: the change is then made to the last good set.
-func (snap *snapshot) admit(c Change, result *Result) (_ set, err error) {
-	next := snap.stored.with(c)
-	result.Policy, err = next.admit(c.Put)
-	if err == nil || snap.damage != nil || maps.Equal(snap.stored, snap.admitted) {
-		return next, err
-	}
-	if _, before := snap.stored.admit(nil); before == nil {
-		return nil, err // what was written directly is good, and about to be recorded
-	}
-	admitted := snap.admitted.with(c)
-	result.Rejected = next.rejection(admitted, err)
-	result.Policy, err = admitted.admit(c.Put)
-	return admitted, err
-}
-
+// operations returns the writes to the documents' own keys. It leaves out texts that are already stored.
 func (snap *snapshot) operations(c Change) (ops []clientv3.Op) {
 	for _, id := range c.Delete {
 		ops = append(ops, clientv3.OpDelete(documentKey(id)))
@@ -157,12 +94,4 @@ func (snap *snapshot) operations(c Change) (ops []clientv3.Op) {
 		}
 	}
 	return ops
-}
-
-func (s set) notFound(id document.ID) error {
-	var names []string
-	for other := range s {
-		names = append(names, other.String())
-	}
-	return fmt.Errorf("document %s %w%s", id, ErrNotFound, strict.Suggest(id.String(), names))
 }

@@ -17,6 +17,18 @@ import (
 	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
+// Settings of the embedded etcd.
+const (
+	// keptRevisions bounds the size of the database. Parley's own history does not depend on old revisions.
+	keptRevisions = "1000"
+	// Raft holds requests in memory until a snapshot, and a few beyond it. Requests can be large, so both counts are low.
+	snapshotEvery     = 200
+	keptAfterSnapshot = 10
+	// The only member need not wait long to elect itself. etcd demands at least five ticks for an election.
+	tickMs     = 50
+	electionMs = 5 * tickMs
+)
+
 // Embed runs a one-member etcd in this process, with its data under dir. If
 // listen is not empty, etcdctl can reach it there, at host:port or unix:PATH.
 func Embed(ctx context.Context, dir, listen string) (*Store, error) {
@@ -66,10 +78,14 @@ func embedConfig(dir, listen string, level zap.AtomicLevel) *embed.Config {
 	}
 	c.EnableGRPCGateway = false // a web page could post to it
 	c.MaxRequestBytes = maxRequest
-	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModeRevision, "1000"
-	c.SnapshotCount, c.SnapshotCatchUpEntries = 200, 10 // raft holds that many requests in memory
-	c.TickMs, c.ElectionMs = 50, 250                    // the only member need not wait long to elect itself
-	core := zapcore.NewCore(zapcore.NewConsoleEncoder(zap.NewDevelopmentEncoderConfig()), zapcore.Lock(os.Stderr), level)
+	c.AutoCompactionMode = embed.CompactorModeRevision
+	c.AutoCompactionRetention = keptRevisions
+	c.SnapshotCount = snapshotEvery
+	c.SnapshotCatchUpEntries = keptAfterSnapshot
+	c.TickMs = tickMs
+	c.ElectionMs = electionMs
+	encoder := zapcore.NewConsoleEncoder(zap.NewDevelopmentEncoderConfig())
+	core := zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), level)
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(core).Named("etcd"))
 	return c
 }

@@ -2,11 +2,8 @@ package store
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"fmt"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,8 +14,11 @@ import (
 	"github.com/parley-sdn/parley/document"
 )
 
-// The history keeps this many records, and at most this many bytes of their texts.
-const keptRecords, keptBytes = 1000, 128 << 20
+// These bound the room that the history takes in etcd. The oldest records go first.
+const (
+	keptRecords = 1000
+	keptBytes   = 128 << 20 // of the texts that the records replaced
+)
 
 // Cause says what made a change.
 type Cause string
@@ -32,7 +32,7 @@ const (
 	Direct     Cause = "etcd"     // a write that did not go through Parley
 )
 
-// Record is one change of the set in force. Records are keys of their own, and so outlast compaction.
+// Record is one change of the set in force. Each has its own key in etcd, and so outlasts compaction.
 type Record struct {
 	Number    int64     `json:"number"` // from 1
 	Time      time.Time `json:"time"`
@@ -41,13 +41,14 @@ type Record struct {
 	Documents []Touched `json:"documents"`
 }
 
-// Touched is a document in a Record.
+// Touched is a document that a Record created, updated or deleted.
 type Touched struct {
 	document.ID
 	Created bool `json:"created,omitempty"`
 	Deleted bool `json:"deleted,omitempty"`
 }
 
+// A storedRecord is the JSON of a Record in etcd.
 type storedRecord struct {
 	Version int `json:"version"`
 	Record
@@ -55,10 +56,12 @@ type storedRecord struct {
 	Bytes int64 `json:"bytes"`
 }
 
+// Numbers in keys are padded with zeros, so that etcd's order of keys is the order of the records.
 func recordKey(number int64) string  { return fmt.Sprintf("%s%012d", historyPrefix, number) }
 func pastFolder(number int64) string { return fmt.Sprintf("%s%012d/", pastPrefix, number) }
 
-// records takes each one's number from its key, so that a damaged record keeps its place. Its Version is 0.
+// records decodes the answer to a read of the history. A damaged record keeps its place in the
+// list: it has the Number from its key, and a Version of 0.
 func records(reply *etcdserverpb.ResponseOp) (list []storedRecord) {
 	for _, kv := range reply.GetResponseRange().GetKvs() {
 		var r storedRecord
@@ -71,134 +74,48 @@ func records(reply *etcdserverpb.ResponseOp) (list []storedRecord) {
 	return list
 }
 
-// record returns the keys for the texts that a new set replaces, and the operations that add
-// it to the history. It returns no operations if the set is the one in force.
+// record prepares the history's entry for putting next in force. It returns the texts that next
+// replaces, by the keys to keep them under, and the operations that add the record.
+// There are no operations if next is already in force.
 func (snap *snapshot) record(r Record, next set) (past map[string]string, ops []clientv3.Op) {
 	before := snap.admitted
 	if snap.damage != nil {
 		before = snap.stored
 	}
-	r.Number, r.Time, r.Cause = snap.newest.Number+1, time.Now().UTC(), cmp.Or(r.Cause, Applied)
-	past, bytes := map[string]string{}, snap.newest.Bytes
+	r.Number = snap.newest.Number + 1
+	r.Time = time.Now().UTC()
+	r.Cause = cmp.Or(r.Cause, Applied)
+	past = map[string]string{}
+	bytes := snap.newest.Bytes
 	for _, e := range before.editsTo(next) {
-		r.Documents = append(r.Documents, Touched{e.ID, e.Before == "", e.After == ""})
+		r.Documents = append(r.Documents, Touched{ID: e.ID, Created: e.Before == "", Deleted: e.After == ""})
 		if e.Before != "" {
-			past[pastFolder(r.Number)+e.String()], bytes = e.Before, bytes+int64(len(e.Before))
+			past[pastFolder(r.Number)+e.String()] = e.Before
+			bytes += int64(len(e.Before))
 		}
 	}
 	if len(r.Documents) == 0 {
 		return past, nil
 	}
-	encoded, _ := json.Marshal(storedRecord{formatVersion, r, bytes}) // it has nothing that could fail
+	newest := storedRecord{Version: formatVersion, Record: r, Bytes: bytes}
+	encoded, _ := json.Marshal(newest) // it has nothing that could fail
 	ops = append(ops, clientv3.OpPut(recordKey(r.Number), string(encoded)))
-	var kept int64
+	return past, append(ops, snap.trimHistory(newest)...)
+}
+
+// trimHistory returns the operations that delete the old records for which a new one leaves no room.
+func (snap *snapshot) trimHistory(newest storedRecord) []clientv3.Op {
+	var firstKept int64
 	for _, old := range snap.oldest {
-		if r.Number-old.Number >= keptRecords || bytes-old.Bytes > keptBytes {
-			kept = old.Number + 1
+		if newest.Number-old.Number >= keptRecords || newest.Bytes-old.Bytes > keptBytes {
+			firstKept = old.Number + 1
 		}
 	}
-	if kept != 0 {
-		ops = append(ops, clientv3.OpDelete(historyPrefix, clientv3.WithRange(recordKey(kept))), clientv3.OpDelete(pastPrefix, clientv3.WithRange(pastFolder(kept))))
+	if firstKept == 0 {
+		return nil
 	}
-	return past, ops
-}
-
-// editsTo returns what makes next of s, in name order.
-func (s set) editsTo(next set) (edits []Edit) {
-	all := maps.Clone(s)
-	maps.Copy(all, next)
-	for id := range all {
-		_, was := s[id]
-		if text, is := next[id]; was != is || s[id] != text {
-			edits = append(edits, Edit{id, s[id], text})
-		}
+	return []clientv3.Op{
+		clientv3.OpDelete(historyPrefix, clientv3.WithRange(recordKey(firstKept))),
+		clientv3.OpDelete(pastPrefix, clientv3.WithRange(pastFolder(firstKept))),
 	}
-	slices.SortFunc(edits, func(a, b Edit) int { return cmp.Compare(a.String(), b.String()) })
-	return edits
-}
-
-// History returns the records that are kept, the newest first.
-func (s *Store) History(ctx context.Context) (list []Record, err error) {
-	reply, err := s.commit(ctx, nil, clientv3.OpGet(historyPrefix, clientv3.WithPrefix()))
-	if err != nil {
-		return nil, err
-	}
-	for _, r := range slices.Backward(records(reply.Responses[0])) {
-		if r.Version != 0 {
-			list = append(list, r.Record)
-		}
-	}
-	return list, nil
-}
-
-// Edits returns a record, and the texts before and after it.
-func (s *Store) Edits(ctx context.Context, number int64) (Record, []Edit, error) {
-	snap, history, err := s.readHistory(ctx)
-	if err != nil {
-		return Record{}, nil, err
-	}
-	i := slices.IndexFunc(history, func(r Record) bool { return r.Number == number })
-	if i < 0 {
-		return Record{}, nil, noRecord(number, history)
-	}
-	touched := history[i].touches
-	before, err := s.recall(ctx, snap.admitted, history, number-1, touched)
-	if err != nil {
-		return Record{}, nil, err
-	}
-	after, err := s.recall(ctx, snap.admitted, history, number, touched)
-	return history[i], before.editsTo(after), err
-}
-
-func (r Record) touches(id document.ID) bool {
-	return slices.ContainsFunc(r.Documents, func(t Touched) bool { return t.ID == id })
-}
-
-// readHistory returns a snapshot, and the records that led to it.
-func (s *Store) readHistory(ctx context.Context) (*snapshot, []Record, error) {
-	snap, err := s.read(ctx)
-	if err != nil {
-		return nil, nil, err
-	}
-	history, err := s.History(ctx)
-	return snap, slices.DeleteFunc(history, func(r Record) bool { return r.Number > snap.newest.Number }), cmp.Or(err, snap.damage)
-}
-
-// recall returns the set in force, with the wanted documents as they were after a record.
-func (s *Store) recall(ctx context.Context, now set, history []Record, number int64, wanted func(document.ID) bool) (set, error) {
-	later := slices.DeleteFunc(slices.Clone(history), func(r Record) bool { return r.Number <= number })
-	if number < 0 || len(history) == 0 || history[0].Number-number != int64(len(later)) {
-		return nil, noRecord(number, history)
-	}
-	then, keys := maps.Clone(now), map[document.ID]string{}
-	for _, r := range later {
-		for _, t := range r.Documents {
-			if wanted(t.ID) {
-				keys[t.ID] = pastFolder(r.Number) + t.String()
-				if t.Created {
-					delete(keys, t.ID)
-					delete(then, t.ID)
-				}
-			}
-		}
-	}
-	for id, key := range keys {
-		reply, err := s.commit(ctx, nil, clientv3.OpGet(key))
-		if err != nil {
-			return nil, err
-		}
-		found := reply.Responses[0].GetResponseRange().GetKvs()
-		if len(found) == 0 {
-			return nil, fmt.Errorf("the earlier text of %s %w at %s", id, ErrNotFound, key)
-		}
-		then[id] = string(found[0].Value)
-	}
-	return then, nil
-}
-
-func noRecord(number int64, history []Record) error {
-	if len(history) == 0 {
-		return fmt.Errorf("change %d %w; the history is empty", number, ErrNotFound)
-	}
-	return fmt.Errorf("change %d %w; the history has %d to %d", number, ErrNotFound, history[len(history)-1].Number, history[0].Number)
 }

@@ -16,8 +16,14 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
-// leaseFor is how long a dead controller stays a member. It is the least that etcd grants by default.
-const leaseFor = 2 * time.Second
+const (
+	// leaseFor is how long a dead controller stays a member. It is the least that etcd grants by default.
+	leaseFor = 2 * time.Second
+	// renewEvery lets a lease survive a few renewals that fail.
+	renewEvery = leaseFor / 5
+	// renewTimeout leaves time for another attempt, which may reach another member of etcd.
+	renewTimeout = leaseFor / 2
+)
 
 // Member is a running controller.
 type Member struct {
@@ -33,7 +39,7 @@ func NewMember(name, address, version string) Member {
 	return Member{name, address, version, rand.Text()}
 }
 
-// members returns the eldest first.
+// members decodes the answer to a read of memberPrefix. The member that joined first comes first.
 func members(reply *etcdserverpb.ResponseOp) (list []Member) {
 	kvs := reply.GetResponseRange().GetKvs()
 	slices.SortFunc(kvs, func(a, b *mvccpb.KeyValue) int { return cmp.Compare(a.CreateRevision, b.CreateRevision) })
@@ -46,69 +52,82 @@ func members(reply *etcdserverpb.ResponseOp) (list []Member) {
 	return list
 }
 
-// Join keeps m among the Members until ctx ends. It takes the place of an earlier process of that name
-// at once, so that a restart need not wait. If a later one takes its own place, it waits until that is gone.
+// Join keeps m among the Members until ctx ends. It replaces an earlier process of the same name
+// at once, so that a restart need not wait. If a later process replaces m, Join waits until that one is gone.
 func (s *Store) Join(ctx context.Context, m Member) {
-	p := presence{Store: s, key: memberPrefix + m.Name}
-	p.value, _ = json.Marshal(m) // strings always encode
-	for ticks := time.Tick(leaseFor / 5); ctx.Err() == nil; {
-		attempt, cancel := context.WithTimeout(ctx, leaseFor/2) // the next may reach another member of etcd
-		_ = p.renew(attempt)                                    // Watch tells of an outage
+	reg := registration{Store: s, key: memberPrefix + m.Name}
+	reg.value, _ = json.Marshal(m) // strings always encode
+	ticks := time.Tick(renewEvery)
+	for ctx.Err() == nil {
+		attempt, cancel := context.WithTimeout(ctx, renewTimeout)
+		_ = reg.renew(attempt) // Watch reports an outage
 		cancel()
 		select {
 		case <-ticks:
 		case <-ctx.Done():
 		}
 	}
-	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaseFor/2)
+	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), renewTimeout)
 	defer cancel()
-	_, _ = s.client.Revoke(leaving, p.lease) // it would lapse anyway
+	_, _ = s.client.Revoke(leaving, reg.lease) // if this fails, the lease expires by itself
 }
 
-type presence struct {
+// A registration is a member's key in etcd, with the lease that keeps it there.
+type registration struct {
 	*Store
 	key    string
 	value  []byte
 	lease  clientv3.LeaseID
-	joined bool
+	joined bool // the key has been written at least once
 }
 
-func (p *presence) renew(ctx context.Context) error {
-	if p.lease != clientv3.NoLease {
-		if _, err := p.client.KeepAliveOnce(ctx, p.lease); errors.Is(err, rpctypes.ErrLeaseNotFound) {
-			p.lease = clientv3.NoLease
-		} else if err != nil {
-			return err
-		}
-	}
-	if p.lease == clientv3.NoLease {
-		granted, err := p.client.Grant(ctx, int64(leaseFor/time.Second))
-		if err != nil {
-			return err
-		}
-		p.lease = granted.ID
+// renew keeps the lease alive and the key present. Only the first write may overwrite another process's key.
+func (r *registration) renew(ctx context.Context) error {
+	if err := r.renewLease(ctx); err != nil {
+		return err
 	}
 	var guards []clientv3.Cmp
-	if p.joined {
-		if found, err := p.client.Get(ctx, p.key, clientv3.WithCountOnly()); err != nil || found.Count > 0 {
+	if r.joined {
+		if found, err := r.client.Get(ctx, r.key, clientv3.WithCountOnly()); err != nil || found.Count > 0 {
 			return err
 		}
-		guards = append(guards, clientv3.Compare(clientv3.Version(p.key), "=", 0))
+		guards = append(guards, clientv3.Compare(clientv3.Version(r.key), "=", 0))
 	}
-	_, err := p.commit(ctx, guards, clientv3.OpPut(p.key, string(p.value), clientv3.WithLease(p.lease)))
-	p.joined = p.joined || err == nil
-	return err
+	if _, err := r.commit(ctx, guards, clientv3.OpPut(r.key, string(r.value), clientv3.WithLease(r.lease))); err != nil {
+		return err
+	}
+	r.joined = true
+	return nil
 }
 
-// Outrank brings a new State, whose Epoch is later than one that a switch has seen. etcd may never
-// have come that far: it may have been restored or replaced, or the switch has had other controllers.
+// renewLease extends the lease, or gets a new one if there is none or it has expired.
+func (r *registration) renewLease(ctx context.Context) error {
+	if r.lease != clientv3.NoLease {
+		_, err := r.client.KeepAliveOnce(ctx, r.lease)
+		if !errors.Is(err, rpctypes.ErrLeaseNotFound) {
+			return err
+		}
+		r.lease = clientv3.NoLease
+	}
+	granted, err := r.client.Grant(ctx, int64(leaseFor/time.Second))
+	if err != nil {
+		return err
+	}
+	r.lease = granted.ID
+	return nil
+}
+
+// Outrank causes a new State, whose Epoch is later than one that a switch has seen. A switch can
+// be ahead of etcd if etcd was restored or replaced, or if the switch has had other controllers.
 func (s *Store) Outrank(ctx context.Context, seen uint64) error {
 	snap, err := s.read(ctx)
 	if err != nil {
 		return err
 	}
-	base := snap.epochBase + uint64(max(int64(seen-snap.epoch()), 0))
-	unchanged := clientv3.Compare(clientv3.ModRevision(epochKey), "<", snap.revision+1)
+	behind := max(int64(seen-snap.epoch()), 0) // a signed difference, since epochs may wrap
+	base := snap.epochBase + uint64(behind)
+	// The write itself raises the revision, which takes the epoch past seen.
+	unchanged := snap.unchanged(epochKey)
 	_, err = s.commit(ctx, []clientv3.Cmp{unchanged}, clientv3.OpPut(epochKey, strconv.FormatUint(base, 10)))
 	return err
 }

@@ -1,9 +1,7 @@
 package store
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
-	"encoding/json"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -17,6 +15,7 @@ import (
 // A set holds the texts of documents.
 type set map[document.ID]string
 
+// with returns a copy of the set, with a change made.
 func (s set) with(c Change) set {
 	result := maps.Clone(s)
 	for _, id := range c.Delete {
@@ -28,9 +27,11 @@ func (s set) with(c Change) set {
 	return result
 }
 
-// admit loads the set. Messages place the given documents where they came from.
+// admit parses the set and checks it as a whole. The given documents stand in for the set's own
+// texts, so that messages about them name the files and lines that they came from.
 func (s set) admit(given []document.Document) (*policy.Policy, error) {
-	docs, stored := append([]document.Document{}, given...), s.with(Change{})
+	docs := append([]document.Document{}, given...)
+	stored := maps.Clone(s)
 	for _, doc := range given {
 		delete(stored, doc.ID)
 	}
@@ -66,48 +67,17 @@ func (s set) rejection(inForce set, cause error) error {
 	return fmt.Errorf("what etcd holds for %s is not in force:\n%w", strings.Join(names, ", "), cause)
 }
 
-// A manifest names the documents of a set, each with the digest of its text.
-type manifest struct {
-	Version   int                                 `json:"version"`
-	Documents map[document.Kind]map[string]string `json:"documents"`
-}
-
-// formatVersion is that of manifests and of records.
-const formatVersion = 1
-
-func digest(text string) string {
-	sum := sha256.Sum256([]byte(text))
-	return hex.EncodeToString(sum[:])
-}
-
-// encode returns the set's manifest, and its texts by their digests.
-func (s set) encode() (encoded string, texts map[string]string) {
-	m := manifest{formatVersion, map[document.Kind]map[string]string{document.Topology: {}, document.Policy: {}}}
-	texts = make(map[string]string, len(s))
-	for id, text := range s {
-		sum := digest(text)
-		m.Documents[id.Kind][id.Name], texts[sum] = sum, text
-	}
-	data, _ := json.Marshal(m) // maps of strings always encode
-	return string(data), texts
-}
-
-func decodeSet(encoded []byte, texts map[string]string) (set, error) {
-	var m manifest
-	if err := json.Unmarshal(encoded, &m); err != nil {
-		return nil, fmt.Errorf("%s is damaged: %w", admittedKey, err)
-	}
-	if m.Version != formatVersion {
-		return nil, fmt.Errorf("%s has version %d, and this release reads version %d", admittedKey, m.Version, formatVersion)
-	}
-	s := set{}
-	for _, kind := range kinds {
-		for name, sum := range m.Documents[kind] {
-			if digest(texts[sum]) != sum {
-				return nil, fmt.Errorf("%s%s is missing or damaged", textPrefix, sum)
-			}
-			s[document.ID{Kind: kind, Name: name}] = texts[sum]
+// editsTo returns the edits that turn s into next, in name order.
+func (s set) editsTo(next set) (edits []Edit) {
+	all := maps.Clone(s)
+	maps.Copy(all, next)
+	for id := range all {
+		_, existed := s[id]
+		text, exists := next[id]
+		if existed != exists || s[id] != text {
+			edits = append(edits, Edit{id, s[id], text})
 		}
 	}
-	return s, nil
+	slices.SortFunc(edits, func(a, b Edit) int { return cmp.Compare(a.String(), b.String()) })
+	return edits
 }

@@ -1,7 +1,17 @@
 // Package store keeps Parley's documents in etcd, embedded or external.
 //
-// Anyone with etcdctl can write a document that cannot be admitted. So the
-// store also keeps a copy of the last set that was, and that set is in force.
+// Open a Store with Embed or Connect. Apply and Rollback change the documents, and Watch reports
+// what is in force. A write reads a snapshot of etcd, checks that the resulting set of documents
+// can be admitted, and commits only if no other write came in between; otherwise it starts again.
+// Each change is recorded in a history. Controllers also find each other here, through Join.
+//
+// Anyone with etcdctl can write a document that cannot be admitted. So the store keeps two sets:
+// the stored set, as operators wrote it, and the admitted set, which is the last good one and is
+// in force. Normally the two are equal.
+//
+// When etcd does not answer, calls fail with ErrUnavailable, and a write has then been made
+// either whole or not at all. Watch keeps the last good policy through an outage, and writes the
+// documents back if etcd returns empty.
 package store
 
 import (
@@ -19,8 +29,17 @@ import (
 	"github.com/parley-sdn/parley/document"
 )
 
-// timeout bounds each call to etcd, whose client would otherwise wait for ever.
-const timeout = 5 * time.Second
+const (
+	// timeout bounds each call to etcd, whose client would otherwise wait for ever.
+	timeout = 5 * time.Second
+	// keepAliveEvery is how often an idle connection is pinged. gRPC allows no shorter time.
+	keepAliveEvery = 10 * time.Second
+	// maxRequest is in bytes. It leaves room for the largest write that the REST API takes.
+	maxRequest = 32 << 20
+)
+
+// reconnectBackoff is much shorter than gRPC's default, whose pauses a member's lease would not outlast.
+var reconnectBackoff = backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: leaseFor / 4}
 
 // The errors that callers can tell apart, beside document.Problems.
 var (
@@ -32,23 +51,28 @@ var (
 // Store is safe for concurrent use, also with other Stores on the same etcd.
 type Store struct {
 	client *clientv3.Client
-	stop   func()        // ends the embedded server
-	turn   chan struct{} // held during a write, so that this Store's writers do not make each other retry
+	stop   func() // ends the embedded server; nil if etcd is external
+	// writeLock is held during a write, so that this Store's writers do not make each other retry.
+	// It is a channel so that a writer can give up waiting.
+	writeLock chan struct{}
 }
 
 func newStore(client *clientv3.Client, stop func()) *Store {
-	return &Store{client: client, stop: stop, turn: make(chan struct{}, 1)}
+	return &Store{client: client, stop: stop, writeLock: make(chan struct{}, 1)}
 }
 
-// Connect uses an external etcd. It does not wait until that answers. secure may be nil.
+// Connect uses an external etcd. It does not wait until etcd answers. With a nil secure there is no TLS.
 func Connect(endpoints []string, secure *tls.Config) (*Store, error) {
 	client, err := clientv3.New(clientv3.Config{
-		Endpoints: endpoints, Logger: zap.NewNop(), MaxCallSendMsgSize: maxRequest,
-		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: timeout, TLS: secure,
-		// A lease would not outlast the usual pauses between attempts.
-		DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff: backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: leaseFor / 4}, MinConnectTimeout: leaseFor,
-		})},
+		Endpoints:            endpoints,
+		TLS:                  secure,
+		Logger:               zap.NewNop(),
+		MaxCallSendMsgSize:   maxRequest,
+		DialKeepAliveTime:    keepAliveEvery,
+		DialKeepAliveTimeout: timeout,
+		DialOptions: []grpc.DialOption{
+			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnectBackoff, MinConnectTimeout: leaseFor}),
+		},
 	})
 	if err != nil {
 		return nil, fmt.Errorf("connect to etcd: %w", err)
@@ -67,7 +91,7 @@ func (s *Store) Close() {
 // IsEmbedded reports whether etcd runs in this process.
 func (s *Store) IsEmbedded() bool { return s.stop != nil }
 
-// Entry is a stored document. It need not be a good one.
+// Entry is a stored document. If it was written directly to etcd, it may be invalid.
 type Entry struct {
 	document.ID
 	Text     string

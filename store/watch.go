@@ -7,19 +7,19 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
-	"strings"
 	"time"
 
-	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/policy"
 )
 
-// probeEvery is how soon a watch notices that etcd is gone, or back.
-const probeEvery = 2 * time.Second
+const (
+	// probeEvery is how soon a watch notices that etcd is gone.
+	probeEvery = 2 * time.Second
+	// retryEvery is how soon it notices that etcd is back.
+	retryEvery = probeEvery / 4
+)
 
 // State is what is in force.
 type State struct {
@@ -29,7 +29,8 @@ type State struct {
 	Revision int64
 	// Members lists the running controllers, the eldest first.
 	Members []Member
-	// Epoch is later for each later State, on whichever controller. Compare two by their difference: it may wrap.
+	// Epoch grows from each State to the next, and all controllers agree on it.
+	// It may wrap, so compare two epochs by the sign of their difference.
 	Epoch uint64
 	// Secret is random, and the same for all who use this etcd.
 	Secret string
@@ -56,59 +57,89 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 			continue
 		}
 		select {
-		case <-time.After(probeEvery / 4):
+		case <-time.After(retryEvery):
 		case <-ctx.Done():
 		}
 	}
 }
 
+// A watcher holds the state of one call of Watch.
 type watcher struct {
 	*Store
 	state   State
 	inForce set // the source of state.Policy
 }
 
+// refresh reads etcd into w.state. It also makes the writes that are due: a missing secret, lost
+// documents, the record of a good direct write, and the removal of expired reservations.
 func (w *watcher) refresh(ctx context.Context) error {
 	snap, err := w.read(ctx)
 	if err != nil {
 		return err
 	}
 	if snap.secret == "" {
-		absent := clientv3.Compare(clientv3.ModRevision(secretKey), "<", snap.revision+1)
-		if _, err := w.commit(ctx, []clientv3.Cmp{absent}, clientv3.OpPut(secretKey, cmp.Or(w.state.Secret, rand.Text()))); err != nil {
-			return err
-		}
-		return w.refresh(ctx)
+		return w.createSecret(ctx, snap)
 	}
-	if snap.newest.Number == 0 && len(snap.stored) == 0 && len(w.inForce) > 0 {
+	isEmpty := snap.newest.Number == 0 && len(snap.stored) == 0
+	if isEmpty && len(w.inForce) > 0 {
 		return w.recover(ctx, snap)
 	}
-	w.state.Secret, w.state.Members, w.state.Epoch = snap.secret, snap.members, snap.epoch()
-	w.state.Revision, w.state.Rejected = snap.revision, w.enforce(snap.stored)
-	switch {
-	case w.state.Rejected != nil:
-		err := snap.damage
-		if err == nil {
-			err = w.enforce(snap.admitted)
-		}
-		if err != nil {
-			w.state.Rejected = errors.Join(w.state.Rejected, fmt.Errorf("the last good set cannot be loaded: %w", err))
-		}
-		w.state.Rejected = snap.stored.rejection(w.inForce, w.state.Rejected)
-	case !maps.Equal(snap.stored, snap.admitted):
-		// If the snapshot is out of date, the watch fires at once.
-		_, _, err = w.write(ctx, snap, snap.stored, Record{Cause: Direct})
-	}
-	if c := w.expiry(); err == nil && len(c.Delete) > 0 {
-		c.basis = snap.stored
-		if _, err = w.Apply(ctx, c); err == nil || errors.Is(err, errOvertaken) {
-			return w.refresh(ctx)
+	w.state.Secret = snap.secret
+	w.state.Members = snap.members
+	w.state.Epoch = snap.epoch()
+	w.state.Revision = snap.revision
+	w.state.Rejected = w.enforceStored(snap)
+	if w.state.Rejected == nil && !maps.Equal(snap.stored, snap.admitted) {
+		// If the snapshot is out of date, this writes nothing, and the watch fires at once.
+		if _, _, err := w.write(ctx, snap, snap.stored, Record{Cause: Direct}); err != nil {
+			return err
 		}
 	}
-	return err
+	return w.removeExpired(ctx, snap)
 }
 
-// recover gives the documents back to an etcd that has lost them. Deleting them would have left a history.
+// createSecret stores a secret, unless another controller is quicker, and refreshes again.
+// It reuses the secret that it knows, if it knows one.
+func (w *watcher) createSecret(ctx context.Context, snap *snapshot) error {
+	secret := cmp.Or(w.state.Secret, rand.Text())
+	guards := []clientv3.Cmp{snap.unchanged(secretKey)}
+	if _, err := w.commit(ctx, guards, clientv3.OpPut(secretKey, secret)); err != nil {
+		return err
+	}
+	return w.refresh(ctx)
+}
+
+// enforceStored puts the stored set in force. If that is bad, it falls back on the last good set, and returns why.
+func (w *watcher) enforceStored(snap *snapshot) error {
+	cause := w.enforce(snap.stored)
+	if cause == nil {
+		return nil
+	}
+	fallbackErr := snap.damage
+	if fallbackErr == nil {
+		fallbackErr = w.enforce(snap.admitted)
+	}
+	if fallbackErr != nil {
+		cause = errors.Join(cause, fmt.Errorf("the last good set cannot be loaded: %w", fallbackErr))
+	}
+	return snap.stored.rejection(w.inForce, cause)
+}
+
+// removeExpired deletes the reservations that have expired, if there are any, and then refreshes again.
+func (w *watcher) removeExpired(ctx context.Context, snap *snapshot) error {
+	c := w.expiry()
+	if len(c.Delete) == 0 {
+		return nil
+	}
+	c.basis = snap.stored
+	if _, err := w.Apply(ctx, c); err != nil && !errors.Is(err, errConflict) {
+		return err
+	}
+	return w.refresh(ctx)
+}
+
+// recover writes the documents back to an etcd that has lost them, and refreshes again.
+// A loss is told from a deletion by the history, which a deletion would have left behind.
 func (w *watcher) recover(ctx context.Context, snap *snapshot) error {
 	var ops []clientv3.Op
 	for id, text := range w.inForce {
@@ -131,55 +162,15 @@ func (w *watcher) expiry() Change {
 	return c
 }
 
+// enforce makes a set the State's policy. If the set cannot be admitted, nothing changes.
 func (w *watcher) enforce(s set) error {
 	if w.state.Policy != nil && maps.Equal(s, w.inForce) {
 		return nil
 	}
 	p, err := s.admit(nil)
 	if err == nil {
-		w.state.Policy, w.inForce = p, s
+		w.state.Policy = p
+		w.inForce = s
 	}
 	return err
-}
-
-// await returns when something may have changed. That includes a watch that
-// compaction or a lost leader ended.
-func (w *watcher) await(ctx context.Context) {
-	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
-	defer cancel()
-	changed := make(chan struct{})
-	go func() { // opening a watch blocks while etcd is away
-		defer close(changed)
-		for reply := range w.client.Watch(ctx, root, clientv3.WithPrefix(), clientv3.WithRev(w.state.Revision+1)) {
-			if reply.Err() != nil || slices.ContainsFunc(reply.Events, changesState) {
-				return
-			}
-		}
-	}()
-	for {
-		var expired <-chan time.Time // set anew each time, since the wall clock may be stepped
-		if p := w.state.Policy; p != nil && len(p.Reservations) > 0 {
-			expired = time.After(time.Until(p.Reservations[0].Expires))
-		}
-		select {
-		case <-changed:
-			return
-		case <-expired:
-			return
-		case <-time.After(probeEvery):
-			// A revision that went back means that etcd was restored from a backup.
-			// One that went on in silence may mean that the watch hangs on a member that is cut off.
-			reply, err := w.commit(ctx, nil, clientv3.OpGet(admittedKey, clientv3.WithKeysOnly()), clientv3.OpGet(memberPrefix, clientv3.WithPrefix()))
-			if err != nil || reply.Header.Revision < w.state.Revision || !slices.Equal(members(reply.Responses[1]), w.state.Members) ||
-				slices.ContainsFunc(reply.Responses[0].GetResponseRange().GetKvs(), func(kv *mvccpb.KeyValue) bool { return kv.ModRevision > w.state.Revision }) {
-				return
-			}
-		}
-	}
-}
-
-func changesState(e *clientv3.Event) bool {
-	key := string(e.Kv.Key)
-	return key == admittedKey || key == secretKey || key == epochKey || strings.HasPrefix(key, memberPrefix) ||
-		slices.ContainsFunc(kinds, func(k document.Kind) bool { return strings.HasPrefix(key, kindPrefix(k)) })
 }
