@@ -29,7 +29,7 @@ func (c collection) list(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	entries = slices.DeleteFunc(entries, func(e store.Entry) bool { return !r.sees(e.ID, e.Text) })
+	entries = slices.DeleteFunc(entries, func(e store.Entry) bool { return !r.mayAccess(e.ID, e.Text) })
 	result := api.Documents{Documents: []api.Document{}}
 	entries, result.Next = page(r, entries, func(e store.Entry) string { return e.Name })
 	if r.err != nil {
@@ -42,7 +42,9 @@ func (c collection) list(w http.ResponseWriter, r *request) error {
 		}
 	}
 	for _, e := range entries {
-		result.Documents = append(result.Documents, api.Document{ID: e.ID, Revision: e.Revision, ETag: tagOf(e.Text), Expires: expiries[e.ID], Text: e.Text})
+		result.Documents = append(result.Documents, api.Document{
+			ID: e.ID, Revision: e.Revision, ETag: tagOf(e.Text), Expires: expiries[e.ID], Text: e.Text,
+		})
 	}
 	return reply(w, result)
 }
@@ -52,11 +54,11 @@ func (c collection) get(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	if !r.sees(entry.ID, entry.Text) {
+	if !r.mayAccess(entry.ID, entry.Text) {
 		return r.notOwn(entry.ID)
 	}
 	w.Header().Set("ETag", tagOf(entry.Text))
-	if r.names("If-None-Match", tagOf(entry.Text)) {
+	if r.matchesTag("If-None-Match", tagOf(entry.Text)) {
 		w.WriteHeader(http.StatusNotModified)
 		return nil
 	}

@@ -138,7 +138,7 @@ func TestOneClientCannotTakeItAll(t *testing.T) {
 		return conn, err
 	}
 	var last net.Conn
-	for range mostPerAddress {
+	for range maxPerAddress {
 		last = must(ask("127.0.0.1"))
 	}
 	if _, err := ask("127.0.0.1"); err == nil {

@@ -12,7 +12,9 @@ import (
 )
 
 func (s *server) history(w http.ResponseWriter, r *request) error {
-	only, limit, after := r.documents("document"), one(r, "limit", positive), int64(one(r, "after", positive))
+	only := r.documents("document")
+	limit := param(r, "limit", positive)
+	after := int64(param(r, "after", positive))
 	if r.err != nil {
 		return r.err
 	}
@@ -23,14 +25,15 @@ func (s *server) history(w http.ResponseWriter, r *request) error {
 	result := api.History{Records: []api.Record{}}
 	for _, record := range records {
 		wanted := len(only) == 0 || slices.ContainsFunc(record.Documents, func(t store.Touched) bool { return slices.Contains(only, t.ID) })
-		if !wanted || after != 0 && record.Number >= after {
+		onEarlierPage := after != 0 && record.Number >= after // the newest record comes first
+		if !wanted || onEarlierPage {
 			continue
 		}
 		if len(result.Records) == limit && limit != 0 {
 			result.Next = strconv.FormatInt(result.Records[limit-1].Number, 10)
 			break
 		}
-		result.Records = append(result.Records, describe(record))
+		result.Records = append(result.Records, toRecord(record))
 	}
 	return reply(w, result)
 }
@@ -44,12 +47,12 @@ func (s *server) record(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	result := describe(record)
+	result := toRecord(record)
 	result.Changes = changes(edits, true)
 	return reply(w, result)
 }
 
-func describe(r store.Record) api.Record {
+func toRecord(r store.Record) api.Record {
 	record := api.Record{Number: r.Number, Time: r.Time, Cause: string(r.Cause), Author: r.Author}
 	for _, t := range r.Documents {
 		record.Changes = append(record.Changes, api.Change{ID: t.ID, Action: action(t.Created, t.Deleted)})

@@ -17,32 +17,39 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// A stream has an event this often, and ends if its client takes this long over one.
-const streamEvery, streamPatience = time.Second, 10 * time.Second
+const (
+	// streamEvery is the time between a stream's events. Each rack has a round as often.
+	streamEvery = time.Second
+	// streamWriteTimeout ends the stream of a client that has stopped reading.
+	streamWriteTimeout = 10 * time.Second
+)
 
-// look returns the site, and the endpoints that the request picks.
-func (s *server) look(r *request) (*insight.Site, insight.Selection, error) {
+// selection returns the state of the site, and the endpoints that the request's parameters pick.
+func (s *server) selection(r *request) (*insight.Site, insight.Selection, error) {
 	site, err := s.controller.Site()
 	if err != nil {
 		return nil, insight.Selection{}, refuse(http.StatusServiceUnavailable, "%v", err)
 	}
-	sel, err := site.Select(one(r, "host", strict.Text), one(r, "rack", strict.Text), one(r, "service", strict.Text))
-	for _, dir := range all(r, "direction", policy.ParseDirection) {
+	host := param(r, "host", strict.Text)
+	rack := param(r, "rack", strict.Text)
+	service := param(r, "service", strict.Text)
+	sel, err := site.Select(host, rack, service)
+	for _, dir := range params(r, "direction", policy.ParseDirection) {
 		sel.Direction = &dir
 	}
 	return site, sel, cmp.Or(r.err, err)
 }
 
 func (s *server) listAllocations(r *request) (result api.Allocations, err error) {
-	site, sel, err := s.look(r)
+	site, sel, err := s.selection(r)
 	if err != nil {
 		return result, err
 	}
 	list := site.Endpoints(sel)
-	if one(r, "limited", flag) {
+	if param(r, "limited", flag) {
 		list = slices.DeleteFunc(list, func(e api.Endpoint) bool { return !e.Limited })
 	}
-	// A comma sorts before all that a name can hold.
+	// A comma sorts before every character of a name, so these keys are in the order of the list.
 	result.Endpoints, result.Next = page(r, list, func(e api.Endpoint) string { return e.Host + "," + e.Service + "," + e.Direction })
 	return result, r.err
 }
@@ -55,6 +62,8 @@ func (s *server) allocations(w http.ResponseWriter, r *request) error {
 	return reply(w, result)
 }
 
+// stream sends the allocations as server-sent events. Once the status has been sent, it can
+// report a failure only by ending the stream.
 func (s *server) stream(w http.ResponseWriter, r *request) error {
 	result, err := s.listAllocations(r)
 	if err != nil {
@@ -63,27 +72,39 @@ func (s *server) stream(w http.ResponseWriter, r *request) error {
 	w.Header().Set("Content-Type", "text/event-stream")
 	w.Header().Set("Cache-Control", "no-store")
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Time{}) // that of the request would end the stream
-	for ticks := time.Tick(streamEvery); err == nil && r.Method == http.MethodGet; result, err = s.listAllocations(r) {
-		data, _ := json.Marshal(result) // it has nothing that could fail
-		_ = control.SetWriteDeadline(time.Now().Add(streamPatience))
-		if _, err := fmt.Fprintf(w, "data: %s\n\n", data); err != nil || control.Flush() != nil {
-			break
-		}
+	_ = control.SetReadDeadline(time.Time{}) // the server's read timeout would end the stream
+	if r.Method != http.MethodGet {
+		return nil
+	}
+	ticks := time.Tick(streamEvery)
+	for sendEvent(w, control, result) == nil {
 		select {
 		case <-ticks:
-			if _, err := s.admit(w, r.Request, holders); err != nil {
-				return nil //nolint:nilerr // its token has been revoked
-			}
 		case <-r.Context().Done():
 			return nil
 		}
+		if _, err := s.admit(w, r.Request, anyToken); err != nil { // its token may have been revoked
+			break
+		}
+		result, err = s.listAllocations(r)
+		if err != nil {
+			break
+		}
 	}
-	return nil //nolint:nilerr // the status has been sent, and the end of the stream must do
+	return nil //nolint:nilerr // the status has been sent
+}
+
+func sendEvent(w http.ResponseWriter, control *http.ResponseController, event api.Allocations) error {
+	data, _ := json.Marshal(event) // it has nothing that could fail
+	_ = control.SetWriteDeadline(time.Now().Add(streamWriteTimeout))
+	if _, err := fmt.Fprintf(w, "data: %s\n\n", data); err != nil {
+		return err
+	}
+	return control.Flush()
 }
 
 func (s *server) services(w http.ResponseWriter, r *request) error {
-	site, sel, err := s.look(r)
+	site, sel, err := s.selection(r)
 	if err != nil {
 		return err
 	}
@@ -96,7 +117,7 @@ func (s *server) services(w http.ResponseWriter, r *request) error {
 }
 
 func (s *server) explain(w http.ResponseWriter, r *request) error {
-	site, sel, err := s.look(r)
+	site, sel, err := s.selection(r)
 	if err != nil {
 		return err
 	}
@@ -107,7 +128,7 @@ func (s *server) explain(w http.ResponseWriter, r *request) error {
 }
 
 func (s *server) classify(w http.ResponseWriter, r *request) error {
-	site, _, err := s.look(r)
+	site, _, err := s.selection(r)
 	if err != nil {
 		return err
 	}
@@ -119,11 +140,11 @@ func (s *server) classify(w http.ResponseWriter, r *request) error {
 }
 
 func (s *server) headroom(w http.ResponseWriter, r *request) error {
-	site, sel, err := s.look(r)
+	site, sel, err := s.selection(r)
 	if err != nil {
 		return err
 	}
-	least := one(r, "free", units.ParseRate)
+	least := param(r, "free", units.ParseRate)
 	rooms := slices.DeleteFunc(site.Headroom(sel), func(room api.Room) bool { return room.TX != nil && min(*room.TX, *room.RX) < least })
 	var result api.Headroom
 	result.Places, result.Next = pageInOrder(r, rooms, func(room api.Room) string { return room.Scope + "," + room.Name })
@@ -135,9 +156,11 @@ func (s *server) headroom(w http.ResponseWriter, r *request) error {
 
 func (s *server) status(w http.ResponseWriter, r *request) error {
 	status := s.controller.Status()
-	if withHosts := one(r, "hosts", flag); r.err != nil {
+	withHosts := param(r, "hosts", flag)
+	if r.err != nil {
 		return r.err
-	} else if !withHosts && r.query.Has("hosts") {
+	}
+	if r.query.Has("hosts") && !withHosts { // hosts are listed by default
 		for i := range status.Racks {
 			status.Racks[i].Hosts = nil
 		}
@@ -149,5 +172,5 @@ func (s *server) ready(w http.ResponseWriter, r *request) error {
 	if err := s.controller.Ready(); err != nil {
 		return refuse(http.StatusServiceUnavailable, "%v", err)
 	}
-	return text("text/plain", "ok\n")(w, r)
+	return fixedText("text/plain", "ok\n")(w, r)
 }

@@ -13,21 +13,23 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// refusing is a handler that has written nothing if it fails.
-type refusing func(http.ResponseWriter, *http.Request) error
+// A handlerFunc returns its error instead of sending it. It must have written nothing if it fails.
+type handlerFunc func(http.ResponseWriter, *http.Request) error
 
-func (h refusing) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (h handlerFunc) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	if err := h(w, r); err != nil {
-		refusal := classify(err)
+		refusal := toRefusal(err)
 		w.Header().Set("Content-Type", "application/json")
 		w.WriteHeader(refusal.Status)
 		_ = json.NewEncoder(w).Encode(refusal) // fails only if the client is gone
 	}
 }
 
+// refuse returns an error whose code is the name of its status, such as "not_found".
 func refuse(status int, format string, args ...any) *api.Error {
-	return &api.Error{Status: status, Code: strings.ReplaceAll(strings.ToLower(http.StatusText(status)), " ", "_"), Message: fmt.Sprintf(format, args...)}
+	code := strings.ReplaceAll(strings.ToLower(http.StatusText(status)), " ", "_")
+	return &api.Error{Status: status, Code: code, Message: fmt.Sprintf(format, args...)}
 }
 
 func badParameter(name string, cause error) *api.Error {
@@ -36,7 +38,8 @@ func badParameter(name string, cause error) *api.Error {
 	return refusal
 }
 
-func classify(err error) *api.Error {
+// toRefusal picks the status and the code for a handler's error.
+func toRefusal(err error) *api.Error {
 	if refusal, ok := errors.AsType[*api.Error](err); ok {
 		return refusal
 	}

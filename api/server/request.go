@@ -16,7 +16,8 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
-// A request notes the first parameter that is wrong, so that err needs one check after all are read.
+// A request is an HTTP request with its caller and its parsed query. Reading a parameter that is
+// wrong sets err, and the first error stays. A handler must check err after it has read them all.
 type request struct {
 	*http.Request
 	holder access.Holder
@@ -24,6 +25,7 @@ type request struct {
 	err    error
 }
 
+// newRequest parses the query. Under /v1/, it refuses any parameter that is not listed.
 func newRequest(r *http.Request, parameters []string) (*request, error) {
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
@@ -37,8 +39,8 @@ func newRequest(r *http.Request, parameters []string) (*request, error) {
 	return &request{Request: r, query: query}, nil
 }
 
-// all returns every value of a parameter.
-func all[T any](r *request, name string, parse func(string) (T, error)) (values []T) {
+// params returns every value of a query parameter.
+func params[T any](r *request, name string, parse func(string) (T, error)) (values []T) {
 	for _, text := range r.query[name] {
 		value, err := parse(text)
 		values = append(values, value)
@@ -49,9 +51,9 @@ func all[T any](r *request, name string, parse func(string) (T, error)) (values 
 	return values
 }
 
-// one returns the value of a parameter, or zero.
-func one[T any](r *request, name string, parse func(string) (T, error)) (value T) {
-	values := all(r, name, parse)
+// param returns the value of a query parameter that may be given once, or zero if it is absent.
+func param[T any](r *request, name string, parse func(string) (T, error)) (value T) {
+	values := params(r, name, parse)
 	if len(values) > 1 && r.err == nil {
 		r.err = badParameter(name, errors.New("it is given twice"))
 	}
@@ -61,7 +63,7 @@ func one[T any](r *request, name string, parse func(string) (T, error)) (value T
 	return value
 }
 
-// flag takes a parameter with no value as true.
+// flag parses a boolean parameter. One that has no value, as in "?limited", is true.
 func flag(text string) (bool, error) {
 	if text == "" || text == "1" || text == "0" {
 		return text != "0", nil
@@ -71,8 +73,9 @@ func flag(text string) (bool, error) {
 
 var positive = strict.Between(1, math.MaxInt32)
 
+// documents returns the documents that a parameter names, sorted and without repeats.
 func (r *request) documents(name string) []document.ID {
-	ids := all(r, name, document.ParseID)
+	ids := params(r, name, document.ParseID)
 	slices.SortFunc(ids, func(a, b document.ID) int { return cmp.Compare(a.String(), b.String()) })
 	return slices.Compact(ids)
 }
@@ -80,22 +83,25 @@ func (r *request) documents(name string) []document.ID {
 // page returns the part of a list that the request asks for. The list is sorted by
 // key, so that a page begins in the right place even if the item before it has gone.
 func page[T any](r *request, items []T, key func(T) string) (some []T, next string) {
-	limit, after := one(r, "limit", positive), one(r, "after", strict.Text)
-	items = items[sort.Search(len(items), func(i int) bool { return key(items[i]) > after }):]
-	if limit > 0 && len(items) > limit {
-		return items[:limit], key(items[limit-1])
-	}
-	return append([]T{}, items...), ""
+	limit, after := param(r, "limit", positive), param(r, "after", strict.Text)
+	start := sort.Search(len(items), func(i int) bool { return key(items[i]) > after })
+	return firstPage(items[start:], limit, key)
 }
 
-// pageInOrder is page for a list in the order of the documents, which changes only with them.
+// pageInOrder is like page, for a list that is in the order of the documents and not sorted by key.
+// If the item before the page has gone, the request is refused.
 func pageInOrder[T any](r *request, items []T, key func(T) string) (some []T, next string) {
-	limit, after := one(r, "limit", positive), one(r, "after", strict.Text)
+	limit, after := param(r, "limit", positive), param(r, "after", strict.Text)
 	i := slices.IndexFunc(items, func(item T) bool { return key(item) == after })
 	if after != "" && i < 0 && r.err == nil {
 		r.err = badParameter("after", fmt.Errorf("%q is no longer in the list; start again", after))
 	}
-	items = items[i+1:]
+	return firstPage(items[i+1:], limit, key)
+}
+
+// firstPage returns up to limit items, or all if limit is 0. If more follow, next is the key of
+// the last one returned. The page is never nil, so that an empty one is [] in JSON.
+func firstPage[T any](items []T, limit int, key func(T) string) (some []T, next string) {
 	if limit > 0 && len(items) > limit {
 		return items[:limit], key(items[limit-1])
 	}

@@ -22,10 +22,12 @@ func (s *server) apply(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	if len(c.Delete) == 0 || slices.ContainsFunc(files, func(f document.File) bool { return len(f.Data) > 0 }) {
+	hasBody := slices.ContainsFunc(files, func(f document.File) bool { return len(f.Data) > 0 })
+	if hasBody || len(c.Delete) == 0 {
 		c.Put, err = document.Read(files...)
 	}
-	if err != nil && len(c.Put) > 0 { // the others' problems are worth knowing too
+	if err != nil && len(c.Put) > 0 {
+		// Some documents could not be read. A dry run of the rest lets the answer list their problems too.
 		c.Terms = r.terms(true, func(map[document.ID]string) error { return nil })
 		_, more := s.store.Apply(r.Context(), c)
 		err = strict.Join(err, more)
@@ -43,52 +45,73 @@ func (s *server) apply(w http.ResponseWriter, r *request) error {
 }
 
 func (s *server) rollback(w http.ResponseWriter, r *request) error {
-	to, only := one(r, "to", positive), r.documents("document")
+	to := param(r, "to", positive)
+	only := r.documents("document")
 	return s.write(w, r, nil, func(t store.Terms) (store.Result, error) {
 		return s.store.Rollback(r.Context(), store.Rollback{To: int64(to), Only: only, Terms: t})
 	})
 }
 
-// write answers for a write to one document, or with nil to the whole set.
+// write runs a write through do, and sends the answer. The request's conditional headers apply
+// to the document id, or to the whole set if id is nil.
 func (s *server) write(w http.ResponseWriter, r *request, id *document.ID, do func(store.Terms) (store.Result, error)) error {
-	applied := api.Applied{DryRun: one(r, "dry_run", flag)}
+	dryRun := param(r, "dry_run", flag)
 	if r.err != nil {
 		return r.err
 	}
-	var stored map[document.ID]string
-	result, err := do(r.terms(applied.DryRun, func(now map[document.ID]string) error {
-		stored = maps.Clone(now)
+	var stored map[document.ID]string // the texts from which the answer's ETags are made
+	checkETag := func(current map[document.ID]string) error {
+		stored = maps.Clone(current)
 		if id != nil {
 			return r.precondition(id.String(), tagOf(stored[*id]))
 		}
 		return r.precondition("the set of documents", tagOfAll(stored))
-	}))
+	}
+	result, err := do(r.terms(dryRun, checkETag))
 	if err != nil {
 		return err
 	}
-	applied.Revision, applied.Number = result.Revision, result.Number
-	applied.Changes, applied.Warnings = changes(result.Edits, applied.DryRun), warning.Of(result.Policy)
-	if result.Rejected != nil {
-		applied.Warnings = append(applied.Warnings, warning.BadDocument.About("etcd", result.Rejected.Error()))
-	}
-	if !applied.DryRun {
+	applied := toApplied(result, dryRun)
+	if dryRun {
+		if site, err := s.controller.Site(); err == nil {
+			applied.Forecast = site.Forecast(result.Policy)
+		}
+	} else {
 		if result.Number != 0 {
 			s.controller.Await(r.Context(), result.Revision)
 		}
-		for _, e := range result.Edits {
-			stored[e.ID] = e.After
-			if e.After == "" {
-				delete(stored, e.ID)
-			}
-		}
-	} else if site, err := s.controller.Site(); err == nil {
-		applied.Forecast = site.Forecast(result.Policy)
+		applyEdits(stored, result.Edits)
 	}
 	applied.ETag = tagOfAll(stored)
 	if id != nil && stored[*id] != "" {
 		w.Header().Set("ETag", tagOf(stored[*id]))
 	}
 	return reply(w, applied)
+}
+
+// toApplied returns the answer to a write, without its ETag and forecast.
+func toApplied(result store.Result, dryRun bool) api.Applied {
+	applied := api.Applied{
+		Revision: result.Revision,
+		Number:   result.Number,
+		DryRun:   dryRun,
+		Changes:  changes(result.Edits, dryRun),
+		Warnings: warning.Of(result.Policy),
+	}
+	if result.Rejected != nil {
+		applied.Warnings = append(applied.Warnings, warning.BadDocument.About("etcd", result.Rejected.Error()))
+	}
+	return applied
+}
+
+func applyEdits(texts map[document.ID]string, edits []store.Edit) {
+	for _, e := range edits {
+		if e.After == "" {
+			delete(texts, e.ID)
+		} else {
+			texts[e.ID] = e.After
+		}
+	}
 }
 
 func changes(edits []store.Edit, withDiffs bool) []api.Change {
@@ -98,14 +121,20 @@ func changes(edits []store.Edit, withDiffs bool) []api.Change {
 		if e.Before == e.After && e.After != "" {
 			list[i].Action = api.Unchanged
 		} else if withDiffs {
-			_, list[i].Diff, _ = strings.Cut(string(diff.Diff("a/"+e.String(), lines(e.Before), "b/"+e.String(), lines(e.After))), "\n")
+			list[i].Diff = unifiedDiff(e)
 		}
 	}
 	return list
 }
 
-// lines evens out the line ends, which mean nothing.
-func lines(text string) []byte {
+func unifiedDiff(e store.Edit) string {
+	full := diff.Diff("a/"+e.String(), normalizeLineEnds(e.Before), "b/"+e.String(), normalizeLineEnds(e.After))
+	_, body, _ := strings.Cut(string(full), "\n") // the first line only repeats the two names
+	return body
+}
+
+// normalizeLineEnds ends every line with "\n", so that a diff does not show mere line ends as changes.
+func normalizeLineEnds(text string) []byte {
 	if text == "" {
 		return nil
 	}
