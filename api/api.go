@@ -1,4 +1,12 @@
 // Package api holds the JSON of a controller's REST routes, and a client for them.
+//
+// Each method of Client is one request, and returns the type of that route's answer. A write
+// is made whole or not at all. It can be a dry run, and can depend on an ETag; see Write. Long
+// lists come in pages: pass an answer's Next as the Filter's After to get the following page.
+// Rates are in bits per second.
+//
+// If the controller refuses a request, the error is an *Error, whose Code is meant for programs.
+// Any other error means that no usable answer came, and a write may then have been made or not.
 package api
 
 import (
@@ -14,7 +22,7 @@ const MaxBody = 16 << 20
 // Allocations is the answer to GET /v1/allocations.
 type Allocations struct {
 	Endpoints []Endpoint `json:"endpoints"`
-	// Next is the After of the next page, if there is one. Other lists have the same.
+	// Next is the Filter.After that gets the next page, or empty on the last page. All lists are paged this way.
 	Next string `json:"next,omitempty"`
 }
 

@@ -25,7 +25,7 @@ type Client struct {
 	HTTP   *http.Client // http.DefaultClient if nil
 }
 
-// Filter narrows a list. Its zero fields narrow nothing, and each route takes just some of them.
+// Filter narrows a list. A field that is zero has no effect. A route refuses the fields that it does not take.
 type Filter struct {
 	Host, Rack string
 	Service    string // with all that is under it
@@ -39,13 +39,13 @@ type Filter struct {
 
 func (f Filter) query() url.Values {
 	q := url.Values{}
-	set(q, "host", f.Host)
-	set(q, "rack", f.Rack)
-	set(q, "service", f.Service)
-	set(q, "direction", f.Direction)
-	set(q, "limited", f.Limited)
-	set(q, "limit", f.Limit)
-	set(q, "after", f.After)
+	setUnlessZero(q, "host", f.Host)
+	setUnlessZero(q, "rack", f.Rack)
+	setUnlessZero(q, "service", f.Service)
+	setUnlessZero(q, "direction", f.Direction)
+	setUnlessZero(q, "limited", f.Limited)
+	setUnlessZero(q, "limit", f.Limit)
+	setUnlessZero(q, "after", f.After)
 	if f.Free != 0 {
 		q.Set("free", fmt.Sprintf("%dbit", f.Free))
 	}
@@ -55,13 +55,14 @@ func (f Filter) query() url.Values {
 // Write says how a write is made.
 type Write struct {
 	DryRun bool // tell what it would do, and store nothing
-	// IfMatch is an ETag: of the document for Delete of just one, and else of an Applied.
+	// IfMatch, unless it is empty, makes the write fail if the documents have changed. For a
+	// Delete of one document it is that Document's ETag. Otherwise it is the ETag of an earlier Applied.
 	IfMatch string
 }
 
 func (w Write) request(method, path string) request {
 	r := request{method: method, path: path, query: url.Values{}, header: http.Header{}}
-	set(r.query, "dry_run", w.DryRun)
+	setUnlessZero(r.query, "dry_run", w.DryRun)
 	if w.IfMatch != "" {
 		r.header.Set("If-Match", w.IfMatch)
 	}
@@ -70,7 +71,8 @@ func (w Write) request(method, path string) request {
 
 // Apply stores all the documents in the files, or none.
 func (c Client) Apply(ctx context.Context, w Write, files ...document.File) (Applied, error) {
-	r, body := w.request(http.MethodPost, "/v1/apply"), new(bytes.Buffer)
+	r := w.request(http.MethodPost, "/v1/apply")
+	body := new(bytes.Buffer)
 	form := multipart.NewWriter(body)
 	for _, file := range files {
 		part, _ := form.CreateFormFile("file", file.Name) // a Buffer takes all writes
@@ -85,7 +87,8 @@ func (c Client) Apply(ctx context.Context, w Write, files ...document.File) (App
 // Delete removes all the documents, or none.
 func (c Client) Delete(ctx context.Context, w Write, ids ...document.ID) (Applied, error) {
 	if len(ids) == 1 {
-		return call[Applied](ctx, c, w.request(http.MethodDelete, "/v1/"+ids[0].Kind.Plural()+"/"+url.PathEscape(ids[0].Name)))
+		path := "/v1/" + ids[0].Kind.Plural() + "/" + url.PathEscape(ids[0].Name)
+		return call[Applied](ctx, c, w.request(http.MethodDelete, path))
 	}
 	r := w.request(http.MethodPost, "/v1/apply")
 	for _, id := range ids {
@@ -94,10 +97,11 @@ func (c Client) Delete(ctx context.Context, w Write, ids ...document.ID) (Applie
 	return call[Applied](ctx, c, r)
 }
 
-// Rollback returns documents, or all of them, to how they were after a Record. With 0, it undoes their last change.
+// Rollback returns the given documents, or all if none is given, to how they were after the Record
+// with the number to. If to is 0, it undoes their last change.
 func (c Client) Rollback(ctx context.Context, w Write, to int64, ids ...document.ID) (Applied, error) {
 	r := w.request(http.MethodPost, "/v1/rollback")
-	set(r.query, "to", to)
+	setUnlessZero(r.query, "to", to)
 	for _, id := range ids {
 		r.query.Add("document", id.String())
 	}
@@ -128,7 +132,8 @@ func (c Client) Allocations(ctx context.Context, f Filter) (Allocations, error) 
 	return get[Allocations](ctx, c, "/v1/allocations", f.query())
 }
 
-// WatchAllocations yields the Allocations once a second. It ends with an error.
+// WatchAllocations yields the Allocations once a second. Unless the caller stops first, the last
+// thing that it yields is the error that ended the stream.
 func (c Client) WatchAllocations(ctx context.Context, f Filter) iter.Seq2[Allocations, error] {
 	return func(yield func(Allocations, error) bool) {
 		body, err := c.open(ctx, request{method: http.MethodGet, path: "/v1/allocations/stream", query: f.query()})
@@ -137,17 +142,30 @@ func (c Client) WatchAllocations(ctx context.Context, f Filter) iter.Seq2[Alloca
 			return
 		}
 		defer body.Close()
-		for lines := bufio.NewReader(body); err == nil; {
-			var line []byte
+		for events := bufio.NewReader(body); ; {
 			var a Allocations
-			line, err = lines.ReadBytes('\n')
-			if data, isData := bytes.CutPrefix(line, []byte("data: ")); isData && err == nil {
-				if err = json.Unmarshal(data, &a); err == nil && !yield(a, nil) {
-					return
-				}
+			if err := readEvent(events, &a); err != nil {
+				ended := fmt.Errorf("the stream from %s has ended: %w", c.Server, err)
+				yield(Allocations{}, cmp.Or(ctx.Err(), ended))
+				return
+			}
+			if !yield(a, nil) {
+				return
 			}
 		}
-		yield(Allocations{}, cmp.Or(ctx.Err(), fmt.Errorf("the stream from %s has ended: %w", c.Server, err)))
+	}
+}
+
+// readEvent decodes the JSON in the next data line of a stream of server-sent events.
+func readEvent(events *bufio.Reader, into any) error {
+	for {
+		line, err := events.ReadBytes('\n')
+		if err != nil {
+			return err
+		}
+		if data, isData := bytes.CutPrefix(line, []byte("data: ")); isData {
+			return json.Unmarshal(data, into)
+		}
 	}
 }
 

@@ -25,7 +25,7 @@ type Document struct {
 // Applied is the answer to a write.
 type Applied struct {
 	Revision int64 `json:"revision"`
-	// Number is that of its Record in the history, if it changed something.
+	// Number identifies the write's Record in the history. It is 0 if nothing changed.
 	Number   int64     `json:"number,omitempty"`
 	DryRun   bool      `json:"dry_run"`
 	Changes  []Change  `json:"changes"`
@@ -39,7 +39,7 @@ type Applied struct {
 type Change struct {
 	document.ID
 	Action Action `json:"action"`
-	// Diff is unified. A dry run has it, and a single Record.
+	// Diff is a unified diff. It is filled in for a dry run, and for a Record that is asked for by its number.
 	Diff string `json:"diff,omitempty"`
 }
 
@@ -71,7 +71,7 @@ type Shift struct {
 	After     Standing `json:"after"`
 }
 
-// Standing is what an endpoint gets, and uses of that.
+// Standing is what an endpoint is allocated, and how much of that it uses.
 type Standing struct {
 	Allocation units.Rate `json:"allocation_bps"`
 	Usage      units.Rate `json:"usage_bps"`

@@ -19,7 +19,7 @@ type NetworkSwitch struct {
 	DPID string `json:"dpid"` // in hex, like 0x65
 }
 
-// NetworkPort is a port in a Network. That of a host with no switch is zero.
+// NetworkPort is a switch's port in a Network. It is zero for a host that has no switch.
 type NetworkPort struct {
 	Switch string `json:"switch"`
 	Port   uint32 `json:"port"`

@@ -14,8 +14,8 @@ import (
 	"time"
 )
 
-// patience bounds every call but a stream.
-const patience = time.Minute
+// callTimeout bounds every call but a stream, so that a controller that hangs does not hang its caller.
+const callTimeout = time.Minute
 
 type request struct {
 	method, path string
@@ -24,9 +24,10 @@ type request struct {
 	body         io.Reader
 }
 
-// set leaves a zero value out.
-func set[T comparable](q url.Values, key string, value T) {
-	if value != *new(T) {
+// setUnlessZero sets a query parameter, but leaves it out if its value is zero.
+func setUnlessZero[T comparable](q url.Values, key string, value T) {
+	var zero T
+	if value != zero {
 		q.Set(key, fmt.Sprint(value))
 	}
 }
@@ -35,8 +36,9 @@ func get[T any](ctx context.Context, c Client, path string, q url.Values) (T, er
 	return call[T](ctx, c, request{method: http.MethodGet, path: path, query: q})
 }
 
+// call sends a request and decodes the JSON of its answer.
 func call[T any](ctx context.Context, c Client, r request) (result T, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	body, err := c.open(ctx, r)
 	if err != nil {
@@ -49,7 +51,7 @@ func call[T any](ctx context.Context, c Client, r request) (result T, err error)
 	return result, nil
 }
 
-// open returns the body of an answer that is no refusal.
+// open sends a request and returns the body of the answer, which the caller must close. A refusal is an *Error.
 func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
 	sent, err := http.NewRequestWithContext(ctx, r.method, strings.TrimSuffix(c.Server, "/")+r.path, r.body)
 	if err != nil {
@@ -70,12 +72,18 @@ func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
+	return nil, c.readRefusal(response, sent.URL.Scheme)
+}
+
+// readRefusal decodes an answer with an error status. It may come from something other than the API, such as a proxy.
+func (c Client) readRefusal(response *http.Response, scheme string) *Error {
 	refusal := &Error{Status: response.StatusCode}
-	if json.NewDecoder(response.Body).Decode(refusal) != nil || refusal.Message == "" {
+	err := json.NewDecoder(response.Body).Decode(refusal)
+	if err != nil || refusal.Message == "" {
 		refusal.Message = fmt.Sprintf("%s answered %s", c.Server, response.Status)
-		if response.StatusCode == http.StatusBadRequest && sent.URL.Scheme == "http" {
+		if response.StatusCode == http.StatusBadRequest && scheme == "http" { // how a TLS server answers plain HTTP
 			refusal.Message += "; if it has TLS, write https://"
 		}
 	}
-	return nil, refusal
+	return refusal
 }

@@ -41,7 +41,8 @@ type Share struct {
 type Explanation struct {
 	Service     string `json:"service"`
 	Description string `json:"description,omitempty"`
-	// Findings has one for each constraint that binds, the most traffic first, and then one for a direction in which none does.
+	// Findings has an entry for each constraint that holds the service back, the one with the most
+	// traffic first. After those comes an entry for each direction in which nothing does.
 	Findings []Finding `json:"findings"`
 	Omitted  int       `json:"omitted"` // how many more there are
 	Notes    []string  `json:"notes,omitempty"`
@@ -55,7 +56,7 @@ type Finding struct {
 	Summary    string      `json:"summary"`
 	Scopes     []Scope     `json:"scopes"`
 	Constraint *Constraint `json:"constraint"` // nil if it gets all that it asks for
-	// Holders have the rest of what the Constraint allows, the largest first.
+	// Holders are the services that get the rest of what the Constraint allows, the largest first.
 	Holders  []Holder `json:"holders,omitempty"`
 	Remedies []string `json:"remedies,omitempty"`
 }
@@ -72,7 +73,7 @@ type Constraint struct {
 	Scope string     `json:"scope"`
 	Name  string     `json:"name,omitempty"` // of the host or the rack
 	Rate  units.Rate `json:"rate_bps"`
-	// Service is whose max it is, and StatedAt the document and the line.
+	// For a max, Service is the service that has it, and StatedAt is the document and line that state it.
 	Service  string `json:"service,omitempty"`
 	StatedAt string `json:"stated_at,omitempty"`
 }

@@ -4,7 +4,7 @@ import "github.com/parley-sdn/parley/units"
 
 // Status is the answer to GET /v1/status.
 type Status struct {
-	// Revision is that of etcd when the documents in force were read.
+	// Revision is etcd's revision at the time when the documents in force were read.
 	Revision    int64        `json:"revision"`
 	ObserveOnly bool         `json:"observe_only"`
 	Controllers []Controller `json:"controllers"`
@@ -35,7 +35,8 @@ type Switch struct {
 // Rack is the state of a rack.
 type Rack struct {
 	Name string `json:"name"`
-	// Owner is the controller that answers for it, if one does. While it is Learning, the limits in force stay.
+	// Owner is the controller that is responsible for the rack, if one is. Learning means that
+	// the owner is new and is still collecting reports; the limits in force stay meanwhile.
 	Owner    string `json:"owner,omitempty"`
 	Learning bool   `json:"learning"`
 	// Capacity is what rack shares divide now; nil if nothing limits it.
@@ -45,7 +46,8 @@ type Rack struct {
 	// TX and RX are the traffic that leaves and enters it.
 	TX units.Rate `json:"tx_bps"`
 	RX units.Rate `json:"rx_bps"`
-	// Limited counts the lanes that want more than they get.
+	// Limited counts the lanes that want more than they get. An endpoint has two lanes: its
+	// traffic within the rack, and its traffic across racks.
 	Limited int `json:"limited"`
 	// Agents counts the hosts that are shaping, out of Size.
 	Agents int    `json:"agents"`
@@ -59,7 +61,7 @@ type Link struct {
 	From string      `json:"from"` // like "tor1:51", on the rack's switch
 	To   string      `json:"to"`
 	Rate *units.Rate `json:"rate_bps"` // 0 if it is down; nil if unknown
-	// TX and RX are by the counters of the port, over the last few seconds.
+	// TX and RX are measured by the port's counters, over the last few seconds.
 	TX units.Rate `json:"tx_bps"`
 	RX units.Rate `json:"rx_bps"`
 }
@@ -68,7 +70,7 @@ type Link struct {
 type Host struct {
 	Name     string `json:"name"`
 	Attached bool   `json:"attached"` // its agent is connected
-	Shaping  bool   `json:"shaping"`  // and enforces the policy, or counts if the site only observes
+	Shaping  bool   `json:"shaping"`  // its agent enforces the policy, or just counts if the site only observes
 	Version  string `json:"version,omitempty"`
 	// Capacity is what machine shares divide, if a bond has lost some of what the topology states.
 	Capacity *units.Rate `json:"capacity_bps,omitempty"`
