@@ -16,26 +16,13 @@ import (
 const (
 	// wellUnder is the part of a guarantee below which it counts as missed.
 	wellUnder = 0.75
-	// A link is overloaded from this part of its line rate on, if that is also this much above what is handed out.
-	nearlyFull, aboveCapacity = 0.95, 1.03
+	// nearlyFull is the part of its line rate from which a link counts as full.
+	nearlyFull = 0.95
+	// aboveCapacity is the multiple of what Parley hands out from which a full link counts as overloaded.
+	aboveCapacity = 1.03
 	// A link that carries this much of its stated rate is faster than stated, and may be far from full.
 	fasterThanStated = 1.15
 )
-
-// A link is one direction of a host's NIC or of a rack's uplinks, in one round.
-type link struct {
-	*Round
-	host      *topology.Host // nil for the rack's
-	direction policy.Direction
-	from, to  int // the range of lanes that has all of the link's
-
-	load               units.Rate
-	capacity, lineRate units.Rate
-	// overloadedAt is when it was last seen to be full beyond what Parley hands out, or zero if it is not.
-	overloadedAt time.Time
-	// shortAt is when a lane that is held back all the time was last seen to get well under its allocation, or zero if none does.
-	shortAt time.Time
-}
 
 // underGuarantees returns the services that want their guarantee on some link and get well under it.
 //
@@ -55,6 +42,7 @@ func (r *Round) underGuarantees(now time.Time, wasActive func(insight.Promise) b
 		}
 	}
 	check(nil, 0, len(r.Demands))
+	// Each host's lanes are next to each other.
 	for from, to := 0, 0; from < len(r.Demands); from = to {
 		host := r.Demands[from].Host
 		for to < len(r.Demands) && r.Demands[to].Host == host {
@@ -65,7 +53,7 @@ func (r *Round) underGuarantees(now time.Time, wasActive func(insight.Promise) b
 	return found
 }
 
-// hasGuarantees reports whether any hold on a host's link, or on the rack's if host is nil.
+// hasGuarantees reports whether any service has a guarantee on a host's link, or on the rack's if host is nil.
 func (r *Round) hasGuarantees(host *topology.Host, direction policy.Direction) bool {
 	if host != nil {
 		return r.Policy.OnHost(host).Guaranteed(direction) > 0
@@ -73,85 +61,7 @@ func (r *Round) hasGuarantees(host *topology.Host, direction policy.Direction) b
 	return r.Policy.OnRack(r.Of).Guaranteed(direction) > 0 || r.Policy.OnFabric().Guaranteed(direction) > 0
 }
 
-func (l *link) view() *policy.View {
-	if l.host != nil {
-		return l.Policy.OnHost(l.host)
-	}
-	return l.Policy.OnRack(l.Of)
-}
-
-func (l *link) name() string {
-	if l.host != nil {
-		return "the link of " + l.host.Name
-	}
-	return "the link of rack " + l.Of.Name
-}
-
-// lanes yields the indexes of those on the link.
-func (l *link) lanes(yield func(int) bool) {
-	for i := l.from; i < l.to; i++ {
-		d := &l.Demands[i]
-		isOnLink := d.Direction == l.direction && (l.host != nil || !d.InRack)
-		if isOnLink && !yield(i) {
-			return
-		}
-	}
-}
-
-// isShort leaves out a lane that is hungry only in bursts, whose mean may well be low.
-func (l *link) isShort(i int) bool {
-	return l.Sustained[i] && l.Usage[i] < l.Allocations[i].Rate.Scale(wellUnder)
-}
-
-func (l *link) measure(now time.Time) {
-	for i := range l.lanes {
-		l.load = l.load.Add(l.Usage[i])
-		if l.isShort(i) {
-			l.shortAt = later(l.shortAt, l.Host(l.Demands[i].Host).MeasuredAt)
-		}
-	}
-	loadAt, peakLoad := now, l.Of.PeakLoad
-	l.capacity = l.Capacity
-	if l.host != nil {
-		host := l.Host(l.host)
-		l.capacity, loadAt, peakLoad = host.Capacity, host.MeasuredAt, l.host.PeakLoad
-	}
-	l.lineRate = l.capacity.Scale(1 / peakLoad)
-
-	// A flood to an address that no host has shows only at the switch.
-	if l.host == nil && !l.isOverloaded() && l.PortLoad[l.direction] > l.load {
-		l.load, loadAt = l.PortLoad[l.direction], l.PortLoadAt
-	}
-	if l.isOverloaded() {
-		l.overloadedAt = loadAt
-	}
-}
-
-// isOverloaded tells a full link from one that Parley itself fills, as it does at a peak load of 100%.
-func (l *link) isOverloaded() bool {
-	if l.capacity == 0 || l.load < l.lineRate.Scale(nearlyFull) || l.load > l.lineRate.Scale(fasterThanStated) {
-		return false
-	}
-	return l.load >= l.capacity.Scale(aboveCapacity) || l.unlisted() >= l.load/2
-}
-
-// unlisted returns what arrives over the link from addresses that no topology lists.
-func (l *link) unlisted() (sum units.Rate) {
-	for i := range l.lanes {
-		d := l.Demands[i]
-		if d.Direction != policy.RX || d.InRack {
-			continue
-		}
-		for _, u := range l.Host(d.Host).Unlisted {
-			if u.Service == d.Service.Path {
-				sum = sum.Add(u.Rate)
-			}
-		}
-	}
-	return sum
-}
-
-// A claim is the lanes of a service on a link, with those of its children.
+// A claim sums up the lanes of a service on a link, and those of its children.
 type claim struct {
 	usage units.Rate
 	// allowed is what other limits leave them. A lane that is not limited could have any rate.
@@ -180,7 +90,7 @@ func (l *link) claims() map[*policy.Service]claim {
 	return claims
 }
 
-// guarantee returns a service's on the link. A rack is sure of an equal part of one on the fabric.
+// guarantee returns a service's guarantee on the link. Of a guarantee on the fabric, each rack is sure of an equal part.
 func (l *link) guarantee(s *policy.Service) units.Rate {
 	guarantee := l.view().Share(s, l.direction).Guarantee
 	if l.host == nil {
@@ -190,10 +100,11 @@ func (l *link) guarantee(s *policy.Service) units.Rate {
 	return min(guarantee, l.capacity)
 }
 
-// starved returns the services that miss their guarantee, but not a parent of one of them.
+// starved returns the services that miss their guarantee. It leaves out their ancestors, which would only repeat the news.
 func (l *link) starved(wasActive func(insight.Promise) bool) (found []suspicion) {
-	claims, hasStarvedChild := l.claims(), map[*policy.Service]bool{}
-	for _, s := range slices.Backward(l.view().Services) {
+	claims := l.claims()
+	hasStarvedChild := map[*policy.Service]bool{}
+	for _, s := range slices.Backward(l.view().Services) { // children come before their parents
 		if hasStarvedChild[s] {
 			hasStarvedChild[s.Parent] = true
 			continue
@@ -218,13 +129,19 @@ func (l *link) starved(wasActive func(insight.Promise) bool) (found []suspicion)
 		}
 		hasStarvedChild[s.Parent] = true
 		found = append(found, suspicion{
-			episodeKey: episodeKey{Promise: p}, rate: c.usage, promised: due, measuredAt: cmp.Or(l.overloadedAt, l.shortAt), lasts: underFor, isActive: isActive,
-			describe: func() string { return l.describe(s, c.usage, guarantee) },
+			episodeKey: episodeKey{Promise: p},
+			rate:       c.usage,
+			promised:   due,
+			measuredAt: cmp.Or(l.overloadedAt, l.shortAt),
+			lasts:      underFor,
+			isActive:   isActive,
+			describe:   func() string { return l.describe(s, c.usage, guarantee) },
 		})
 	}
 	return found
 }
 
+// describe words a missed guarantee. On an overloaded link, it names the heaviest lane of another service as the likely cause.
 func (l *link) describe(s *policy.Service, usage, guarantee units.Rate) string {
 	text := fmt.Sprintf("%s %s %v of its guaranteed %v", s.Path, verbs[l.direction], endpoint.Rough(usage), endpoint.Rough(guarantee))
 	if l.overloadedAt.IsZero() {
@@ -245,11 +162,4 @@ func (l *link) describe(s *policy.Service, usage, guarantee units.Rate) string {
 	}
 	d, taken := l.Demands[heaviest], l.Usage[heaviest]
 	return fmt.Sprintf("%s; %s %s %v on %s, and %s", text, d.Service.Path, verbs[l.direction], endpoint.Rough(taken), d.Host.Name, l.whyNotHeld(d, taken))
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
 }

@@ -13,9 +13,13 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Beyond insight.WellOver, a small share may be off by this part of the whole that is being
-// shared. An agent shares its machine by its own estimates, which are not quite the controller's.
-const machineSlack, otherSlack = 0.05, 0.01
+// Beyond insight.WellOver, a share may be exceeded by a part of the whole that is being shared. This matters to small shares.
+const (
+	// machineSlack is larger, since an agent shares its machine by its own estimates, which are not quite the controller's.
+	machineSlack = 0.05
+	// otherSlack is for the limits of racks and of the fabric.
+	otherSlack = 0.01
+)
 
 var verbs = [...]string{policy.TX: "sends", policy.RX: "receives"}
 
@@ -29,21 +33,26 @@ func (r *Round) overLimits() (found []suspicion) {
 		if a.Limit.Rate == 0 { // a switch counts what a max of 0 drops
 			continue
 		}
-		usage, allowed, slack := r.Usage[i], a.Rate, otherSlack
-		if a.Limit.Scope == policy.Machine {
+		usage, allowed := r.Usage[i], a.Rate
+		slack := otherSlack
+		if a.Limit.Scope == policy.Machine { // a machine's limit holds an endpoint's two lanes together
 			slack = machineSlack
 			if other, exists := r.otherLane(i); exists {
 				usage = usage.Add(r.Usage[other])
 				allowed = allowed.Add(r.Allocations[other].Rate)
 			}
 		}
-		if usage <= allowed.Scale(insight.WellOver).Add(a.Limit.Rate.Scale(slack)).Add(lane.Trickle) {
+		tolerated := allowed.Scale(insight.WellOver).Add(a.Limit.Rate.Scale(slack)).Add(lane.Trickle)
+		if usage <= tolerated {
 			continue
 		}
 		p := insight.Promise{Kind: insight.OverLimit, Host: d.Host.Name, Service: d.Service.Path, Direction: d.Direction}
 		found = append(found, suspicion{
 			episodeKey: episodeKey{p, d.InRack},
-			rate:       usage, promised: allowed, measuredAt: r.Host(d.Host).MeasuredAt, lasts: overFor + r.allowance(d, usage-allowed),
+			rate:       usage,
+			promised:   allowed,
+			measuredAt: r.Host(d.Host).MeasuredAt,
+			lasts:      overFor + r.allowance(d, usage-allowed),
 			describe: func() string {
 				return fmt.Sprintf("%s %s %v, and should be held to %v by the %v; %s",
 					d.Service.Path, verbs[d.Direction], endpoint.Rough(usage), endpoint.Rough(allowed), a.Limit, r.whyNotHeld(d, usage-allowed))
@@ -53,7 +62,7 @@ func (r *Round) overLimits() (found []suspicion) {
 	return found
 }
 
-// otherLane returns the index of an endpoint's second lane, given that of one. The two stand side by side.
+// otherLane returns the index of the other lane of lane i's endpoint. An endpoint's lanes are next to each other in Demands.
 func (r *Round) otherLane(i int) (other int, exists bool) {
 	d := r.Demands[i]
 	for _, other := range []int{i - 1, i + 1} {
@@ -70,13 +79,15 @@ func (r *Round) otherLane(i int) (other int, exists bool) {
 // allowance returns how long the policy itself lets a service exceed a limit by some rate: until its
 // burst is spent, and at a receiver for two of its meter's intervals.
 func (r *Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
-	const longest = time.Hour
-	seconds := min(8*float64(d.Service.Burst)/float64(excess), longest.Seconds())
+	const longest = time.Hour // keeps a tiny excess from overflowing the Duration
+	const bitsPerByte = 8
+	burstBits := bitsPerByte * float64(d.Service.Burst)
+	seconds := min(burstBits/float64(excess), longest.Seconds())
 	allowance := time.Duration(seconds * float64(time.Second))
 	if d.Direction == policy.RX {
 		allowance += 2 * max(d.Service.MeterInterval, r.Policy.Topology.Tuning.MeterInterval)
 	}
-	return allowance.Round(time.Second) // or the default interval of microseconds would cost a whole round
+	return allowance.Round(time.Second) // unrounded, the default interval of microseconds would delay a breach by a whole round
 }
 
 // whyNotHeld returns the likeliest reason why a lane takes some excess, and what to do.
@@ -89,7 +100,8 @@ func (r *Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
 		return fmt.Sprintf(`something has most likely changed the agent's classes; run "parley doctor" on %s`, d.Host.Name)
 	}
 	for _, u := range host.Unlisted {
-		if u.Service == d.Service.Path && u.Rate >= excess/2 {
+		explainsMost := u.Rate >= excess/2
+		if u.Service == d.Service.Path && explainsMost {
 			return fmt.Sprintf("%v of it comes from addresses that no topology lists, such as %v, and Parley cannot slow those; "+
 				"if that is a host of yours, list the address, and otherwise limit the traffic before it reaches the site", endpoint.Rough(u.Rate), u.Address)
 		}

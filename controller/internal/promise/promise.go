@@ -12,7 +12,6 @@ package promise
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -24,13 +23,15 @@ import (
 )
 
 const (
-	// A limit lands within a second, and a report's average reaches back another.
+	// overFor is how long a limit must be exceeded. A new limit takes up to a second to arrive,
+	// and a report's average reaches back another.
 	overFor = 3 * time.Second
-	// A TCP flow needs longer to climb than to back off.
+	// underFor is how long a guarantee must be missed. A TCP flow needs longer to climb than to back off.
 	underFor = 4 * time.Second
 	// lingersFor keeps a breach in the status after it has ended, for whoever looks just then.
 	lingersFor = 10 * time.Second
-	// leastRounds matters to a controller that is behind, whose few rounds may each catch another burst.
+	// leastRounds is how many rounds must find a promise broken. Time alone would mislead a
+	// controller that is behind, whose few rounds may each catch another burst.
 	leastRounds = 4
 )
 
@@ -39,7 +40,7 @@ type Round struct {
 	*insight.Rack
 	Policy   *policy.Policy
 	Capacity units.Rate // what the rack's shares divide now
-	// Sustained is parallel to the rack's lanes. It tells those that are held back all the time, not just in bursts.
+	// Sustained has an entry for each of the rack's lanes. It is true if the lane is held back all the time, not just in bursts.
 	Sustained []bool
 	// PortLoad is what the rack's switch counts on its uplinks, by direction, and PortLoadAt is when it did.
 	PortLoad   [2]units.Rate
@@ -49,7 +50,7 @@ type Round struct {
 
 // Host is what is known of a host besides its lanes.
 type Host struct {
-	MeasuredAt time.Time // its lanes' usage
+	MeasuredAt time.Time // when its lanes' usage was measured
 	Capacity   units.Rate
 	HasAgent   bool
 	// FeedbackProblem is why its agent cannot send feedback, if it cannot.
@@ -78,11 +79,11 @@ type episodeKey struct {
 
 // An episode is a time in which one promise looks broken.
 type episode struct {
-	since    time.Time  // the first measurement; zero once a round has found the promise kept
-	round    time.Time  // the last round that found it broken
-	rounds   int        // how many have since then
-	promised units.Rate // the highest limit since then
-	active   time.Time  // the last round in which the service had traffic
+	since      time.Time  // the first measurement that looked broken; zero once a round has found the promise kept
+	lastBroken time.Time  // the last round that found it broken
+	rounds     int        // how many rounds have found it broken since the first measurement
+	promised   units.Rate // the highest promised rate in those rounds
+	active     time.Time  // the last round in which the service had traffic
 
 	confirmed time.Time // the last round in which it had lasted long enough
 	breach    insight.Breach
@@ -93,9 +94,9 @@ type suspicion struct {
 	episodeKey
 	rate, promised units.Rate
 	measuredAt     time.Time
-	lasts          time.Duration // how long it must hold
-	isActive       bool
-	describe       func() string
+	lasts          time.Duration // how long it must go on to count as a breach
+	isActive       bool          // the service has traffic
+	describe       func() string // called only for a breach, since most suspicions pass
 }
 
 // Check takes a round, and returns the promises that are broken or have just been, the worst first.
@@ -107,15 +108,27 @@ func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
 	for _, s := range slices.Concat(r.overLimits(), r.underGuarantees(now, w.wasActive)) {
 		w.follow(now, s)
 	}
-	maps.DeleteFunc(w.episodes, func(_ episodeKey, e *episode) bool {
-		return e.round != now && now.Sub(e.confirmed) >= lingersFor
-	})
+	w.closeEpisodes(now)
+	return w.breaches(now)
+}
 
+// closeEpisodes ends the episodes whose promise was kept in this round. It forgets them once they no longer linger in the status.
+func (w *Watch) closeEpisodes(now time.Time) {
+	for key, e := range w.episodes {
+		if e.lastBroken == now {
+			continue
+		}
+		e.since = time.Time{}
+		if now.Sub(e.confirmed) >= lingersFor {
+			delete(w.episodes, key)
+		}
+	}
+}
+
+// breaches lists the confirmed episodes, the worst first. Of an endpoint's two lanes, it keeps just the worse.
+func (w *Watch) breaches(now time.Time) []insight.Breach {
 	var breaches []insight.Breach
 	for _, e := range w.episodes {
-		if e.round != now {
-			e.since = time.Time{}
-		}
 		if now.Sub(e.confirmed) < lingersFor {
 			e.breach.Ago = now.Sub(e.confirmed)
 			breaches = append(breaches, e.breach)
@@ -130,6 +143,7 @@ func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
 	})
 }
 
+// follow adds a suspicion to its episode, and confirms a breach once the episode has lasted long enough.
 func (w *Watch) follow(now time.Time, s suspicion) {
 	e := w.episodes[s.episodeKey]
 	if e == nil {
@@ -140,17 +154,19 @@ func (w *Watch) follow(now time.Time, s suspicion) {
 	keptEarlierLimit := s.Kind == insight.OverLimit && s.rate <= e.promised.Scale(insight.WellOver)
 	if e.since.IsZero() || keptEarlierLimit {
 		e.since = s.measuredAt
-		e.rounds, e.promised = 0, 0
+		e.rounds = 0
+		e.promised = 0
 	}
 	e.rounds++
-	e.round = now
+	e.lastBroken = now
 	e.promised = max(e.promised, s.promised)
 	if s.isActive {
 		e.active = now
 	}
 	if s.measuredAt.Sub(e.since) >= s.lasts && e.rounds >= leastRounds {
 		e.confirmed = now
-		e.breach = insight.Breach{Promise: s.Promise, Off: max(s.rate-s.promised, s.promised-s.rate), Text: s.describe()}
+		distance := max(s.rate-s.promised, s.promised-s.rate)
+		e.breach = insight.Breach{Promise: s.Promise, Off: distance, Text: s.describe()}
 	}
 }
 

@@ -1,4 +1,11 @@
-// Package roster divides a site among its controllers. All who know the same members and topology come to the same answer.
+// Package roster divides a site's racks and switches among its controllers.
+//
+// Every controller computes the division by itself, and all that know the same members and
+// topology get the same answer. Each rack goes to a member by rendezvous hashing, among those that
+// do not yet have their even share. So the load is even, and few racks move when a member comes or goes.
+//
+// Controllers that know different members disagree for a moment. The epoch then decides which
+// one the switches and agents obey.
 package roster
 
 import (
@@ -9,48 +16,55 @@ import (
 	"github.com/parley-sdn/parley/topology"
 )
 
-// Roster is read-only.
+// Roster says which controller owns each rack and switch. It is read-only once it is shared.
 type Roster struct {
-	Self  string
-	Epoch uint64
+	Self  string // the name of the controller that computed it
+	Epoch uint64 // the store's, when the members were read
 	// Leader runs the fabric loop.
 	Leader   string
 	racks    map[*topology.Rack]string
 	switches map[*topology.Switch]string
 }
 
-// New takes the members with the eldest first. Each gets about as many racks, and few racks move when one comes or goes.
+// New divides a topology among members. They must be in the order in which they joined, and the first is the Leader.
 func New(t *topology.Topology, self string, epoch uint64, members []string) *Roster {
 	r := &Roster{Self: self, Epoch: epoch, racks: map[*topology.Rack]string{}, switches: map[*topology.Switch]string{}}
 	if len(members) == 0 {
 		return r
 	}
 	r.Leader = members[0]
-	open, counts, most := slices.Clone(members), map[string]int{}, (len(t.Racks)+len(members)-1)/len(members)
-	for _, rack := range slices.SortedFunc(slices.Values(t.Racks), func(a, b *topology.Rack) int { return cmp.Compare(a.Name, b.Name) }) {
-		owner := favorite(rack.Name, open)
+	maxRacks := (len(t.Racks) + len(members) - 1) / len(members) // an even share, rounded up
+	withRoom := slices.Clone(members)
+	counts := map[string]int{}
+	byName := func(a, b *topology.Rack) int { return cmp.Compare(a.Name, b.Name) }
+	for _, rack := range slices.SortedFunc(slices.Values(t.Racks), byName) {
+		owner := rendezvous(rack.Name, withRoom)
 		r.racks[rack] = owner
 		counts[owner]++
-		if counts[owner] == most {
-			open = slices.DeleteFunc(open, func(member string) bool { return member == owner })
+		if counts[owner] == maxRacks {
+			withRoom = slices.DeleteFunc(withRoom, func(member string) bool { return member == owner })
 		}
 	}
 	for _, sw := range t.Switches {
 		r.switches[sw] = r.racks[sw.Rack]
 		if sw.Rack == nil {
-			r.switches[sw] = favorite(sw.Name, members)
+			r.switches[sw] = rendezvous(sw.Name, members)
 		}
 	}
 	return r
 }
 
-// favorite is rendezvous hashing. Controllers of different releases must agree on it.
-func favorite(name string, members []string) string {
+// rendezvous returns the member whose hash with a name is highest. Controllers of different
+// releases must agree on it, so the hash must never change.
+func rendezvous(name string, members []string) string {
 	score := func(member string) uint64 {
 		h := fnv.New64a()
 		_, _ = h.Write([]byte(member + "/" + name))
 		x := h.Sum64()
-		x = (x ^ x>>32) * 0x9e3779b97f4a7c15 // FNV alone hardly mixes its last bytes
+		// FNV alone hardly mixes its last bytes, so shifts and a multiplication spread them.
+		const goldenRatio = 0x9e3779b97f4a7c15
+		x ^= x >> 32
+		x *= goldenRatio
 		return x ^ x>>29
 	}
 	return slices.MaxFunc(members, func(a, b string) int { return cmp.Compare(score(a), score(b)) })
@@ -59,10 +73,10 @@ func favorite(name string, members []string) string {
 // Rack returns the owner of a rack, or "".
 func (r *Roster) Rack(rack *topology.Rack) string { return r.racks[rack] }
 
-// Switch returns the owner of a switch, or "". That of a rack's switch is the rack's.
+// Switch returns the owner of a switch, or "". A rack's switch has the same owner as the rack.
 func (r *Roster) Switch(sw *topology.Switch) string { return r.switches[sw] }
 
-// Disown leaves a switch of Self's, and its rack, with no known owner. It is only for a Roster that nobody has seen yet.
+// Disown leaves a switch that Self owns, and its rack, with no known owner. It must be called before the Roster is shared.
 func (r *Roster) Disown(sw *topology.Switch) {
 	if r.switches[sw] == r.Self {
 		delete(r.switches, sw)
