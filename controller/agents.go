@@ -22,8 +22,13 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// reportsPerSecond is twice what an agent sends at most. One that sends more is read no faster.
-const reportsPerSecond = 20
+const (
+	// reportsPerSecond is twice what an agent sends at most. One that sends more is read no faster.
+	reportsPerSecond = 20
+	// contestWindow is how soon a host's session must be replaced a second time to show that two
+	// agents have its name. An agent that merely restarts replaces a session once.
+	contestWindow = wire.StaleAfter / 2
+)
 
 // agents serves the streams of all host agents.
 type agents struct {
@@ -31,9 +36,11 @@ type agents struct {
 	log   *slog.Logger
 	inbox *inbox
 
-	mu         sync.Mutex // also held while posting a report, so that a replaced link cannot
-	assignment *assignment
-	links      map[string]*link
+	// mu guards the fields below. It is also held while a report is posted, so that a session
+	// that has been replaced cannot overwrite its successor's report.
+	mu         sync.Mutex
+	assignment *assignment         // nil until there is a policy
+	sessions   map[string]*session // by host
 }
 
 // A redirect ends a stream by naming the owner of its host's rack.
@@ -41,35 +48,38 @@ type redirect struct{ *agentpb.Update }
 
 func (r redirect) Error() string { return "its rack belongs to " + r.GetOwner() }
 
-// Attach implements agentpb.ControllerServer.
+// Attach implements agentpb.ControllerServer. It serves one agent, whose first report names its host.
 func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
 	first, err := firstReport(stream)
 	if err != nil {
 		return err
 	}
-	l := newLink(stream, first)
-	if err = authorize(stream.Context(), identity.Host, l.host); err == nil {
-		err = a.add(l)
+	s := newSession(stream, first)
+	if err := authorize(stream.Context(), identity.Host, s.host); err != nil {
+		return err
 	}
+	err = a.add(s)
 	if to, moved := errors.AsType[redirect](err); moved {
 		return stream.Send(to.Update)
 	} else if err != nil {
 		return err
 	}
-	a.log.Info("agent attached", "host", l.host)
-	a.post(l, first, true)
-	err = a.receive(l)
-	a.remove(l)
-	a.log.Info("agent detached", "host", l.host, "reason", status.Convert(err).Message())
-	l.sending.Wait()
+	a.log.Info("agent attached", "host", s.host)
+	a.post(s, first, true)
+	err = a.receive(s)
+	a.remove(s)
+	a.log.Info("agent detached", "host", s.host, "reason", status.Convert(err).Message())
+	s.sending.Wait()
 	if errors.As(err, new(redirect)) {
 		return nil
 	}
 	return err
 }
 
+// firstReport waits only so long, so that a silent client cannot hold a stream open.
 func firstReport(stream agentpb.Controller_AttachServer) (*agentpb.Report, error) {
-	report, received := new(agentpb.Report), make(chan error, 1)
+	report := new(agentpb.Report)
+	received := make(chan error, 1)
 	go func() { received <- stream.RecvMsg(report) }() // ends with the stream
 	select {
 	case err := <-received:
@@ -79,33 +89,39 @@ func firstReport(stream agentpb.Controller_AttachServer) (*agentpb.Report, error
 	}
 }
 
-func (a *agents) receive(l *link) error {
-	for pace := rate.NewLimiter(reportsPerSecond, reportsPerSecond); ; {
-		report, err := l.stream.Recv()
+// receive posts an agent's reports until its stream fails or its session is ended, and returns the cause.
+func (a *agents) receive(s *session) error {
+	pace := rate.NewLimiter(reportsPerSecond, reportsPerSecond)
+	for {
+		report, err := s.stream.Recv()
 		if err == nil && !pace.Allow() {
-			err = pace.Wait(l.stream.Context())
+			err = pace.Wait(s.stream.Context())
 		}
-		if err = cmp.Or(l.ended(), err); err != nil {
+		if err = cmp.Or(s.ended(), err); err != nil {
 			return err
 		}
-		a.post(l, report, false)
+		a.post(s, report, false)
 	}
 }
 
-func (a *agents) add(l *link) error {
+// add makes a session the current one of its host, and ends any earlier one.
+func (a *agents) add(s *session) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if err := a.check(l.host); err != nil {
+	if err := a.check(s.host); err != nil {
 		return err
 	}
-	if old := a.links[l.host]; old != nil {
-		l.replaced, l.contested = true, old.replaced && time.Since(old.since) < wire.StaleAfter/2
-		old.end(status.Errorf(codes.Aborted, "another agent has attached as %s", l.host))
+	if old := a.sessions[s.host]; old != nil {
+		s.replaced = true
+		s.contested = old.replaced && time.Since(old.since) < contestWindow
+		old.end(status.Errorf(codes.Aborted, "another agent has attached as %s", s.host))
 	}
-	a.links[l.host] = l
+	a.sessions[s.host] = s
 	return nil
 }
 
+// check returns why a host's agent cannot attach here, or nil. The error is a redirect if another
+// controller owns the host's rack. The caller must hold mu.
 func (a *agents) check(name string) error {
 	if a.assignment == nil {
 		return status.Error(codes.Unavailable, "the controller has not read its documents yet")
@@ -125,40 +141,49 @@ func (a *agents) check(name string) error {
 	}
 }
 
-func (a *agents) remove(l *link) {
+// remove tells the loop that an agent has detached, unless another has already taken its place.
+func (a *agents) remove(s *session) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.links[l.host] == l {
-		delete(a.links, l.host)
-		l.report.Attached, l.report.Contested = false, false
-		a.inbox.report(l.host, l.report, true)
+	if a.sessions[s.host] == s {
+		delete(a.sessions, s.host)
+		s.report.Attached = false
+		s.report.Contested = false
+		a.inbox.postReport(s.host, s.report, true)
 	}
 }
 
-func (a *agents) post(l *link, r *agentpb.Report, first bool) {
+// post passes a report to the loop, and answers it with the newest grants if an answer is due.
+func (a *agents) post(s *session, r *agentpb.Report, first bool) {
 	now := time.Now()
 	report := site.Report{
-		At: now, Attached: true, Shaping: r.GetShaping(), Problem: clip(r.GetProblem(), longestProblem),
-		Version: l.version, Contested: l.contested && now.Sub(l.since) < wire.StaleAfter,
-		Usage: l.report.Usage.Next(r), Health: toHealth(r.GetHealth()), Found: l.found,
+		At:        now,
+		Attached:  true,
+		Shaping:   r.GetShaping(),
+		Problem:   clip(r.GetProblem(), maxProblemBytes),
+		Version:   s.version,
+		Contested: s.contested && now.Sub(s.since) < wire.StaleAfter,
+		Usage:     s.report.Usage.Next(r),
+		Health:    toHealth(r.GetHealth()),
+		Found:     s.initialGrants,
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.links[l.host] == l {
-		l.report = report
-		a.inbox.report(l.host, report, first || r.GetUrgent())
-		l.send(l.pacer.AfterReport(now))
+	if a.sessions[s.host] == s {
+		s.report = report
+		a.inbox.postReport(s.host, report, first || r.GetUrgent())
+		s.send(s.pacer.AfterReport(now))
 	}
 }
 
-// assign sends away the agents of hosts that have left the topology, or gone to another controller.
-func (a *agents) assign(d *assignment) {
+// assign takes a new assignment. It ends the sessions of hosts that have left the topology, or gone to another controller.
+func (a *agents) assign(next *assignment) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.assignment = d
-	for host, l := range a.links {
+	a.assignment = next
+	for host, s := range a.sessions {
 		if err := a.check(host); err != nil {
-			l.end(err)
+			s.end(err)
 		}
 	}
 }
@@ -169,29 +194,41 @@ func (a *agents) grant(now time.Time, o *site.Outcome) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, h := range o.Of.Hosts {
-		if l := a.links[h.Name]; l != nil {
-			l.send(l.pacer.AfterRound(&order{Assignment: a.assignment, Made: now, Hold: o.Hold, Grants: grants.Of(h.Name)}))
+		if s := a.sessions[h.Name]; s != nil {
+			next := &order{Assignment: a.assignment, Made: now, Hold: o.Hold, Grants: grants.Of(h.Name)}
+			s.send(s.pacer.AfterRound(next))
 		}
 	}
 }
 
+// toHealth converts what an agent says of its health, and bounds its size.
 func toHealth(h *agentpb.Health) site.Health {
 	health := site.Health{
-		Capacity: units.Rate(h.GetCapacityBps()), CapacityCause: clip(h.GetCapacityCause(), longestProblem),
-		UnseenTraffic: clip(h.GetUnseenTraffic(), longestProblem), FeedbackProblem: clip(h.GetFeedbackProblem(), longestProblem),
+		Capacity:        units.Rate(h.GetCapacityBps()),
+		CapacityCause:   clip(h.GetCapacityCause(), maxProblemBytes),
+		UnseenTraffic:   clip(h.GetUnseenTraffic(), maxProblemBytes),
+		FeedbackProblem: clip(h.GetFeedbackProblem(), maxProblemBytes),
 	}
-	for _, u := range h.GetUnlisted()[:min(len(h.GetUnlisted()), wire.MostUnlisted)] {
+	unlisted := h.GetUnlisted()
+	for _, u := range unlisted[:min(len(unlisted), wire.MostUnlisted)] {
 		if address, err := netip.ParseAddr(u.GetAddress()); err == nil {
-			health.Unlisted = append(health.Unlisted, promise.Unlisted{Service: u.GetService(), Rate: units.Rate(max(u.GetRateBps(), 0)), Address: address.WithZone("")})
+			health.Unlisted = append(health.Unlisted, promise.Unlisted{
+				Service: u.GetService(),
+				Rate:    units.Rate(max(u.GetRateBps(), 0)),
+				Address: address.WithZone(""),
+			})
 		}
 	}
 	return health
 }
 
-// longestProblem is in bytes.
-const longestProblem = 1000
+// These bound the text that an agent can put into the status.
+const (
+	maxProblemBytes = 1000
+	maxVersionBytes = 64
+)
 
-// clip bounds what an agent can put into the status.
+// clip cuts a text to a length in bytes, and drops what is not valid UTF-8.
 func clip(text string, length int) string {
 	return strings.ToValidUTF8(text[:min(len(text), length)], "")
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// An assignment is what a controller answers for, and under which policy. It is read-only.
+// An assignment says which controller owns each rack and switch, and under which policy. It is read-only.
 type assignment struct {
 	*roster.Roster
 	policy    *policy.Policy
@@ -22,16 +22,25 @@ type assignment struct {
 	addresses []string
 }
 
-// newAssignment leaves a controller that is not among the members with nothing.
+// newAssignment divides the site among the State's members. If self is not among them, it owns nothing.
 func newAssignment(self store.Member, state store.State, configs *site.Configs) *assignment {
-	d := &assignment{policy: state.Policy, configs: configs, hostNames: sync.OnceValue(state.Policy.Topology.HostNames), members: state.Members, addressOf: map[string]string{}}
+	a := &assignment{
+		policy:    state.Policy,
+		configs:   configs,
+		hostNames: sync.OnceValue(state.Policy.Topology.HostNames),
+		members:   state.Members,
+		addressOf: map[string]string{},
+	}
 	var names []string
 	for _, m := range state.Members {
-		names, d.addresses, d.addressOf[m.Name] = append(names, m.Name), append(d.addresses, m.Address), m.Address
+		names = append(names, m.Name)
+		a.addresses = append(a.addresses, m.Address)
+		a.addressOf[m.Name] = m.Address
 	}
+	ownName := self.Name
 	if !slices.Contains(state.Members, self) {
-		self.Name = self.Instance // another process may have the name
+		ownName = self.Instance // matches no member, even if another process has this one's name
 	}
-	d.Roster = roster.New(state.Policy.Topology, self.Name, state.Epoch, names)
-	return d
+	a.Roster = roster.New(state.Policy.Topology, ownName, state.Epoch, names)
+	return a
 }

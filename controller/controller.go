@@ -1,6 +1,17 @@
-// Package controller runs the control loop: it observes agents and switches,
-// estimates demand, allocates, and enforces the result through both. Controllers
-// that share an etcd divide the racks among them.
+// Package controller runs the control loop: it observes agents and switches, estimates demand,
+// allocates, and enforces the result through both. Make a Controller with New, and call Run.
+//
+// This package does the loop's I/O, and the package internal/site makes its decisions. The store,
+// the agents, the switches and the other controllers each post their newest message to an inbox.
+// One goroutine empties the inbox, runs a round, and hands out the results: grants to agents, plans
+// to switches, and digests to other controllers. It then publishes a read-only view, from which
+// Status, Site and Metrics answer. The loop waits for none of these parties, so one that is stuck
+// holds up no other.
+//
+// Controllers that share an etcd divide the racks among them. Each change in etcd brings a later
+// epoch, by which switches and agents refuse a controller that has been replaced. Without etcd, a
+// controller goes on under the last documents and keeps its racks. When a controller dies, the
+// others take over its racks as soon as its lease in etcd ends.
 package controller
 
 import (
@@ -30,24 +41,34 @@ import (
 	"github.com/parley-sdn/parley/switchagent"
 )
 
-// Limits on those who connect. One Open vSwitch may have many bridges, and one machine many agents.
+// These limits keep those who connect from using up the controller's memory and descriptors.
 const (
-	mostAgents, mostSwitches, mostPerAddress = 1 << 16, 1 << 14, 1 << 14
-	mostStreams                              = 1024 // on one connection
-	largestReport                            = 2 << 20
-	smallWindow                              = 1 << 16 // what may wait to be read, on each of thousands of connections
+	maxAgents      = 1 << 16
+	maxSwitches    = 1 << 14
+	maxPerAddress  = 1 << 14 // high, since one Open vSwitch may have many bridges, and one machine many agents
+	maxStreams     = 1024    // on one connection
+	maxReportBytes = 2 << 20
+)
+
+// Each of thousands of gRPC connections has its own window and buffers, so these are small. They are in bytes.
+const (
+	flowControlWindow = 1 << 16
+	readBufferSize    = 512
+	writeBufferSize   = 2 << 10
 )
 
 // Config says what a controller works with.
 type Config struct {
-	// Name is its own among the controllers of a site. By default it is Advertise.
+	// Name must be unique among the controllers of a site. By default it is Advertise.
 	Name string
-	// Advertise is where agents and other controllers reach Agents. By default it is that listener's address.
+	// Advertise is the address at which agents and other controllers reach the listener Agents.
+	// By default it is that listener's own address.
 	Advertise string
 	Store     *store.Store
 	Agents    net.Listener // gRPC
 	Switches  net.Listener // OpenFlow
-	// TLS holds its certificate, and as RootCAs the authority of all who may connect. Unix sockets do without.
+	// TLS holds the controller's certificate, and as RootCAs the authority of all who may connect.
+	// If it is nil, everyone may connect. It is not used on Unix sockets.
 	TLS *tls.Config
 	Log *slog.Logger // slog.Default() if nil
 }
@@ -62,10 +83,13 @@ type Controller struct {
 	fleet  *switchagent.Fleet
 	view   atomic.Pointer[view]
 
-	survey       surveyor
-	discovering  sync.Mutex
-	rounds, busy atomic.Int64 // how many, and how many ns
-	rackRounds   atomic.Int64
+	surveys     surveyCache
+	discovering sync.Mutex // held during a discovery
+
+	// These are counted for the metrics.
+	rounds     atomic.Int64
+	rackRounds atomic.Int64
+	busy       atomic.Int64 // the nanoseconds spent in rounds
 }
 
 // New returns a controller that does nothing until Run.
@@ -77,10 +101,11 @@ func New(config Config) *Controller {
 			config.Advertise = "unix:" + own.String()
 		}
 	}
-	c := &Controller{config: config, inbox: newInbox(), self: store.NewMember(cmp.Or(config.Name, config.Advertise), config.Advertise, version.Get())}
-	c.agents = &agents{log: config.Log, inbox: c.inbox, links: map[string]*link{}}
+	name := cmp.Or(config.Name, config.Advertise)
+	c := &Controller{config: config, inbox: newInbox(), self: store.NewMember(name, config.Advertise, version.Get())}
+	c.agents = &agents{log: config.Log, inbox: c.inbox, sessions: map[string]*session{}}
 	c.peers = &peers{controller: c, followed: map[store.Member]*peer{}, followers: map[*follower]bool{}}
-	c.fleet = switchagent.NewFleet(config.Log, c.inbox.read)
+	c.fleet = switchagent.NewFleet(config.Log, c.inbox.postReading)
 	c.view.Store(new(view))
 	return c
 }
@@ -88,8 +113,8 @@ func New(config Config) *Controller {
 // Run controls until ctx ends, and closes the listeners. Other controllers then take over at once.
 // If there are none, switches go on forwarding, and agents return to the static policy.
 func (c *Controller) Run(ctx context.Context) error {
-	switches := limit.Listener(control.Listener(c.config.Switches), mostSwitches, mostPerAddress)
-	if c.secures(switches) {
+	switches := limit.Listener(control.Listener(c.config.Switches), maxSwitches, maxPerAddress)
+	if c.usesTLS(switches) {
 		switches = tls.NewListener(switches, identity.Demand(c.config.TLS, identity.Switch))
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -97,34 +122,45 @@ func (c *Controller) Run(ctx context.Context) error {
 	group.Go(func() error { return c.fleet.Serve(ctx, switches) })
 	var running sync.WaitGroup
 	join := func() { running.Go(func() { c.config.Store.Join(ctx, c.self) }) }
-	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.setState) })
+	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.postState) })
 	now := time.Now()
-	(&loop{Controller: c, site: site.New(now), started: now, join: join, outranked: map[uint64]uint64{}}).run(ctx)
-	c.peers.follow(ctx, nil)
+	l := &loop{Controller: c, site: site.New(now), started: now, join: join, laterMasters: map[uint64]uint64{}}
+	l.run(ctx)
+	c.peers.follow(ctx, nil) // stops following every peer
 	c.peers.running.Wait()
 	running.Wait()
 	return group.Wait()
 }
 
-func (c *Controller) secures(l net.Listener) bool {
+func (c *Controller) usesTLS(l net.Listener) bool {
 	return c.config.TLS != nil && l.Addr().Network() == "tcp"
 }
 
+// serveGRPC serves agents and other controllers, on the same listener, until ctx ends.
 func (c *Controller) serveGRPC(ctx context.Context) error {
 	options := []grpc.ServerOption{
-		grpc.WaitForHandlers(true), grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.StaleAfter, Timeout: wire.StaleAfter, MaxConnectionIdle: 2 * wire.StaleAfter}),
-		grpc.ConnectionTimeout(wire.StaleAfter), grpc.MaxConcurrentStreams(mostStreams), grpc.MaxRecvMsgSize(largestReport),
-		grpc.StaticStreamWindowSize(smallWindow), grpc.StaticConnWindowSize(smallWindow), grpc.ReadBufferSize(512), grpc.WriteBufferSize(2 << 10),
+		grpc.WaitForHandlers(true),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: wire.StaleAfter, Timeout: wire.StaleAfter, MaxConnectionIdle: 2 * wire.StaleAfter}),
+		grpc.ConnectionTimeout(wire.StaleAfter),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxRecvMsgSize(maxReportBytes),
+		grpc.StaticStreamWindowSize(flowControlWindow),
+		grpc.StaticConnWindowSize(flowControlWindow),
+		grpc.ReadBufferSize(readBufferSize),
+		grpc.WriteBufferSize(writeBufferSize),
 	}
-	if c.secures(c.config.Agents) {
+	if c.usesTLS(c.config.Agents) {
 		options = append(options, grpc.Creds(credentials.NewTLS(identity.Demand(c.config.TLS, identity.Host, identity.Controller))))
 	}
 	server := grpc.NewServer(options...)
 	agentpb.RegisterControllerServer(server, c.agents)
 	peerpb.RegisterPeerServer(server, c.peers)
 	defer server.Stop()
-	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Serve(limit.Listener(control.Listener(c.config.Agents), mostAgents, mostPerAddress)); ctx.Err() == nil {
+	cancelStop := context.AfterFunc(ctx, server.Stop)
+	defer cancelStop()
+	listener := limit.Listener(control.Listener(c.config.Agents), maxAgents, maxPerAddress)
+	err := server.Serve(listener)
+	if ctx.Err() == nil {
 		return err
 	}
 	return nil

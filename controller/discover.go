@@ -23,8 +23,16 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Answers to probes may take this long, and a controller this long over a step.
-const answersTake, stepTakes = 500 * time.Millisecond, time.Minute
+const (
+	// probeAttempts is how often the probes are sent, since one may be lost.
+	probeAttempts = 2
+	// probeWait is the time that hosts and switches get to answer the probes.
+	probeWait = 500 * time.Millisecond
+	// stepTimeout keeps a controller that hangs from blocking discovery for ever.
+	stepTimeout = time.Minute
+	// localUnicast is the first byte of an Ethernet address that is locally administered, and not multicast.
+	localUnicast = 0x02
+)
 
 // Discover has each controller probe its switches for links, and for hosts with addresses in scan.
 func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Network, error) {
@@ -34,42 +42,57 @@ func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Net
 	defer c.discovering.Unlock()
 	prober := make([]byte, len(discovery.Prober{}))
 	rand.Read(prober)
-	prober[0] = 2 // local, and not multicast
+	prober[0] = localUnicast
 
-	found, others := discovery.Findings{Speeds: map[uint64]map[uint32]units.Rate{}}, c.peers.all()
-	take := func(step discovery.Step) error {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stepTakes) // flows are removed whatever happens
-		defer cancel()
+	found := discovery.Findings{Speeds: map[uint64]map[uint32]units.Rate{}}
+	others := c.peers.all()
+	runStep := func(step discovery.Step) error {
 		request := &peerpb.ProbeStep{Prober: prober, Step: uint32(step), Scan: wire.FromPrefixes(scan)}
-		own, err := c.probe(request)
-		answers := []*peerpb.Probed{own}
-		for _, other := range others {
-			answer, failure := other.Probe(ctx, request)
-			answers = append(answers, answer)
-			if failure != nil {
-				err = errors.Join(err, fmt.Errorf("controller %s: %s", other.Name, status.Convert(failure).Message()))
-			}
-		}
-		for _, answer := range answers {
-			var some discovery.Findings
-			if json.Unmarshal(answer.GetFindings(), &some) == nil {
-				maps.Copy(found.Speeds, some.Speeds)
-				found.Sightings = append(found.Sightings, some.Sightings...)
-			}
-		}
+		answers, err := c.probeAll(ctx, others, request)
+		addFindings(&found, answers)
 		return err
 	}
-	err := take(discovery.Listen)
-	for round := 0; round < 2 && err == nil && ctx.Err() == nil; round++ { // a probe may be lost
-		err = take(discovery.Send)
-		time.Sleep(answersTake)
+	err := runStep(discovery.Listen)
+	for attempt := 0; attempt < probeAttempts && err == nil && ctx.Err() == nil; attempt++ {
+		err = runStep(discovery.Send)
+		time.Sleep(probeWait)
 	}
-	err = errors.Join(err, ctx.Err(), take(discovery.Finish))
+	canceled := ctx.Err()
+	finishErr := runStep(discovery.Finish)
+	err = errors.Join(err, canceled, finishErr)
 	known := new(topology.Topology)
 	if p := c.Policy(); p != nil {
 		known = p.Topology
 	}
 	return discovery.Assemble(found.Speeds, found.Sightings, known), err
+}
+
+// probeAll runs one step of a discovery on this controller and on the others. It goes on even if
+// ctx has ended, because the last step must remove the discovery's flows from the switches.
+func (c *Controller) probeAll(ctx context.Context, others []*peer, request *peerpb.ProbeStep) ([]*peerpb.Probed, error) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stepTimeout)
+	defer cancel()
+	own, err := c.probe(request)
+	answers := []*peerpb.Probed{own}
+	for _, other := range others {
+		answer, failure := other.Probe(ctx, request)
+		answers = append(answers, answer)
+		if failure != nil {
+			err = errors.Join(err, fmt.Errorf("controller %s: %s", other.Name, status.Convert(failure).Message()))
+		}
+	}
+	return answers, err
+}
+
+// addFindings merges the controllers' answers into found. It skips those that are nil or empty.
+func addFindings(found *discovery.Findings, answers []*peerpb.Probed) {
+	for _, answer := range answers {
+		var some discovery.Findings
+		if json.Unmarshal(answer.GetFindings(), &some) == nil {
+			maps.Copy(found.Speeds, some.Speeds)
+			found.Sightings = append(found.Sightings, some.Sightings...)
+		}
+	}
 }
 
 // Probe implements peerpb.PeerServer.
@@ -80,16 +103,19 @@ func (p *peers) Probe(ctx context.Context, step *peerpb.ProbeStep) (*peerpb.Prob
 	return p.controller.probe(step)
 }
 
-// probe leaves the switches that no topology has to the controller of the fabric.
+// probe runs one step of a discovery on this controller's switches. A switch that no topology
+// lists has no owner, so the controller that runs the fabric loop probes it.
 func (c *Controller) probe(step *peerpb.ProbeStep) (*peerpb.Probed, error) {
 	scan, err := discovery.ParseScan(step.GetScan())
-	d := c.view.Load().assignment
-	if err != nil || len(step.GetProber()) != len(discovery.Prober{}) || d == nil {
+	assigned := c.view.Load().assignment
+	if err != nil || len(step.GetProber()) != len(discovery.Prober{}) || assigned == nil {
 		return nil, status.Error(codes.FailedPrecondition, "the controller is not ready, or the probe is malformed")
 	}
-	found, err := c.fleet.Probe(discovery.Step(step.GetStep()), discovery.Prober(step.GetProber()), scan, func(dpid uint64) bool {
-		return d.Leader == d.Self && !slices.ContainsFunc(d.policy.Topology.Switches, func(sw *topology.Switch) bool { return sw.DPID == dpid })
-	})
+	takesUnlisted := func(dpid uint64) bool {
+		hasDPID := func(sw *topology.Switch) bool { return sw.DPID == dpid }
+		return assigned.Leader == assigned.Self && !slices.ContainsFunc(assigned.policy.Topology.Switches, hasDPID)
+	}
+	found, err := c.fleet.Probe(discovery.Step(step.GetStep()), discovery.Prober(step.GetProber()), scan, takesUnlisted)
 	findings, _ := json.Marshal(found) // it has nothing that could fail
 	return &peerpb.Probed{Findings: findings}, err
 }

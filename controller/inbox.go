@@ -8,25 +8,27 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// An inbox holds the newest word from each source until the loop takes it. So
+// An inbox holds the newest message from each source until the loop takes it. So
 // it is bounded, and no source ever waits for a round.
 type inbox struct {
-	urgent signal
+	urgent signal // asks the loop for a round at once
 
-	mu          sync.Mutex
-	mail, taken mail
+	mu sync.Mutex
+	// Sources fill pending while the loop reads taken. The two swap, so that their maps are reused.
+	pending, taken batch
 }
 
-type mail struct {
-	state    *store.State
-	reports  map[string]letter[site.Report]
-	readings map[uint64]letter[*site.Reading]
-	digests  map[string]*peerpb.Digest
+// A batch is all that has come in between two rounds.
+type batch struct {
+	state    *store.State                      // nil if there is no new one
+	reports  map[string]message[site.Report]   // by host
+	readings map[uint64]message[*site.Reading] // by the switch's DPID
+	digests  map[string]*peerpb.Digest         // by the name of the controller that sent it
 }
 
-type letter[T any] struct {
+type message[T any] struct {
 	body   T
-	urgent bool // it was, or one that it replaced
+	urgent bool // this message was urgent, or one that it replaced was
 }
 
 // A signal wakes one goroutine. Several in a row count as one.
@@ -42,46 +44,50 @@ func (s signal) raise() {
 }
 
 func newInbox() *inbox {
-	return &inbox{urgent: newSignal(), mail: newMail(), taken: newMail()}
+	return &inbox{urgent: newSignal(), pending: newBatch(), taken: newBatch()}
 }
 
-func newMail() mail {
-	return mail{reports: map[string]letter[site.Report]{}, readings: map[uint64]letter[*site.Reading]{}, digests: map[string]*peerpb.Digest{}}
+func newBatch() batch {
+	return batch{
+		reports:  map[string]message[site.Report]{},
+		readings: map[uint64]message[*site.Reading]{},
+		digests:  map[string]*peerpb.Digest{},
+	}
 }
 
-// take returns what is good until the next call.
-func (in *inbox) take() mail {
+// take empties the inbox. The batch is valid only until the next call.
+func (in *inbox) take() batch {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.mail, in.taken = in.taken, in.mail
-	in.mail.state = nil
-	clear(in.mail.reports)
-	clear(in.mail.readings)
-	clear(in.mail.digests)
+	in.pending, in.taken = in.taken, in.pending
+	in.pending.state = nil
+	clear(in.pending.reports)
+	clear(in.pending.readings)
+	clear(in.pending.digests)
 	return in.taken
 }
 
-func (in *inbox) post(urgent bool, add func(*mail)) {
+func (in *inbox) post(urgent bool, add func(*batch)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	add(&in.mail)
+	add(&in.pending)
 	if urgent {
 		in.urgent.raise()
 	}
 }
 
-func (in *inbox) setState(s store.State) {
-	in.post(true, func(m *mail) { m.state = &s })
+func (in *inbox) postState(s store.State) {
+	in.post(true, func(b *batch) { b.state = &s })
 }
 
-func (in *inbox) report(host string, r site.Report, urgent bool) {
-	in.post(urgent, func(m *mail) { m.reports[host] = letter[site.Report]{r, urgent || m.reports[host].urgent} })
+func (in *inbox) postReport(host string, r site.Report, urgent bool) {
+	in.post(urgent, func(b *batch) { b.reports[host] = message[site.Report]{r, urgent || b.reports[host].urgent} })
 }
 
-func (in *inbox) read(dpid uint64, r *site.Reading, urgent bool) {
-	in.post(urgent, func(m *mail) { m.readings[dpid] = letter[*site.Reading]{r, urgent || m.readings[dpid].urgent} })
+func (in *inbox) postReading(dpid uint64, r *site.Reading, urgent bool) {
+	in.post(urgent, func(b *batch) { b.readings[dpid] = message[*site.Reading]{r, urgent || b.readings[dpid].urgent} })
 }
 
-func (in *inbox) hear(sender string, d *peerpb.Digest) {
-	in.post(true, func(m *mail) { m.digests[sender] = d })
+func (in *inbox) postDigest(sender string, d *peerpb.Digest) {
+	in.post(true, func(b *batch) { b.digests[sender] = d })
 }

@@ -14,8 +14,16 @@ import (
 )
 
 // A pause follows each round, so that a storm of urgent reports shares a few rounds.
-// With a fabric limit, one report may move every rack, and the pause grows with their number.
-const leastPause, pausePerRack, longestPause = 10 * time.Millisecond, time.Millisecond, site.RoundPeriod / 2
+const (
+	minPause = 10 * time.Millisecond
+	// With a fabric limit, one report may move every rack, so the pause grows with their number.
+	pausePerRack = time.Millisecond
+	// maxPause leaves time for the periodic rounds.
+	maxPause = site.RoundPeriod / 2
+)
+
+// maxLedgerStep keeps a round that follows a stall from being counted for the whole of that time.
+const maxLedgerStep = 2 * site.RoundPeriod
 
 // loop is the state that only the goroutine of Run touches.
 type loop struct {
@@ -25,20 +33,23 @@ type loop struct {
 	site       *site.Site
 	configs    *site.Configs
 	started    time.Time
-	join       func() // nil once it has been called
-	// outranked holds the switches that have had a later master, with its generation, and leaseLost
-	// says that a peer knows of a later epoch without this controller. A new epoch ends both.
-	outranked    map[uint64]uint64
-	leaseLost    bool
-	bumpingEpoch atomic.Bool
-	displaced    bool // a later process has taken its name
+	join       func() // makes this controller a member in etcd; nil once it has been called
 
-	ledger insight.Ledger
-	booked time.Time // up to when the ledger counts
+	// laterMasters holds, by DPID, the generation of each switch that has had a master with a
+	// later epoch than this controller's. A new epoch clears it.
+	laterMasters map[uint64]uint64
+	// leaseLost says that a peer knows of a later epoch without this controller. A new epoch clears it.
+	leaseLost    bool
+	bumpingEpoch atomic.Bool // a call of Store.Outrank is under way
+	displaced    bool        // a later process has taken this controller's name
+
+	ledger   insight.Ledger // the services' totals, for the metrics
+	ledgerAt time.Time      // up to when the ledger counts
 }
 
 func (l *loop) run(ctx context.Context) {
-	for next := l.started.Add(site.RoundPeriod); ; {
+	next := l.started.Add(site.RoundPeriod)
+	for {
 		select {
 		case <-time.After(time.Until(next)):
 		case <-l.inbox.urgent:
@@ -49,37 +60,39 @@ func (l *loop) run(ctx context.Context) {
 		next = l.round(ctx, start)
 		l.rounds.Add(1)
 		l.busy.Add(int64(time.Since(start)))
-		pause := leastPause
-		if p := l.state.Policy; p != nil && p.BoundsFabric() {
-			pause = min(max(pause, pausePerRack*time.Duration(len(p.Topology.Racks))), longestPause)
-		}
-		time.Sleep(pause)
+		time.Sleep(l.pause())
 	}
+}
+
+func (l *loop) pause() time.Duration {
+	p := l.state.Policy
+	if p == nil || !p.BoundsFabric() {
+		return minPause
+	}
+	pause := pausePerRack * time.Duration(len(p.Topology.Racks))
+	return min(max(pause, minPause), maxPause)
 }
 
 // round tells the site all that has come in, enforces what it decides, and returns when the next is due.
 func (l *loop) round(ctx context.Context, now time.Time) (next time.Time) {
-	mail := l.inbox.take()
-	if l.review(mail) {
+	news := l.inbox.take()
+	if l.updateMembership(news) {
 		l.assign(ctx, now)
 	}
-	for dpid, letter := range mail.readings {
-		l.site.Read(dpid, letter.body, letter.urgent)
+	for dpid, msg := range news.readings {
+		l.site.Read(dpid, msg.body, msg.urgent)
 	}
 	if l.join != nil && l.mayJoin(now) {
 		l.join()
 		l.join = nil
 	}
-	v := &view{self: l.self.Name, displaced: l.displaced, state: l.state, assignment: l.assignment}
-	if own := l.config.TLS; own != nil && len(own.Certificates) > 0 && own.Certificates[0].Leaf != nil {
-		v.expires = own.Certificates[0].Leaf.NotAfter
+	v := &view{self: l.self.Name, displaced: l.displaced, expires: l.certificateExpiry(), state: l.state, assignment: l.assignment}
+	defer l.view.Store(v) // readers must not see it before the rest is filled in
+	for host, msg := range news.reports {
+		l.site.Report(host, msg.body, msg.urgent)
 	}
-	defer l.view.Store(v)
-	for host, letter := range mail.reports {
-		l.site.Report(host, letter.body, letter.urgent)
-	}
-	for sender, digest := range mail.digests {
-		// If the two know different members, one of them is about to catch up.
+	for sender, digest := range news.digests {
+		// A digest from a controller that knows other members is dropped. One of the two is about to catch up.
 		if l.assignment != nil && slices.Equal(digest.GetAddresses(), l.assignment.addresses) {
 			l.site.Hear(now, sender, digest)
 		}
@@ -91,8 +104,8 @@ func (l *loop) round(ctx context.Context, now time.Time) (next time.Time) {
 	l.enforce(now, result)
 	if result.IsPeriodic {
 		l.bumpEpoch(ctx)
-		l.ledger = l.ledger.Advance(result.Insight, min(now.Sub(l.booked), 2*site.RoundPeriod))
-		l.booked = now
+		l.ledger = l.ledger.Advance(result.Insight, min(now.Sub(l.ledgerAt), maxLedgerStep))
+		l.ledgerAt = now
 	}
 	v.site = result.Insight
 	v.ledger = l.ledger
@@ -101,14 +114,27 @@ func (l *loop) round(ctx context.Context, now time.Time) (next time.Time) {
 	return result.Next
 }
 
+// certificateExpiry returns when the controller's certificate expires, or zero if it has none.
+func (l *loop) certificateExpiry() time.Time {
+	own := l.config.TLS
+	if own == nil || len(own.Certificates) == 0 || own.Certificates[0].Leaf == nil {
+		return time.Time{}
+	}
+	return own.Certificates[0].Leaf.NotAfter
+}
+
+// enforce hands a round's results to the agents, the switches and the other controllers.
 func (l *loop) enforce(now time.Time, result site.Result) {
 	for _, o := range result.Outcomes {
 		l.rackRounds.Add(1)
 		l.agents.grant(now, o)
 	}
 	for _, plan := range result.Plans {
-		// A lone controller needs no role, and would take it from the owner of the next table.
-		if l.config.Store.IsEmbedded() && len(l.state.Members) == 1 && plan.Policy.Topology.Forwarding.Table != 0 {
+		// A lone controller needs no OpenFlow master role. On a switch that it shares, asking
+		// for the role would take it from the foreign controller that owns the forwarding table.
+		isAlone := l.config.Store.IsEmbedded() && len(l.state.Members) == 1
+		sharesSwitch := plan.Policy.Topology.Forwarding.Table != 0
+		if isAlone && sharesSwitch {
 			plan.Epoch = 0
 		}
 		plan.ControlPort = l.controlPort()

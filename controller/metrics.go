@@ -2,6 +2,7 @@ package controller
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/internal/report/metric"
@@ -31,7 +32,9 @@ var (
 	underGuaranteeMetric = metric.New("service_under_guarantee_seconds_total", "The time in which a service had the warning under_guarantee.", "service", "direction")
 )
 
-// Metrics serves the controller's. None is by host.
+const bitsPerByte = 8
+
+// Metrics returns the handler of the controller's Prometheus metrics. They cover its own racks, and none has a label for the host.
 func (c *Controller) Metrics() http.Handler { return metric.Handler(c.collect) }
 
 func (c *Controller) collect(s metric.Scrape) {
@@ -40,8 +43,8 @@ func (c *Controller) collect(s metric.Scrape) {
 	s.Add(revisionMetric, float64(status.Revision))
 	s.Add(roundsMetric, float64(c.rounds.Load()))
 	s.Add(rackRoundsMetric, float64(c.rackRounds.Load()))
-	s.Add(busyMetric, float64(c.busy.Load())/1e9)
-	for _, kind := range warning.Standing {
+	s.Add(busyMetric, float64(c.busy.Load())/float64(time.Second))
+	for _, kind := range warning.Standing { // so that each series exists before its first warning
 		w := kind.About("", "")
 		s.Add(warningsMetric, 0, w.Code, string(w.Severity))
 	}
@@ -55,10 +58,10 @@ func (c *Controller) collect(s metric.Scrape) {
 	for _, r := range status.Racks {
 		s.Add(hostsMetric, float64(r.Agents), "shaping")
 		s.Add(hostsMetric, float64(r.Size-r.Agents), "unshaped")
-		s.Add(rackUsageMetric, float64(r.TX)/8, r.Name, "tx")
-		s.Add(rackUsageMetric, float64(r.RX)/8, r.Name, "rx")
+		s.Add(rackUsageMetric, float64(r.TX)/bitsPerByte, r.Name, "tx")
+		s.Add(rackUsageMetric, float64(r.RX)/bitsPerByte, r.Name, "rx")
 		if r.Capacity != nil {
-			s.Add(rackCapacityMetric, float64(*r.Capacity)/8, r.Name)
+			s.Add(rackCapacityMetric, float64(*r.Capacity)/bitsPerByte, r.Name)
 		}
 	}
 	if v.site == nil {
@@ -80,7 +83,7 @@ func collectService(s metric.Scrape, service *policy.Service, dir policy.Directi
 	if service.IsLeaf() {
 		s.Add(overLimitMetric, e.Breached[insight.OverLimit].Seconds(), name, dir.String())
 		s.Add(bytesMetric, e.Bytes, name, dir.String())
-		s.Add(allocationMetric, float64(e.Allocation)/8, name, dir.String())
+		s.Add(allocationMetric, float64(e.Allocation)/bitsPerByte, name, dir.String())
 		s.Add(limitedMetric, float64(e.Limited), name, dir.String())
 	}
 	if service.Path == "default" || service.Path == "default/default" {

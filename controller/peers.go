@@ -21,7 +21,11 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-// peers follows the other controllers, and serves them.
+// refollowPause keeps the retries to a peer that is down from spinning.
+const refollowPause = 50 * time.Millisecond
+
+// peers connects this controller with the others. Each controller follows every other one: it
+// holds a stream on which that one sends digests of its rounds.
 type peers struct {
 	peerpb.UnimplementedPeerServer
 	controller *Controller
@@ -32,13 +36,14 @@ type peers struct {
 	followers map[*follower]bool
 }
 
+// A peer is a controller that this one follows.
 type peer struct {
 	peerpb.PeerClient
 	store.Member
 	stop context.CancelFunc
 }
 
-// A follower holds just the newest digest, so a slow one holds up nobody.
+// A follower is a controller that follows this one. Only its newest digest is kept, so a slow one holds up nobody.
 type follower struct {
 	name   string
 	digest atomic.Pointer[peerpb.Digest]
@@ -69,14 +74,16 @@ func (p *peers) follow(ctx context.Context, members []store.Member) {
 		p.followed[m] = other
 		p.running.Go(func() {
 			defer conn.Close()
-			for ; ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
+			for ctx.Err() == nil {
 				p.listen(ctx, other)
+				time.Sleep(refollowPause)
 			}
 		})
 	}
 }
 
-// listen returns when a stream fails or falls silent. The status tells of a peer that cannot be reached.
+// listen posts a peer's digests to the inbox until the stream fails or falls silent.
+// It logs nothing, since the status shows a peer that cannot be reached.
 func (p *peers) listen(ctx context.Context, other *peer) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -88,7 +95,7 @@ func (p *peers) listen(ctx context.Context, other *peer) {
 		digest, err = stream.Recv()
 		if err == nil {
 			watchdog.Reset(wire.StaleAfter)
-			p.controller.inbox.hear(other.Name, digest)
+			p.controller.inbox.postDigest(other.Name, digest)
 		}
 	}
 }
@@ -102,7 +109,7 @@ func (p *peers) all() (list []*peer) {
 	return list
 }
 
-// post gives each follower its digest: all of them, or just those that have had none.
+// post gives each follower its digest. Unless all is set, it skips the followers that have had one before.
 func (p *peers) post(all bool, digestFor func(name string) *peerpb.Digest) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -128,7 +135,8 @@ func (p *peers) Follow(who *peerpb.Follower, stream peerpb.Peer_FollowServer) er
 		defer p.mu.Unlock()
 		delete(p.followers, f)
 	}()
-	for p.controller.inbox.urgent.raise(); ; {
+	p.controller.inbox.urgent.raise() // a round gives the follower its first digest
+	for {
 		select {
 		case <-f.posted:
 		case <-stream.Context().Done():
@@ -140,7 +148,7 @@ func (p *peers) Follow(who *peerpb.Follower, stream peerpb.Peer_FollowServer) er
 	}
 }
 
-// Look implements peerpb.PeerServer.
+// Look implements peerpb.PeerServer. It answers another controller's survey with this one's last round.
 func (p *peers) Look(ctx context.Context, _ *peerpb.Follower) (snapshot *peerpb.Snapshot, err error) {
 	v := p.controller.view.Load()
 	if err := authorize(ctx, identity.Controller, ""); err != nil {

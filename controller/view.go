@@ -13,13 +13,20 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-const renewBefore = 30 * 24 * time.Hour
+const (
+	// renewBefore is how long before a certificate expires the status warns. It leaves time to renew the whole site's.
+	renewBefore = 30 * 24 * time.Hour
+	// awaitTimeout keeps a controller that is behind from holding up the answer to a write.
+	awaitTimeout = time.Second
+	// awaitPoll is short beside the pause between two rounds.
+	awaitPoll = 2 * time.Millisecond
+)
 
 // A view is what the last round left for readers, of this controller's own racks and switches. It is read-only.
 type view struct {
 	self           string
 	displaced      bool
-	expires        time.Time // its certificate, if it has one
+	expires        time.Time // when the controller's certificate does; zero if it has none
 	state          store.State
 	assignment     *assignment   // nil until there is a policy
 	site           *insight.Site // likewise
@@ -38,18 +45,29 @@ func (v *view) ready() error {
 	return cmp.Or(v.state.Outage, v.state.Rejected, errors.New("the documents are not read yet"))
 }
 
-// Await gives the documents of a revision a second to come into force, so that a writer reads what it wrote.
+// Await waits up to a second for the documents of a revision to come into force, so that a writer reads what it wrote.
 func (c *Controller) Await(ctx context.Context, revision int64) {
-	for deadline := time.Now().Add(time.Second); c.view.Load().state.Revision < revision && ctx.Err() == nil && time.Now().Before(deadline); {
-		time.Sleep(2 * time.Millisecond)
+	deadline := time.Now().Add(awaitTimeout)
+	for c.view.Load().state.Revision < revision {
+		if ctx.Err() != nil || !time.Now().Before(deadline) {
+			return
+		}
+		time.Sleep(awaitPoll)
 	}
 }
 
-// Policy returns the one in force, or nil.
+// Policy returns the policy in force, or nil.
 func (c *Controller) Policy() *policy.Policy { return c.view.Load().state.Policy }
 
+// status covers just this controller's own racks and switches.
 func (v *view) status() api.Status {
-	status := api.Status{Revision: v.state.Revision, Controllers: []api.Controller{}, Switches: append([]api.Switch{}, v.switches...), Racks: []api.Rack{}, Warnings: []api.Warning{}}
+	status := api.Status{ // no list is nil, so that an empty one is [] in JSON
+		Revision:    v.state.Revision,
+		Controllers: []api.Controller{},
+		Switches:    append([]api.Switch{}, v.switches...),
+		Racks:       []api.Rack{},
+		Warnings:    []api.Warning{},
+	}
 	warn := func(more ...api.Warning) { status.Warnings = append(status.Warnings, more...) }
 	if err := v.state.Outage; err != nil {
 		warn(warning.NoEtcd.About("controller "+v.self, err.Error()))
@@ -58,7 +76,8 @@ func (v *view) status() api.Status {
 		warn(warning.BadDocument.About("etcd", err.Error()))
 	}
 	if !v.expires.IsZero() && time.Until(v.expires) < renewBefore {
-		warn(warning.Expiring.About("controller "+v.self, "its certificate, and those made with it, are good until "+v.expires.Format(time.DateOnly)+`; run "parley certs --renew"`))
+		cause := "its certificate, and those made with it, are good until " + v.expires.Format(time.DateOnly) + `; run "parley certs --renew"`
+		warn(warning.Expiring.About("controller "+v.self, cause))
 	}
 	if v.site == nil {
 		return status
