@@ -1,4 +1,9 @@
-// Package access keeps the tokens of the REST API. A file holds their digests, and never the tokens.
+// Package access keeps the tokens of the REST API.
+//
+// A YAML file lists each token's holder with the token's SHA-256 digest, and never the token
+// itself. Issue appends to the file, and an operator revokes a token by deleting its line. Tokens
+// reads the file at every check, so both take effect at once. While the file is missing or has
+// an error, no token is accepted.
 package access
 
 import (
@@ -45,11 +50,11 @@ func ParseParent(text string) (string, error) {
 	return text, nil
 }
 
-// Holder is whose a token is.
+// Holder is the owner of a token.
 type Holder struct {
 	Name   string
 	Role   Role
-	Parent string // of a Team
+	Parent string // the service under which a Team has its policies; empty for other roles
 }
 
 func digest(token string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(token))) }
@@ -72,7 +77,8 @@ func parse(path string, data []byte) (map[string]Holder, error) {
 		h.Name, _ = strict.Scalar(f.Require("name"), strict.Name)
 		h.Role, _ = strict.Scalar(f.Require("role"), ParseRole)
 		h.Parent, _ = strict.Scalar(f.Get("parent"), ParseParent)
-		if f.Get("parent").Present() != (h.Role == Team) && h.Role != "" {
+		hasParent, needsParent := f.Get("parent").Present(), h.Role == Team
+		if h.Role != "" && hasParent != needsParent {
 			item.Refuse("the role team needs a parent, and no other role takes one")
 		}
 		sum, _ := strict.Scalar(f.Require("sha256"), parseDigest)
@@ -102,16 +108,8 @@ func Issue(path string, h Holder) (token string, err error) {
 			return "", fmt.Errorf("%s has a token named %q already; delete its line to replace it", path, h.Name)
 		}
 	}
-	token, parent := "parley_"+rand.Text(), ""
-	if h.Role == Team {
-		parent = fmt.Sprintf(" parent: %q,", h.Parent)
-	}
-	line := fmt.Sprintf("- {name: %q, role: %s,%s sha256: %q}\n", h.Name, h.Role, parent, digest(token))
-	if len(data) == 0 {
-		line = "# The tokens of the REST API. To revoke one, delete its line; controllers notice at once.\n" + line
-	} else if !bytes.HasSuffix(data, []byte("\n")) {
-		line = "\n" + line
-	}
+	token = "parley_" + rand.Text()
+	line := entry(data, h, token)
 	if _, err := parse(path, append(data, line...)); err != nil {
 		return "", fmt.Errorf("%s is not a list with one token on each line: %w", path, err)
 	}
@@ -119,7 +117,23 @@ func Issue(path string, h Holder) (token string, err error) {
 	return token, err
 }
 
-// Tokens follows a file. It is safe for concurrent use.
+// entry returns the text to append to a file's data for a new token. It starts an empty file with a comment.
+func entry(data []byte, h Holder, token string) string {
+	parent := ""
+	if h.Role == Team {
+		parent = fmt.Sprintf(" parent: %q,", h.Parent)
+	}
+	line := fmt.Sprintf("- {name: %q, role: %s,%s sha256: %q}\n", h.Name, h.Role, parent, digest(token))
+	switch {
+	case len(data) == 0:
+		return "# The tokens of the REST API. To revoke one, delete its line; controllers notice at once.\n" + line
+	case !bytes.HasSuffix(data, []byte("\n")):
+		return "\n" + line
+	}
+	return line
+}
+
+// Tokens checks tokens against a file, as that is at the time. It is safe for concurrent use.
 type Tokens struct {
 	path string
 
@@ -136,7 +150,8 @@ func Open(path string) (*Tokens, error) {
 	return t, err
 }
 
-// Check returns the holder of a token. While the file is missing or damaged nobody is let in, since a revocation may be what failed.
+// Check returns the holder of a token. While the file is missing or damaged, no token is known:
+// the edit that broke the file may have been meant to revoke one.
 func (t *Tokens) Check(token string) (h Holder, known bool, err error) {
 	data, err := os.ReadFile(t.path) // each time, so that a token works as soon as it is printed
 	if err != nil {

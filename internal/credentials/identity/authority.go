@@ -16,16 +16,21 @@ import (
 	"time"
 )
 
-const authorityLasts = 20 * 365 * 24 * time.Hour
+const (
+	// authorityLifetime is long, since a new authority means new certificates for the whole site.
+	authorityLifetime = 20 * 365 * 24 * time.Hour
+	// backdating makes a new certificate valid on machines whose clocks are behind.
+	backdating = 24 * time.Hour
+)
 
 // Authority signs certificates.
 type Authority struct{ pair tls.Certificate }
 
-// OpenAuthority reads the one in a folder, and first makes it if there is no such folder.
+// OpenAuthority reads the authority in a folder. If the folder does not exist, it first creates an authority there.
 func OpenAuthority(dir, name string) (*Authority, error) {
 	if _, err := os.Stat(dir); errors.Is(err, os.ErrNotExist) {
 		template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, IsCA: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign}
-		if err := write(dir, template, authorityLasts, nil); err != nil {
+		if err := writeKeyPair(dir, template, authorityLifetime, nil); err != nil {
 			return nil, err
 		}
 	}
@@ -49,7 +54,7 @@ func (a *Authority) Issue(dir string, role Role, name string, addresses []string
 			template.DNSNames = append(template.DNSNames, address)
 		}
 	}
-	if err := write(dir, template, lasts, a); err != nil {
+	if err := writeKeyPair(dir, template, lasts, a); err != nil {
 		return err
 	}
 	return a.Export(filepath.Join(dir, AuthorityFile))
@@ -60,13 +65,15 @@ func (a *Authority) Export(path string) error {
 	return writePEM(path, "CERTIFICATE", a.pair.Leaf.Raw, 0o644)
 }
 
-// write makes a key and a certificate, which with no signer signs itself.
-func write(dir string, template *x509.Certificate, lasts time.Duration, signer *Authority) error {
+// writeKeyPair makes a key and a certificate, and writes both into dir. With a nil signer, the certificate signs itself.
+func writeKeyPair(dir string, template *x509.Certificate, lasts time.Duration, signer *Authority) error {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return err
 	}
-	template.NotBefore, template.NotAfter, template.BasicConstraintsValid = time.Now().Add(-24*time.Hour), time.Now().Add(lasts), true
+	template.NotBefore = time.Now().Add(-backdating)
+	template.NotAfter = time.Now().Add(lasts)
+	template.BasicConstraintsValid = true
 	parent, signingKey := template, any(key)
 	if signer != nil {
 		parent, signingKey = signer.pair.Leaf, signer.pair.PrivateKey
@@ -76,10 +83,13 @@ func write(dir string, template *x509.Certificate, lasts time.Duration, signer *
 		return err
 	}
 	encoded, err := x509.MarshalPKCS8PrivateKey(key)
-	if err = errors.Join(err, os.MkdirAll(dir, 0o700)); err != nil {
+	dirErr := os.MkdirAll(dir, 0o700)
+	if err = errors.Join(err, dirErr); err != nil {
 		return err
 	}
-	return errors.Join(writePEM(filepath.Join(dir, KeyFile), "PRIVATE KEY", encoded, 0o600), writePEM(filepath.Join(dir, CertFile), "CERTIFICATE", cert, 0o644))
+	keyErr := writePEM(filepath.Join(dir, KeyFile), "PRIVATE KEY", encoded, 0o600)
+	certErr := writePEM(filepath.Join(dir, CertFile), "CERTIFICATE", cert, 0o644)
+	return errors.Join(keyErr, certErr)
 }
 
 func writePEM(path, kind string, data []byte, mode os.FileMode) error {

@@ -1,5 +1,11 @@
-// Package identity issues and checks the certificates of a site. Each says what
-// its holder is, as its organizational unit, and which one, as its common name.
+// Package identity issues and checks the certificates of a site.
+//
+// A certificate states its holder's role as the subject's organizational unit, and its holder's
+// name as the common name. An Authority writes a folder for each holder, and Load reads one.
+// Demand and ToController turn the result into the TLS settings of a server and of a client,
+// which check the role of the other end. Checking its name is up to the caller; see Of.
+//
+// A certificate cannot be revoked. It is good until it expires.
 package identity
 
 import (
@@ -61,7 +67,7 @@ func Trust(path string) (*tls.Config, error) {
 	return &tls.Config{RootCAs: pool, MinVersion: tls.VersionTLS12}, nil
 }
 
-// Own returns whose a loaded Config is.
+// Own returns the role and the name in the certificate of a Config from Load.
 func Own(config *tls.Config) (Role, string) { return holder(config.Certificates[0].Leaf) }
 
 // Of returns who is at the other end of a connection that Demand has let in.
@@ -72,6 +78,7 @@ func Of(state tls.ConnectionState) (Role, string) {
 	return holder(state.PeerCertificates[0])
 }
 
+// holder returns the role and the name in a certificate. The role is empty unless there is exactly one.
 func holder(cert *x509.Certificate) (role Role, name string) {
 	if units := cert.Subject.OrganizationalUnit; len(units) == 1 {
 		role = Role(units[0])
@@ -82,7 +89,9 @@ func holder(cert *x509.Certificate) (role Role, name string) {
 // Demand returns the Config of a server that lets in just the holders of some roles.
 func Demand(own *tls.Config, roles ...Role) *tls.Config {
 	config := own.Clone()
-	config.ClientCAs, config.ClientAuth, config.SessionTicketsDisabled = own.RootCAs, tls.RequireAndVerifyClientCert, true
+	config.ClientCAs = own.RootCAs
+	config.ClientAuth = tls.RequireAndVerifyClientCert
+	config.SessionTicketsDisabled = true
 	config.VerifyConnection = func(state tls.ConnectionState) error {
 		if role, name := Of(state); !slices.Contains(roles, role) {
 			return fmt.Errorf("the certificate of %s %q is not let in here", role, name)
@@ -114,6 +123,7 @@ func TrustsItself(own *tls.Config) error {
 	return verify(own, chain)
 }
 
+// verify checks that a chain, with its leaf first, leads to one of own's authorities. It checks no address.
 func verify(own *tls.Config, chain []*x509.Certificate) error {
 	options := x509.VerifyOptions{Roots: own.RootCAs, Intermediates: x509.NewCertPool()}
 	for _, cert := range chain[1:] {

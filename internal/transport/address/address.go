@@ -1,4 +1,5 @@
-// Package address reads the addresses in flags: host:port, or unix:PATH.
+// Package address reads the addresses in flags, which are host:port or unix:PATH, and listens on them.
+// Whether an address is local is decided from its text alone, so any name but localhost counts as remote.
 package address
 
 import (
@@ -42,12 +43,22 @@ func IsLoopback(host string) bool {
 // Listen listens on an address. It takes over a socket file on which nobody listens any more.
 func Listen(text string) (net.Listener, error) {
 	network, address := Split(text)
-	if info, err := os.Stat(address); network == "unix" && err == nil && info.Mode().Type() == os.ModeSocket {
-		if conn, err := net.Dial(network, address); err == nil {
-			_ = conn.Close()
-		} else if errors.Is(err, syscall.ECONNREFUSED) {
-			_ = os.Remove(address)
-		}
+	if network == "unix" {
+		removeStaleSocket(address)
 	}
 	return net.Listen(network, address)
+}
+
+// removeStaleSocket removes a socket file that refuses connections, as one does after its process has died.
+func removeStaleSocket(path string) {
+	info, err := os.Stat(path)
+	if err != nil || info.Mode().Type() != os.ModeSocket {
+		return
+	}
+	conn, err := net.Dial("unix", path)
+	if err == nil {
+		_ = conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path)
+	}
 }

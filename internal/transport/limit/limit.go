@@ -1,4 +1,7 @@
-// Package limit bounds what the clients of a server can take.
+// Package limit bounds the number of connections that a server's clients can hold open.
+//
+// A connection beyond the bound is accepted and closed at once, so it does not wait in the kernel's
+// queue ahead of others. A connection counts until the server closes it.
 package limit
 
 import (
@@ -6,7 +9,8 @@ import (
 	"sync"
 )
 
-// Listener closes at once each connection beyond a total, or beyond those that one IP address may have.
+// Listener allows total connections in all, and perAddress from any one IP address.
+// Clients of a Unix socket have no address, and count only towards the total.
 func Listener(inner net.Listener, total, perAddress int) net.Listener {
 	return &listener{Listener: inner, total: total, perAddress: perAddress, open: map[string]int{}}
 }
@@ -16,8 +20,8 @@ type listener struct {
 	total, perAddress int
 
 	mu   sync.Mutex
-	all  int
-	open map[string]int
+	all  int            // the open connections
+	open map[string]int // the same, by IP address
 }
 
 func (l *listener) Accept() (net.Conn, error) {
@@ -27,28 +31,38 @@ func (l *listener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		from, _, _ := net.SplitHostPort(accepted.RemoteAddr().String())
-		if l.count(from, 1) {
-			return &conn{accepted, sync.OnceFunc(func() { l.count(from, -1) })}, nil
+		if l.acquire(from) {
+			release := sync.OnceFunc(func() { l.release(from) })
+			return &conn{accepted, release}, nil
 		}
 		_ = accepted.Close()
 	}
 }
 
-// count takes all clients of a Unix socket to have addresses of their own.
-func (l *listener) count(from string, change int) bool {
+// acquire counts a new connection, if there is room for it. from is empty for a Unix socket.
+func (l *listener) acquire(from string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.all+change > l.total || from != "" && l.open[from]+change > l.perAddress {
+	addressIsFull := from != "" && l.open[from] >= l.perAddress
+	if l.all >= l.total || addressIsFull {
 		return false
 	}
-	l.all += change
-	l.open[from] += change
-	if l.open[from] == 0 {
-		delete(l.open, from)
-	}
+	l.all++
+	l.open[from]++
 	return true
 }
 
+func (l *listener) release(from string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.all--
+	l.open[from]--
+	if l.open[from] == 0 {
+		delete(l.open, from)
+	}
+}
+
+// A conn stops counting when it is first closed.
 type conn struct {
 	net.Conn
 	release func()
