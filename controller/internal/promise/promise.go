@@ -115,7 +115,7 @@ func (w *Watch) Check(now time.Time, r Round) []insight.Breach {
 // closeEpisodes ends the episodes whose promise was kept in this round. It forgets them once they no longer linger in the status.
 func (w *Watch) closeEpisodes(now time.Time) {
 	for key, e := range w.episodes {
-		if e.lastBroken == now {
+		if e.lastBroken.Equal(now) {
 			continue
 		}
 		e.since = time.Time{}
