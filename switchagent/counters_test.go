@@ -1,7 +1,6 @@
 package switchagent
 
 import (
-	"encoding/binary"
 	"fmt"
 	"slices"
 	"testing"
@@ -17,7 +16,7 @@ import (
 // BenchmarkCounters goes from a reply's bytes to each lane's usage, for a rack of 40 hosts with 10 services.
 // Every counter grows. The time is per entry of the reply.
 func BenchmarkCounters(b *testing.B) {
-	be, hosts, services := binary.BigEndian, "", ""
+	hosts, services := "", ""
 	for i := range 40 {
 		hosts += fmt.Sprintf("{name: h%d, port: %d, rate: 10Gbit},", i, i+1)
 	}
