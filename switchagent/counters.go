@@ -7,46 +7,90 @@ import (
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
+const (
+	// meterWindow makes a lane's usage its mean over one round of the controller.
+	meterWindow = time.Second
+	// flowWindow is longer, to smooth the steps in which flow counters move.
+	flowWindow = 4 * time.Second
+	// hungerHold keeps a lane hungry after its last drop. TCP backs far off when a meter drops, and wants more all the same.
+	hungerHold = 3 * time.Second
+	// hungerLull is the silence after which a hungry lane has stopped. A shorter one may be TCP's wait to retransmit.
+	hungerLull = time.Second
+)
+
+// A readMode says what a reading of the meters is for.
+type readMode uint8
+
+const (
+	countGrowth  readMode = iota // to add what they have counted to their lanes
+	baselineOnly                 // just to note where they stand
+)
+
+// poll reads the counters into the reading, and reports whether a usage jumped.
+func (s *session) poll(plan *orders.Plan) (jumped bool, err error) {
+	if err := s.readMeters(countGrowth); err != nil {
+		return false, err
+	}
+	s.reading.At = time.Now()
+	s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.countsByFlows())
+	if plan.Switch.Rack != nil {
+		err = s.readLoads(plan)
+	}
+	return jumped, err
+}
+
+func (s *session) readMeters(mode readMode) error {
+	if s.maxMeters == 0 {
+		return nil
+	}
+	stats, err := channel.Ask(s.Channel, openflow.RequestMeterStats(), openflow.ParseMeterStats)
+	s.counters.addMeters(stats, s.table, mode)
+	return err
+}
+
 // counters turns a switch's counters into the usage of each lane.
 type counters struct {
-	meters  map[uint32]meterCount
-	reads   uint32
-	lanes   map[lane.ID]*tally // the active ones
-	ordered []*tally           // the same; nil when one is new
-	sampled time.Time
+	meters    map[uint32]meterCount
+	reads     uint32             // how often the meters have been read
+	lanes     map[lane.ID]*tally // the active lanes
+	ordered   []*tally           // the same in the order of lane.Compare; nil after one is added
+	sampledAt time.Time
 }
 
 // A meterCount is a meter as it was last read.
 type meterCount struct {
 	bytes, dropped uint64
-	read           uint32
+	lastRead       uint32 // the value of counters.reads then
 }
 
-// A tally is what a lane did since the last sample.
+// A tally is what a lane did since the last sample, and the gauge that turns this into its usage.
 type tally struct {
 	lane.Gauge
 	id              lane.ID
-	offered         units.Rate // to its meters, in the last interval
-	passed, dropped uint64     // by its meters
-	matched         uint64     // by its flows, before their meters
+	offered         units.Rate // what came to its meters in the last interval, dropped or not
+	passed, dropped uint64     // bytes, by its meters
+	matched         uint64     // bytes, by its flows, before their meters
 }
 
 func newCounters(now time.Time) counters {
-	return counters{meters: map[uint32]meterCount{}, lanes: map[lane.ID]*tally{}, sampled: now}
+	return counters{meters: map[uint32]meterCount{}, lanes: map[lane.ID]*tally{}, sampledAt: now}
 }
 
+// tally returns the tally of a lane, which becomes active if it was not.
 func (c *counters) tally(id lane.ID) *tally {
 	t := c.lanes[id]
 	if t == nil {
 		t = &tally{id: id}
-		t.Start(c.sampled)
-		c.lanes[id], c.ordered = t, nil
+		t.Start(c.sampledAt)
+		c.lanes[id] = t
+		c.ordered = nil
 	}
 	return t
 }
@@ -58,69 +102,89 @@ func (c *counters) offered(id lane.ID) units.Rate {
 	return 0
 }
 
-// addMeters skips a meter that it sees for the first time, whose count may be days old.
-func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table, count bool) {
+// addMeters takes a reading of all meters. It counts nothing for a meter that it sees for the
+// first time, whose count may be days old, nor for one whose counter has been reset.
+func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table, mode readMode) {
 	c.reads++
-	for _, now := range stats {
-		if last, seen := c.meters[now.ID]; seen && count && now.Bytes > last.bytes {
-			if slot, own := table.Slot(now.ID); own && slot.Lane.Service != "" {
-				t, dropped := c.tally(slot.Lane), lane.Growth(last.dropped, now.Dropped)
-				t.passed += lane.Growth(dropped, now.Bytes-last.bytes)
-				t.dropped += dropped
-			}
+	for _, meter := range stats {
+		last, seen := c.meters[meter.ID]
+		c.meters[meter.ID] = meterCount{bytes: meter.Bytes, dropped: meter.Dropped, lastRead: c.reads}
+		if mode == baselineOnly || !seen || meter.Bytes <= last.bytes {
+			continue
 		}
-		c.meters[now.ID] = meterCount{now.Bytes, now.Dropped, c.reads}
+		if slot, own := table.Slot(meter.ID); own && !isControlTraffic(slot.Lane) {
+			arrived := meter.Bytes - last.bytes
+			dropped := lane.Growth(last.dropped, meter.Dropped)
+			t := c.tally(slot.Lane)
+			t.passed += arrived - min(dropped, arrived)
+			t.dropped += dropped
+		}
 	}
-	if len(c.meters) != len(stats) {
-		maps.DeleteFunc(c.meters, func(_ uint32, m meterCount) bool { return m.read != c.reads })
+	if someAreGone := len(c.meters) != len(stats); someAreGone {
+		maps.DeleteFunc(c.meters, func(_ uint32, m meterCount) bool { return m.lastRead != c.reads })
 	}
 }
 
+// addFlow takes the bytes that one of a lane's flows has matched since it was last read.
 func (c *counters) addFlow(id lane.ID, bytes uint64) {
-	if id.Service != "" { // or else it is Parley's own traffic
+	if !isControlTraffic(id) {
 		c.tally(id).matched += bytes
 	}
 }
 
-// sample closes an interval, and returns the usage of the active lanes and whether any jumped.
+// isControlTraffic reports whether a lane carries Parley's own traffic, which is no service's usage.
+func isControlTraffic(id lane.ID) bool { return id.Service == "" }
+
+// sample ends an interval, and returns the usage of the active lanes. It also reports
+// whether a lane jumped that no agent reports on. Lanes that are idle, or whose host is gone, are forgotten.
 func (c *counters) sample(now time.Time, plan *orders.Plan, byFlows bool) (usage lane.List, jumped bool) {
 	if c.ordered == nil {
 		c.ordered = slices.SortedFunc(maps.Values(c.lanes), func(a, b *tally) int { return lane.Compare(a.id, b.id) })
 	}
 	usage = make(lane.List, 0, len(c.ordered))
-	var host *topology.Host
+	active := c.ordered[:0]
+	var host *topology.Host // a host's lanes are adjacent, so it is looked up once
 	var noise units.Rate
-	c.ordered = slices.DeleteFunc(c.ordered, func(t *tally) (idle bool) {
+	for _, t := range c.ordered {
 		if host == nil || host.Name != t.id.Host {
 			host = plan.Policy.Topology.Host(t.id.Host)
-			if host != nil {
-				noise = lane.Noise(host)
+			if host == nil {
+				delete(c.lanes, t.id)
+				continue
 			}
+			noise = lane.Noise(host)
 		}
-		if host != nil {
-			jumped = t.close(c.sampled, now, noise, byFlows) && (plan.Unshaped[t.id.Host] || t.id.FromUnmanaged) || jumped
+		laneJumped := t.endInterval(c.sampledAt, now, noise, byFlows)
+		if laneJumped && (plan.Unshaped[t.id.Host] || t.id.FromUnmanaged) {
+			jumped = true
 		}
-		idle = host == nil || t.Usage == (lane.Usage{})
-		if idle {
+		if t.Usage == (lane.Usage{}) {
 			delete(c.lanes, t.id)
-		} else {
-			usage = append(usage, lane.Sample{ID: t.id, Usage: t.Usage})
+			continue
 		}
-		return idle
-	})
-	c.sampled = now
+		active = append(active, t)
+		usage = append(usage, lane.Sample{ID: t.id, Usage: t.Usage})
+	}
+	clear(c.ordered[len(active):])
+	c.ordered = active
+	c.sampledAt = now
 	return usage, jumped
 }
 
-func (t *tally) close(from, to time.Time, noise units.Rate, byFlows bool) (jumped bool) {
-	// TCP backs far off when a meter drops, and is hungry all the same.
-	tuning, sent := lane.Tuning{Window: time.Second, Hold: 3 * time.Second, Lull: time.Second, Noise: noise}, t.passed
+// endInterval feeds the gauge with the bytes of an interval, and reports whether the usage jumped.
+func (t *tally) endInterval(from, to time.Time, noise units.Rate, byFlows bool) (jumped bool) {
+	tuning := lane.Tuning{Window: meterWindow, Hold: hungerHold, Lull: hungerLull, Noise: noise}
+	sent := t.passed
 	if byFlows && t.passed == 0 {
-		// Flow counters move in steps, which would pass for jumps.
-		tuning.Window, tuning.Noise, sent = 4*time.Second, units.Unlimited, t.matched
+		sent = t.matched
+		tuning.Window = flowWindow
+		tuning.Noise = units.Unlimited // the steps of flow counters would pass for jumps
 	}
-	jumped = t.Add(to, units.Size(sent), t.dropped > 0, tuning)
-	t.AddPressure(to.Sub(from), t.dropped > 0)
-	t.offered, t.passed, t.dropped, t.matched = units.Size(t.passed+t.dropped).Per(to.Sub(from)), 0, 0, 0
+	elapsed := to.Sub(from)
+	wasLimited := t.dropped > 0
+	jumped = t.Add(to, units.Size(sent), wasLimited, tuning)
+	t.AddPressure(elapsed, wasLimited)
+	t.offered = units.Size(t.passed + t.dropped).Per(elapsed)
+	t.passed, t.dropped, t.matched = 0, 0, 0
 	return jumped
 }

@@ -55,12 +55,12 @@ func BenchmarkCounters(b *testing.B) {
 				now = now.Add(time.Second)
 				if meters > 0 {
 					stats, _ := openflow.ParseMeterStats(reply)
-					c.addMeters(stats, table, true)
+					c.addMeters(stats, table, countGrowth)
 				} else {
 					flows, _ := openflow.ParseFlows(reply)
 					table.Load(now, flows, nil, nil, c.addFlow)
 				}
-				c.sample(now, plan, table.Short)
+				c.sample(now, plan, table.CountsByFlows)
 			}
 			if len(c.lanes) != 40*11 {
 				b.Errorf("%d lanes are active", len(c.lanes))

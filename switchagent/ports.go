@@ -5,54 +5,70 @@ import (
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/channel"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"
 )
 
-// No share depends on the loads. With many switches, each is asked less often.
-const loadsEvery, loadsPerSecond = 2 * time.Second, 10
-
-func (s *session) readPorts() error {
+// refreshPorts reads the ports if they may have changed. Its report is urgent, since traffic may be waiting for new routes.
+func (s *session) refreshPorts() error {
+	wasStale := s.portsStale.Swap(false)
+	if !wasStale {
+		return nil
+	}
 	ports, err := channel.Ask(s.Channel, openflow.RequestPorts(), openflow.ParsePorts)
+	if err != nil {
+		return err
+	}
 	s.reading.Ports = make(map[uint32]units.Rate, len(ports))
 	for _, p := range ports {
-		switch {
-		case !p.Up:
-			s.reading.Ports[p.Number] = 0
-		case p.Speed == 0:
-			s.reading.Ports[p.Number] = units.Unlimited
-		default:
-			s.reading.Ports[p.Number] = units.Rate(p.Speed) * units.Kbit
-		}
+		s.reading.Ports[p.Number] = capacityOf(p)
 	}
-	return err
+	s.reportReading(true)
+	return nil
 }
 
-// portLoads holds the ports' counters as they were last read.
-type portLoads struct {
+func capacityOf(p openflow.Port) units.Rate {
+	switch {
+	case !p.Up:
+		return 0
+	case p.Speed == 0:
+		return units.Unlimited
+	}
+	return units.Rate(p.Speed) * units.Kbit
+}
+
+// portCounters holds the ports' counters as they were last read.
+type portCounters struct {
 	at    time.Time
 	stats map[uint32]openflow.PortStats
 }
 
+// readLoads measures what each port has sent and received since the last reading, if a new one is due.
 func (s *session) readLoads(plan *orders.Plan) error {
-	before := s.loads
-	if time.Since(before.at) < max(loadsEvery, time.Duration(len(plan.Policy.Topology.Racks))*time.Second/loadsPerSecond) {
+	before := s.portCounters
+	if time.Since(before.at) < loadsPeriod(plan) {
 		return nil
 	}
 	stats, err := channel.Ask(s.Channel, openflow.RequestPortStats(), openflow.ParsePortStats)
 	if err != nil && !isRefusal(err) {
 		return err
 	}
-	s.loads, s.reading.Loads = portLoads{time.Now(), map[uint32]openflow.PortStats{}}, map[uint32][2]units.Rate{}
-	s.reading.LoadsAt = s.loads.at
+	now := time.Now()
 	rate := func(from, to uint64) units.Rate {
-		return units.Size(lane.Growth(from, to)).Per(s.loads.at.Sub(before.at))
+		return units.Size(lane.Growth(from, to)).Per(now.Sub(before.at))
 	}
-	for _, now := range stats {
-		s.loads.stats[now.Number] = now
-		if last, known := before.stats[now.Number]; known {
-			s.reading.Loads[now.Number] = [2]units.Rate{rate(last.Sent, now.Sent), rate(last.Received, now.Received)}
+	s.portCounters = portCounters{at: now, stats: map[uint32]openflow.PortStats{}}
+	s.reading.Loads = map[uint32][2]units.Rate{}
+	s.reading.LoadsAt = now
+	for _, port := range stats {
+		s.portCounters.stats[port.Number] = port
+		if last, known := before.stats[port.Number]; known {
+			s.reading.Loads[port.Number] = [2]units.Rate{
+				policy.TX: rate(last.Sent, port.Sent),
+				policy.RX: rate(last.Received, port.Received),
+			}
 		}
 	}
 	return nil

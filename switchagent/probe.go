@@ -14,117 +14,60 @@ import (
 )
 
 const (
-	probeCookie   = 0x70726f6265 // spells "probe"
-	mostSightings = 1 << 16      // at one switch
+	// probeCookie marks the flows of a discovery. It spells "probe".
+	probeCookie = 0x70726f6265
+	// probePriority is the highest, so that no other flow takes a probe.
+	probePriority = 0xffff
+	// probeFlowSeconds removes those flows if the discovery never finishes.
+	probeFlowSeconds = 120
+	// probeBatch is how many probes go out before a barrier. Neighboring switches pass each one up, and drop what comes too fast.
+	probeBatch = 16
+	// maxSightings bounds the memory that the answers at one switch can take.
+	maxSightings = 1 << 16
 )
-
-// A listener gathers the answers to one discovery at one switch.
-type listener struct {
-	prober discovery.Prober
-	mu     sync.Mutex
-	seen   []discovery.Sighting
-}
 
 // Probe takes a step of a discovery on the switches that have a plan, and on the others that stray picks.
 // Its flows catch only its own packets, and are gone after the last step, which returns the findings.
 func (f *Fleet) Probe(step discovery.Step, prober discovery.Prober, scan []netip.Prefix, stray func(dpid uint64) bool) (discovery.Findings, error) {
-	var sessions []*session
-	f.mu.Lock()
-	for dpid, s := range f.sessions {
-		if f.plans[dpid] != nil || stray(dpid) {
-			sessions = append(sessions, s)
-		}
-	}
-	f.mu.Unlock()
-
-	var mu sync.Mutex
+	var mu sync.Mutex // guards found
 	found := discovery.Findings{Speeds: map[uint64]map[uint32]units.Rate{}}
-	err := everywhere(sessions, func(s *session) error {
+	err := runInEach(f.sessionsToProbe(stray), func(s *session) error {
 		switch step {
 		case discovery.Listen:
-			return s.listen(prober)
+			return s.startCollecting(prober)
 		case discovery.Send:
-			return s.probe(prober, scan)
+			return s.sendProbes(prober, scan)
 		}
-		seen, err := s.stopListening(prober)
+		sightings, err := s.stopCollecting(prober)
 		mu.Lock()
 		defer mu.Unlock()
-		found.Speeds[s.DPID], found.Sightings = s.reading.Ports, append(found.Sightings, seen...)
+		found.Speeds[s.DPID] = s.reading.Ports
+		found.Sightings = append(found.Sightings, sightings...)
 		return err
 	})
 	return found, err
 }
 
-func catchers(prober discovery.Prober) [2]openflow.FlowKey {
-	return [2]openflow.FlowKey{{Priority: 0xffff, Match: openflow.Match{EthSource: prober}}, {Priority: 0xffff, Match: openflow.Match{EthDestination: prober}}}
-}
-
-func (s *session) listen(prober discovery.Prober) error {
-	if s.plan.Load() == nil { // it may have been made a slave while it was in the topology
-		if _, err := s.Request(openflow.RequestRole(openflow.Equal, 0)); err != nil && !isRefusal(err) {
-			return err
+func (f *Fleet) sessionsToProbe(withoutPlan func(dpid uint64) bool) (sessions []*session) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for dpid, s := range f.sessions {
+		if f.plans[dpid] != nil || withoutPlan(dpid) {
+			sessions = append(sessions, s)
 		}
 	}
-	s.listener.Store(&listener{prober: prober})
-	var flows []openflow.Message
-	for _, key := range catchers(prober) {
-		flows = append(flows, openflow.AddFlow(openflow.Flow{FlowKey: key, Cookie: probeCookie, HardTimeout: 120, Instructions: openflow.Instructions{Output: openflow.PortController}}))
-	}
-	return s.Commit(flows)
+	return sessions
 }
 
-func (l *listener) take(dpid uint64, m openflow.Message) {
-	port, frame, _ := openflow.ParsePacketIn(m.Body)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if sighting, ok := l.prober.Read(discovery.Port{DPID: dpid, Number: port}, frame); ok && port <= openflow.PortMax && len(l.seen) < mostSightings {
-		l.seen = append(l.seen, sighting)
-	}
-}
-
-func (s *session) stopListening(prober discovery.Prober) ([]discovery.Sighting, error) {
-	keys := catchers(prober)
-	err := s.Commit([]openflow.Message{openflow.DeleteFlow(keys[0], probeCookie), openflow.DeleteFlow(keys[1], probeCookie)})
-	l := s.listener.Load()
-	if l == nil || l.prober != prober {
-		return nil, cmp.Or(err, errors.New("it has reconnected, or another discovery is running; try again"))
-	}
-	s.listener.Store(nil)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.Clone(l.seen), err
-}
-
-func (s *session) probe(prober discovery.Prober, scan []netip.Prefix) error {
-	var packets []openflow.Message
-	for port, speed := range s.reading.Ports {
-		if port <= openflow.PortMax && speed > 0 {
-			packets = append(packets, openflow.PacketOut(port, prober.LLDP(discovery.Port{DPID: s.DPID, Number: port})))
-		}
-	}
-	for _, prefix := range scan {
-		for a := prefix.Addr(); prefix.Contains(a); a = a.Next() {
-			packets = append(packets, openflow.PacketOut(openflow.PortAll, prober.ARP(a)))
-		}
-	}
-	// The neighbors pass each one up, and drop what comes too fast.
-	for some := range slices.Chunk(packets, 16) {
-		if err := s.Commit(some); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// everywhere runs an errand in each session's goroutine.
-func everywhere(sessions []*session, errand func(*session) error) error {
+// runInEach runs a task in each session's goroutine, and waits for all of them.
+func runInEach(sessions []*session, task func(*session) error) error {
 	errs := make([]error, len(sessions))
 	var running sync.WaitGroup
 	for i, s := range sessions {
 		running.Go(func() {
 			result := make(chan error, 1)
 			select {
-			case s.errands <- func() { result <- errand(s) }:
+			case s.tasks <- func() { result <- task(s) }:
 			case <-s.Done():
 				result <- s.Err()
 			}
@@ -135,4 +78,93 @@ func everywhere(sessions []*session, errand func(*session) error) error {
 	}
 	running.Wait()
 	return errors.Join(errs...)
+}
+
+// probeFlows returns the keys of the flows that catch a prober's frames and the answers to them.
+func probeFlows(prober discovery.Prober) [2]openflow.FlowKey {
+	return [2]openflow.FlowKey{
+		{Priority: probePriority, Match: openflow.Match{EthSource: prober}},
+		{Priority: probePriority, Match: openflow.Match{EthDestination: prober}},
+	}
+}
+
+// startCollecting makes the switch pass a prober's frames up.
+func (s *session) startCollecting(prober discovery.Prober) error {
+	if s.plan.Load() == nil {
+		// The connection may have been made a slave while the switch was in the topology, and a slave cannot add flows.
+		if _, err := s.Request(openflow.RequestRole(openflow.Equal, 0)); err != nil && !isRefusal(err) {
+			return err
+		}
+	}
+	s.collector.Store(&collector{prober: prober})
+	var additions []openflow.Message
+	for _, key := range probeFlows(prober) {
+		additions = append(additions, openflow.AddFlow(openflow.Flow{
+			FlowKey:      key,
+			Cookie:       probeCookie,
+			HardTimeout:  probeFlowSeconds,
+			Instructions: openflow.Instructions{Output: openflow.PortController},
+		}))
+	}
+	return s.Commit(additions)
+}
+
+// sendProbes sends LLDP out of each port that is up, and an ARP probe for each address in scan out of all ports.
+func (s *session) sendProbes(prober discovery.Prober, scan []netip.Prefix) error {
+	var packets []openflow.Message
+	for port, speed := range s.reading.Ports {
+		if port <= openflow.PortMax && speed > 0 {
+			frame := prober.LLDP(discovery.Port{DPID: s.DPID, Number: port})
+			packets = append(packets, openflow.PacketOut(port, frame))
+		}
+	}
+	for _, prefix := range scan {
+		for a := prefix.Addr(); prefix.Contains(a); a = a.Next() {
+			packets = append(packets, openflow.PacketOut(openflow.PortAll, prober.ARP(a)))
+		}
+	}
+	for batch := range slices.Chunk(packets, probeBatch) {
+		if err := s.Commit(batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// stopCollecting removes a prober's flows, and returns what they have caught.
+func (s *session) stopCollecting(prober discovery.Prober) ([]discovery.Sighting, error) {
+	var deletions []openflow.Message
+	for _, key := range probeFlows(prober) {
+		deletions = append(deletions, openflow.DeleteFlow(key, probeCookie))
+	}
+	err := s.Commit(deletions)
+	c := s.collector.Load()
+	if c == nil || c.prober != prober {
+		return nil, cmp.Or(err, errors.New("it has reconnected, or another discovery is running; try again"))
+	}
+	s.collector.Store(nil)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.sightings), err
+}
+
+// A collector gathers the answers to one discovery at one switch.
+type collector struct {
+	prober    discovery.Prober
+	mu        sync.Mutex // guards sightings
+	sightings []discovery.Sighting
+}
+
+// addPacketIn ignores a frame that answers no probe, or that came from a reserved port.
+func (c *collector) addPacketIn(dpid uint64, m openflow.Message) {
+	port, frame, _ := openflow.ParsePacketIn(m.Body) // a malformed message has no frame
+	sighting, isAnswer := c.prober.Read(discovery.Port{DPID: dpid, Number: port}, frame)
+	if !isAnswer || port > openflow.PortMax {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.sightings) < maxSightings {
+		c.sightings = append(c.sightings, sighting)
+	}
 }

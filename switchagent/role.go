@@ -8,13 +8,20 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
-// claim makes this connection the switch's master, which shuts out the one before. It reports
-// false if a later controller has been there. The Reading then says how late, and nothing may be written.
-func (s *session) claim(plan *orders.Plan, again bool) (ok bool, err error) {
-	if plan.Epoch == 0 || plan.Epoch == s.claimed && !again {
+// claimMaster makes this connection the switch's master, which stops the former master from writing.
+// It asks once for each epoch, and again if recheck is set.
+//
+// It reports false if the switch has had a master with a later epoch. The reading then holds
+// that epoch, and nothing may be written. A switch that has no roles lets every controller write.
+func (s *session) claimMaster(plan *orders.Plan, recheck bool) (ok bool, err error) {
+	if plan.Epoch == 0 { // the plan asks for no role
 		return true, nil
 	}
-	s.claimed, s.reading.Outranked = 0, nil
+	if plan.Epoch == s.claimedEpoch && !recheck {
+		return true, nil
+	}
+	s.claimedEpoch = 0
+	s.reading.Outranked = nil
 	_, err = s.Request(openflow.RequestRole(openflow.Master, plan.Epoch))
 	switch {
 	case errors.Is(err, openflow.ErrStale):
@@ -22,10 +29,10 @@ func (s *session) claim(plan *orders.Plan, again bool) (ok bool, err error) {
 		s.reading.Outranked = &generation
 		return false, err
 	case isRefusal(err):
-		s.noRoles.Do(func() { s.log.Warn("the switch has no roles, so it would obey a stale controller", "error", err) })
+		s.warnNoRoles.Do(func() { s.log.Warn("the switch has no roles, so it would obey a stale controller", "error", err) })
 	case err != nil:
 		return false, err
 	}
-	s.claimed = plan.Epoch
+	s.claimedEpoch = plan.Epoch
 	return true, nil
 }

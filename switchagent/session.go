@@ -4,9 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,62 +15,61 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
 )
 
-const (
-	pollEvery = time.Second
-	// pollAloneEvery is for a switch that is the only witness of some host, if it has few enough meters.
-	pollAloneEvery, metersPerSecond = 250 * time.Millisecond, 10_000
-	// An audit reads everything back, to repair what was changed by hand.
-	// With many switches each gets fewer, and the period varies so that they do not coincide.
-	auditEvery, auditsPerSecond = 5 * time.Second, 4
-)
-
-// A session's goroutine does one thing at a time with its switch.
+// A session is one connection to a switch. Its goroutine makes one request at a time.
 type session struct {
 	*channel.Channel
-	log     *slog.Logger
-	report  func(r *orders.Reading, urgent bool)
-	name    string // in its certificate, if that binds it to one
-	noRoles sync.Once
-	cores   chan struct{} // the Fleet's
+	log           *slog.Logger
+	report        func(r *orders.Reading, urgent bool)
+	certifiedName string        // the switch that its certificate names; "" allows any
+	cores         chan struct{} // the Fleet's semaphore
 
+	// Other goroutines reach the session through these fields.
 	plan       atomic.Pointer[orders.Plan]
 	portsStale atomic.Bool
 	woken      chan struct{}
-	errands    chan func() // run between steps
-	listener   atomic.Pointer[listener]
+	tasks      chan func()               // they run between steps
+	collector  atomic.Pointer[collector] // nil unless a discovery is running
 
-	maxMeters uint32
-	polled    time.Time
-	reading   orders.Reading
-	tenure
+	// The rest belongs to the session's goroutine.
+	maxMeters   uint32
+	polledAt    time.Time
+	reading     orders.Reading // copies are reported, so its maps and slices are replaced and never edited
+	warnNoRoles sync.Once
+	masterState
 }
 
-// A tenure is what is known of a switch only as long as no other controller has had it.
-type tenure struct {
-	table     *pipeline.Table // nil until the first audit
-	claimed   uint64          // the epoch
-	applied   *orders.Plan
-	again     time.Time // when applied needs another look; zero if never
-	rested    time.Time // until then, new limits wait
-	nextAudit time.Time
-	counters  counters
-	loads     portLoads
+// masterState is what a session knows of its switch only while no other controller may have written to it.
+type masterState struct {
+	table        *pipeline.Table // nil until the first audit
+	claimedEpoch uint64
+	applied      *orders.Plan // nil until the first plan has been written
+	reapplyAt    time.Time    // when the applied plan needs more changes; zero if never
+	limitsPause  time.Time    // until then, a plan waits unless its policy or its routes are new
+	nextAudit    time.Time
+	counters     counters
+	portCounters portCounters
 }
 
+// open shakes hands with a switch.
 func open(conn net.Conn) (s *session, err error) {
-	s = &session{woken: make(chan struct{}, 1), errands: make(chan func())}
+	s = &session{woken: make(chan struct{}, 1), tasks: make(chan func())}
 	s.portsStale.Store(true)
-	s.Channel, err = channel.Open(conn, func(m openflow.Message) {
-		if m.Type == openflow.TypePortStatus { // ports are read anew: an announcement could overtake a reply
-			s.portsStale.Store(true)
-			s.wake()
-		} else if l := s.listener.Load(); l != nil {
-			l.take(s.DPID, m)
-		}
-	})
+	s.Channel, err = channel.Open(conn, s.onEvent)
 	return s, err
 }
 
+// onEvent takes a port status or a packet-in, in the channel's goroutine.
+func (s *session) onEvent(m openflow.Message) {
+	if m.Type == openflow.TypePortStatus {
+		// A status could overtake a reply with older ports, so its content is ignored and all ports are read anew.
+		s.portsStale.Store(true)
+		s.wake()
+	} else if c := s.collector.Load(); c != nil {
+		c.addPacketIn(s.DPID, m)
+	}
+}
+
+// wake asks for a step as soon as possible. Any goroutine may call it.
 func (s *session) wake() {
 	select {
 	case s.woken <- struct{}{}:
@@ -80,194 +77,114 @@ func (s *session) wake() {
 	}
 }
 
+// mayBe reports whether the certificate allows the peer to be the switch of that name.
+func (s *session) mayBe(name string) bool { return s.certifiedName == "" || s.certifiedName == name }
+
+// run takes steps until the session fails, and returns the cause.
 func (s *session) run() (err error) {
 	s.maxMeters, err = channel.Ask(s.Channel, openflow.RequestMeterFeatures(), openflow.ParseMeterFeatures)
-	if err != nil && !isRefusal(err) {
+	if err != nil && !isRefusal(err) { // a switch with no meters may refuse
 		return err
 	}
 	for {
-		plan, period, began := s.plan.Load(), pollEvery, time.Now()
-		if plan != nil && (plan.Learning || len(plan.Unshaped)+len(plan.UnmanagedSenders) > 0) && (s.table == nil || !s.table.Short) {
-			period = min(max(pollAloneEvery, s.readingTakes()), pollEvery)
-		}
+		began := time.Now()
+		plan := s.plan.Load()
+		period := s.pollPeriod(plan)
 		if err := s.step(plan, period); err != nil {
 			return err
 		}
-		next := s.polled.Add(period)
-		if plan != s.applied && began.Before(s.rested) && s.rested.Before(next) {
-			next = s.rested
-		}
 		select {
 		case <-s.woken:
-		case errand := <-s.errands:
-			errand()
-		case <-time.After(time.Until(next)):
+		case task := <-s.tasks:
+			task()
+		case <-time.After(time.Until(s.nextStep(plan, began, period))):
 		case <-s.Done():
 			return s.Err()
 		}
 	}
 }
 
-// readingTakes is the time that is allowed for one reading of all meters.
-func (s *session) readingTakes() time.Duration {
-	return time.Duration(len(s.counters.meters)) * time.Second / metersPerSecond
-}
-
-func (s *session) step(plan *orders.Plan, period time.Duration) (err error) {
+// step does whatever is due, and reports the reading. An error ends the session.
+func (s *session) step(plan *orders.Plan, period time.Duration) error {
 	if plan != nil && !s.mayBe(plan.Switch.Name) {
-		return fmt.Errorf("its certificate is that of %s, and its dpid that of %s", s.name, plan.Switch.Name)
+		return fmt.Errorf("its certificate is that of %s, and its dpid that of %s", s.certifiedName, plan.Switch.Name)
 	}
-	if s.portsStale.Swap(false) {
-		if err := s.readPorts(); err != nil {
-			return err
-		}
-		s.report(new(s.reading), true) // traffic is waiting for new routes
+	if err := s.refreshPorts(); err != nil {
+		return err
 	}
-	due := time.Since(s.polled) >= period || plan != nil && s.table == nil
-	if due {
-		s.polled = time.Now()
+	firstWithPlan := plan != nil && s.table == nil
+	pollDue := firstWithPlan || time.Since(s.polledAt) >= period
+	if pollDue {
+		s.polledAt = time.Now()
 	}
 	if plan == nil {
-		s.tenure, s.reading = tenure{}, orders.Reading{Ports: s.reading.Ports}
-		s.report(new(s.reading), false)
-		_, err = s.Request(openflow.Message{Type: openflow.TypeEchoRequest})
+		return s.idle()
+	}
+
+	// Flow counters come only with an audit, so a switch that counts by flows has one at each poll.
+	auditDue := time.Now().After(s.nextAudit) || pollDue && s.countsByFlows()
+	isMaster, err := s.claimMaster(plan, auditDue)
+	if !isMaster {
+		s.masterState = masterState{}
+		s.reading = orders.Reading{Ports: s.reading.Ports, Outranked: s.reading.Outranked}
+		s.reportReading(true)
 		return err
 	}
-	audit := time.Now().After(s.nextAudit) || due && s.table.Short
-	if master, err := s.claim(plan, audit); !master {
-		s.tenure, s.reading = tenure{}, orders.Reading{Ports: s.reading.Ports, Outranked: s.reading.Outranked}
-		s.report(new(s.reading), true)
-		return err
-	}
-	urgent, err := s.work(plan, due, audit)
-	if errors.Is(err, openflow.ErrSlave) { // the next claim tells who is right
-		s.tenure = tenure{}
+	urgent, err := s.followPlan(plan, pollDue, auditDue)
+	if errors.Is(err, openflow.ErrSlave) {
+		// Another controller has become master. The next claim shows which of the two has the later epoch.
+		s.masterState = masterState{}
 		s.wake()
 		return nil
 	}
-	s.report(new(s.reading), urgent)
+	s.reportReading(urgent)
 	return err
 }
 
-func (s *session) mayBe(name string) bool { return s.name == "" || s.name == name }
+// idle is the step for a switch with no plan. It reports the ports, and checks that the switch is alive.
+func (s *session) idle() error {
+	s.masterState = masterState{}
+	s.reading = orders.Reading{Ports: s.reading.Ports}
+	s.reportReading(false)
+	_, err := s.Request(openflow.Message{Type: openflow.TypeEchoRequest})
+	return err
+}
 
-// work reads what is due, and brings the switch to the plan.
-func (s *session) work(plan *orders.Plan, due, audit bool) (urgent bool, err error) {
-	first := s.table == nil
-	if audit {
+// followPlan reads what is due, and brings the switch to the plan.
+// It reports whether the controller should have the reading at once.
+func (s *session) followPlan(plan *orders.Plan, pollDue, auditDue bool) (urgent bool, err error) {
+	firstAudit := s.table == nil
+	if auditDue {
 		if err := s.audit(plan); err != nil {
 			return false, err
 		}
 	}
 	learning := plan.Learning && s.applied == nil
-	if learning && audit {
+	if learning && auditDue {
+		// A switch with none of Parley's flows has nothing to learn from, and is programmed at once.
 		s.reading.Limits, learning = s.table.Learn(*plan)
 	}
-	if due {
-		urgent, err = s.poll(plan)
+	if pollDue {
+		jumped, err := s.poll(plan)
 		if err != nil {
 			return false, err
 		}
-		urgent, s.reading.Counted = urgent || !s.reading.Counted, !first || !learning
+		urgent = jumped || !s.reading.Counted
+		// The first reading of an earlier controller's meters only shows where their counters stand.
+		s.reading.Counted = !firstAudit || !learning
 	}
-	now := time.Now()
-	// Each change of meters takes two readings, and a spine's plan changes with the round of any rack.
-	changed := s.applied == nil || plan != s.applied && (now.After(s.rested) || plan.Policy != s.applied.Policy || plan.Routes != s.applied.Routes)
-	if !learning && (audit || changed || !s.again.IsZero() && now.After(s.again)) {
+	if !learning && (auditDue || s.needsApplying(plan)) {
 		urgent = urgent || s.applied == nil
-		err = s.reconcile(plan)
+		err = s.apply(plan)
 	}
 	return urgent, err
 }
 
-func (s *session) poll(plan *orders.Plan) (jumped bool, err error) {
-	if err := s.readMeters(true); err != nil {
-		return false, err
-	}
-	s.reading.At = time.Now()
-	s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.table.Short)
-	if plan.Switch.Rack != nil {
-		err = s.readLoads(plan)
-	}
-	return jumped, err
-}
+// reportReading reports a copy of the reading.
+func (s *session) reportReading(urgent bool) { s.report(new(s.reading), urgent) }
 
-func (s *session) audit(plan *orders.Plan) (err error) {
-	tables := []uint8{openflow.AllTables}
-	if s.table != nil {
-		tables = s.table.InUse()
-	} else {
-		s.table, s.counters = pipeline.NewTable(s.maxMeters), newCounters(time.Now())
-		s.table.Offered = s.counters.offered
-	}
-	var flows []openflow.FlowStats
-	for _, table := range tables {
-		some, err := channel.Ask(s.Channel, openflow.RequestFlows(table), openflow.ParseFlows)
-		if err != nil {
-			return err
-		}
-		flows = append(some, flows...)
-	}
-	var meters []openflow.Meter
-	if s.maxMeters > 0 {
-		meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters)
-		if err != nil {
-			return err
-		}
-	}
-	groups, err := channel.Ask(s.Channel, openflow.RequestGroups(), openflow.ParseGroups)
-	if err != nil && !isRefusal(err) {
-		return err
-	}
-	period := max(auditEvery, time.Duration(len(plan.Policy.Topology.Switches))*time.Second/auditsPerSecond)
-	s.nextAudit = time.Now().Add(period - rand.N(period/2))
-	s.table.Load(time.Now(), flows, meters, groups, s.counters.addFlow)
-	return nil
-}
+// countsByFlows reports whether the switch has too few meters to count each lane with one.
+func (s *session) countsByFlows() bool { return s.table != nil && s.table.CountsByFlows }
 
-// readMeters reads the meters' counters, and counts their growth or just notes where they stand.
-func (s *session) readMeters(count bool) error {
-	if s.maxMeters == 0 {
-		return nil
-	}
-	stats, err := channel.Ask(s.Channel, openflow.RequestMeterStats(), openflow.ParseMeterStats)
-	s.counters.addMeters(stats, s.table, count)
-	return err
-}
-
-func (s *session) reconcile(plan *orders.Plan) error {
-	if s.applied == nil {
-		s.table.Forget()
-	}
-	s.cores <- struct{}{}
-	changes := s.table.Reconcile(time.Now(), *plan)
-	<-s.cores
-	// A change may zero a meter's counters, so they are read just before and after.
-	commitMeters := func() error {
-		if len(changes.Meters) == 0 {
-			return nil
-		}
-		s.rested = time.Now().Add(min(s.readingTakes(), pollEvery))
-		return errors.Join(s.readMeters(true), s.Commit(changes.Meters), s.readMeters(false))
-	}
-	for _, err := range []error{commitMeters(), s.Commit(changes.Groups), s.Commit(changes.Flows), s.Commit(changes.Cleanup)} {
-		if err == nil {
-			continue
-		}
-		if !isRefusal(err) || errors.Is(err, openflow.ErrSlave) {
-			return err
-		}
-		// The mirror is wrong now, until the next audit.
-		changes.Warnings = append(changes.Warnings, "the switch refused a change: "+err.Error())
-	}
-	for _, warning := range changes.Warnings {
-		if !slices.Contains(s.reading.Warnings, warning) {
-			s.log.Warn(warning)
-		}
-	}
-	s.applied, s.again, s.reading.Warnings = plan, changes.Again, changes.Warnings
-	s.reading.Programmed, s.reading.Limits = true, nil
-	return nil
-}
-
+// isRefusal reports whether the switch answered with an error, which leaves the connection usable.
 func isRefusal(err error) bool { return errors.As(err, new(openflow.Error)) }

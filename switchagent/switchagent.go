@@ -1,19 +1,24 @@
 // Package switchagent keeps one OpenFlow 1.3 session with each switch. It holds
 // the switch to the controller's plan, and reports its counters and ports.
 // It serves the controller package alone: plans and readings are internal types.
+//
+// Each session has a goroutine that repeats one step: become the switch's master,
+// read the counters if they are due, and send the difference between the plan and
+// what the switch holds. Every few seconds an audit reads all flows, groups and
+// meters back, so that what was changed by hand is repaired.
+//
+// A change that the switch refuses becomes a warning in the reading, and is tried
+// again after the next audit. If the switch has had a master with a later epoch,
+// the session writes nothing and reports that epoch. A switch that stops answering
+// is disconnected and reported as gone. It keeps its flows and meters, and the
+// next session takes them over without disturbing traffic.
 package switchagent
 
 import (
-	"context"
-	"crypto/tls"
-	"fmt"
 	"log/slog"
-	"net"
 	"runtime"
 	"sync"
-	"time"
 
-	"github.com/parley-sdn/parley/internal/credentials/identity"
 	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/topology"
 )
@@ -22,29 +27,39 @@ import (
 type Fleet struct {
 	log    *slog.Logger
 	report func(dpid uint64, r *orders.Reading, urgent bool)
-	// cores has a place for each session that is computing. Hundreds at once would crowd out the rounds.
+	// cores is a semaphore that a session holds while it computes its changes.
 	cores chan struct{}
 
-	mu       sync.Mutex // also held during report, so that a replaced session cannot report
+	// mu guards the maps, whose keys are dpids. It is also held during report, so that a replaced session cannot report.
+	mu       sync.Mutex
 	plans    map[uint64]*orders.Plan
 	sessions map[uint64]*session
-	names    map[uint64]string
+	names    map[uint64]string // as the topology has them
 }
 
 // NewFleet returns a Fleet that calls report with each new reading, and with
 // nil when a switch is gone. Urgent means that a port changed or a usage jumped.
 // report must neither block nor call the Fleet.
 func NewFleet(log *slog.Logger, report func(dpid uint64, r *orders.Reading, urgent bool)) *Fleet {
-	return &Fleet{log: log, report: report, cores: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)), plans: map[uint64]*orders.Plan{}, sessions: map[uint64]*session{}}
+	// Hundreds of sessions that compute at once would crowd out the controller's rounds.
+	halfTheCores := max(runtime.GOMAXPROCS(0)/2, 1)
+	return &Fleet{
+		log:      log,
+		report:   report,
+		cores:    make(chan struct{}, halfTheCores),
+		plans:    map[uint64]*orders.Plan{},
+		sessions: map[uint64]*session{},
+	}
 }
 
 // Set gives a switch its plan, which must not change afterwards. A switch that has none, or nil, is left as it is.
 func (f *Fleet) Set(dpid uint64, plan *orders.Plan) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.plans[dpid] = plan
 	if plan == nil {
 		delete(f.plans, dpid)
+	} else {
+		f.plans[dpid] = plan
 	}
 	if s := f.sessions[dpid]; s != nil {
 		s.plan.Store(plan)
@@ -60,71 +75,4 @@ func (f *Fleet) SetTopology(t *topology.Topology) {
 	for _, sw := range t.Switches {
 		f.names[sw.DPID] = sw.Name
 	}
-}
-
-// Serve accepts switches until ctx ends. They keep their flows and meters.
-func (f *Fleet) Serve(ctx context.Context, listener net.Listener) error {
-	var running sync.WaitGroup
-	defer running.Wait()
-	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
-	for {
-		conn, err := listener.Accept()
-		switch {
-		case err == nil:
-			running.Go(func() { f.serve(ctx, conn) })
-		case ctx.Err() != nil:
-			return nil
-		default: // most likely out of file descriptors, which passes
-			f.log.Warn("cannot accept a switch", "error", err)
-			time.Sleep(time.Second)
-		}
-	}
-}
-
-func (f *Fleet) serve(ctx context.Context, conn net.Conn) {
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	s, err := open(conn)
-	if err != nil {
-		_ = conn.Close()
-		f.log.Warn("OpenFlow handshake failed", "peer", conn.RemoteAddr(), "error", err)
-		return
-	}
-	defer s.Close()
-	s.cores, s.log = f.cores, f.log.With("dpid", fmt.Sprintf("%#x", s.DPID))
-	s.report = func(r *orders.Reading, urgent bool) {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if f.sessions[s.DPID] == s {
-			f.report(s.DPID, r, urgent)
-			if r == nil {
-				delete(f.sessions, s.DPID)
-			}
-		}
-	}
-
-	if secured, ok := conn.(*tls.Conn); ok {
-		_, s.name = identity.Of(secured.ConnectionState())
-		if s.name == identity.AnySwitch {
-			s.name = ""
-		}
-	}
-	f.mu.Lock()
-	if name := f.names[s.DPID]; name != "" && !s.mayBe(name) {
-		f.mu.Unlock()
-		s.log.Warn("a switch has the dpid of another, and is turned away", "certificate", s.name, "topology", name)
-		return
-	}
-	replaced := f.sessions[s.DPID]
-	f.sessions[s.DPID] = s
-	s.plan.Store(f.plans[s.DPID])
-	f.mu.Unlock()
-	if replaced != nil {
-		replaced.Close()
-	}
-
-	s.log.Info("switch connected")
-	if err := s.run(); ctx.Err() == nil {
-		s.log.Warn("switch disconnected", "error", err)
-	}
-	s.report(nil, true)
 }

@@ -6,41 +6,44 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
-// Priorities in the forwarding table.
+// The priorities in the forwarding table.
 const (
-	priorityFlood = 1 + iota
-	priorityBlocked
+	priorityFlood   = 1 + iota // sends what has no route out of all other ports
+	priorityBlocked            // drops such a packet if it came over a link that is not on the spanning tree
 	priorityRoute
 )
 
-// route adds Parley's own forwarding. ARP and neighbor solicitations follow the
-// address that they ask for, so only what no host has is ever flooded.
-func (w *wanted) route() {
-	add := func(priority int, m openflow.Match, in openflow.Instructions, ports []uint32) {
-		w.add(forwardTable, priority, m, in, Slot{})
-		w.flows[len(w.flows)-1].ports = ports
+// addForwarding adds Parley's own forwarding. ARP and neighbor solicitations are routed
+// by the address that they ask for, so only what is for no known host is ever flooded.
+func (l *layout) addForwarding() {
+	l.addFlow(forwardTable, priorityFlood, openflow.Match{}, openflow.Instructions{Output: openflow.PortAll}, Slot{})
+	for _, port := range l.Routes.Blocked {
+		l.addFlow(forwardTable, priorityBlocked, openflow.Match{InPort: port}, openflow.Instructions{}, Slot{})
 	}
-	add(priorityFlood, openflow.Match{}, openflow.Instructions{Output: openflow.PortAll}, nil)
-	for _, port := range w.Routes.Blocked {
-		add(priorityBlocked, openflow.Match{InPort: port}, openflow.Instructions{}, nil)
-	}
-	for _, r := range w.Routes.Routes {
-		in, group := openflow.Instructions{}, r.Ports
-		if len(r.Ports) == 1 {
-			in.Output, group = r.Ports[0], nil
-		}
+	for _, r := range l.Routes.Routes {
 		for _, prefix := range r.Prefixes {
-			add(priorityRoute, askingFor(prefix), in, group)
-			add(priorityRoute, expandPeer(prefix), in, group)
+			l.addRoute(askingFor(prefix), r.Ports)
+			l.addRoute(toPrefix(prefix), r.Ports)
 		}
 	}
 }
 
+// addRoute sends packets out of a single port, or through a group of several. With no ports it drops them.
+func (l *layout) addRoute(m openflow.Match, ports []uint32) {
+	if len(ports) == 1 {
+		l.addFlow(forwardTable, priorityRoute, m, openflow.Instructions{Output: ports[0]}, Slot{})
+		return
+	}
+	l.addFlow(forwardTable, priorityRoute, m, openflow.Instructions{}, Slot{})
+	l.flows[len(l.flows)-1].ports = ports
+}
+
+// askingFor matches the ARP packets or neighbor solicitations whose target is in a prefix.
 func askingFor(p netip.Prefix) openflow.Match {
 	if p.Addr().Is4() {
-		return openflow.Match{EthType: openflow.EthARP, Target: unlessAll(p)}
+		return openflow.Match{EthType: openflow.EthARP, Target: prefixField(p)}
 	}
 	m := neighborMatch(neighborSolicitation)
-	m.Target = unlessAll(p)
+	m.Target = prefixField(p)
 	return m
 }

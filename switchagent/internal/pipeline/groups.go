@@ -10,7 +10,7 @@ import (
 // A group has no cookie. Parley's have ids that start with "pa" in ASCII.
 const firstGroup, lastGroup = 0x70610000, 0x7061ffff
 
-// groups mirrors Parley's groups. A new set of ports gets a new group, so each
+// groups mirrors Parley's groups, by id. A new set of ports gets a new group, so each
 // flow changes its path in one step.
 type groups map[uint32]openflow.Group
 
@@ -24,32 +24,53 @@ func loadGroups(all []openflow.Group) groups {
 	return own
 }
 
-// reconcile adds its changes to c, and gives each flow that has several ports its group.
+// reconcile gives each flow that has several ports its group, and adds the changes of groups to c.
 func (have groups) reconcile(flows []wantedFlow, c *Changes) {
-	ids, used, next := map[string]uint32{}, map[uint32]bool{}, uint32(firstGroup)
-	for id, g := range have {
-		if key := fmt.Sprint(slices.Sorted(slices.Values(g.Ports))); !g.Other {
-			ids[key] = max(ids[key], id)
-		}
-	}
+	ids := have.byPorts()
+	used := map[uint32]bool{}
+	nextID := uint32(firstGroup)
 	for i := range flows {
 		f := &flows[i]
 		if len(f.ports) == 0 {
 			continue
 		}
-		key := fmt.Sprint(f.ports)
-		for ; ids[key] == 0; next++ {
-			if _, taken := have[next]; !taken {
-				ids[key], have[next] = next, openflow.Group{ID: next, Ports: f.ports}
-				c.Groups = append(c.Groups, openflow.AddGroup(have[next]))
-			}
+		key := portsKey(f.ports)
+		if ids[key] == 0 {
+			nextID = have.freeID(nextID)
+			ids[key] = nextID
+			have[nextID] = openflow.Group{ID: nextID, Ports: f.ports}
+			c.Groups = append(c.Groups, openflow.AddGroup(have[nextID]))
 		}
-		f.Group, used[ids[key]] = ids[key], true
+		f.Group = ids[key]
+		used[f.Group] = true
 	}
 	for id := range have {
 		if !used[id] {
 			c.Cleanup = append(c.Cleanup, openflow.DeleteGroup(id))
 			delete(have, id)
+		}
+	}
+}
+
+// byPorts returns the id of a usable group for each set of ports. Of two equal groups it picks the higher id.
+func (have groups) byPorts() map[string]uint32 {
+	ids := map[string]uint32{}
+	for id, g := range have {
+		if !g.Other {
+			key := portsKey(slices.Sorted(slices.Values(g.Ports)))
+			ids[key] = max(ids[key], id)
+		}
+	}
+	return ids
+}
+
+func portsKey(sorted []uint32) string { return fmt.Sprint(sorted) }
+
+// freeID returns the lowest id, from the given one up, that no group has.
+func (have groups) freeID(from uint32) uint32 {
+	for id := from; ; id++ {
+		if _, taken := have[id]; !taken {
+			return id
 		}
 	}
 }

@@ -8,119 +8,148 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// headroom keeps a meter from firing on traffic that agents shape.
-const headroom = 1.1
+const (
+	// headroom keeps a meter from dropping traffic that an agent already shapes to the same limit.
+	headroom = 1.1
+	// countingFactor puts a meter that only counts so far above the host's rate that it never drops.
+	countingFactor = 4
+	// controlFactor and controlBurst put the meter of Parley's own traffic well above what an agent
+	// lets through, so that it drops only a flood that poses as such traffic.
+	controlFactor = 2
+	controlBurst  = units.MB
+)
 
-// transmit meters what each host of the switch's rack sends, at its port.
-func (w *wanted) transmit(s stage) {
+// addSenders meters what each host of the switch's rack sends, at its port.
+// Traffic within the rack is metered only for a host that has no agent to shape it.
+func (l *layout) addSenders(s stage) {
+	anywhere := []policy.Match{{}}
 	var inRack []policy.Match
-	for _, prefix := range w.Switch.Rack.Prefixes() {
+	for _, prefix := range l.Switch.Rack.Prefixes() {
 		inRack = append(inRack, policy.Match{Peer: prefix})
-		w.add(s.table, priorityBypass, expandPeer(prefix), s.next, Slot{})
+		l.addFlow(s.table, priorityBypass, toPrefix(prefix), s.next, Slot{})
 	}
-	for _, h := range w.Switch.Rack.Hosts {
+	for _, h := range l.Switch.Rack.Hosts {
 		fromPort := func(m openflow.Match) openflow.Match {
 			m.InPort = h.Port
 			return m
 		}
-		w.control(s, h, fromPort(openflow.Match{}), lane.ID{Host: h.Name})
-		w.classify(s, priorityCrossRack, h, lane.ID{}, []policy.Match{{}}, fromPort)
-		if w.Unshaped[h.Name] {
-			w.classify(s, priorityInRack, h, lane.ID{InRack: true}, inRack, fromPort)
+		l.addControl(s, h, openflow.Match{InPort: h.Port}, lane.ID{Host: h.Name})
+		l.addLanes(s, priorityCrossRack, h, lane.ID{}, anywhere, fromPort)
+		if l.Unshaped[h.Name] {
+			l.addLanes(s, priorityInRack, h, lane.ID{InRack: true}, inRack, fromPort)
 		}
 	}
 }
 
-// receive meters what goes on to hosts in the racks next door, before the link that it could fill.
-func (w *wanted) receive(s stage) {
-	for _, h := range w.Receivers {
+// addReceivers meters what goes on to hosts in adjacent racks, before the link that it could fill.
+func (l *layout) addReceivers(s stage) {
+	for _, h := range l.Receivers {
 		var all, fromUnmanaged []policy.Match
 		for _, address := range h.Addresses {
 			all = append(all, policy.Match{Address: address})
-			for _, sender := range w.UnmanagedSenders {
+			for _, sender := range l.UnmanagedSenders {
 				fromUnmanaged = append(fromUnmanaged, policy.Match{Address: address, Peer: sender})
 			}
-			w.control(s, h, expandPeer(address), lane.ID{Host: h.Name, Direction: policy.RX})
+			l.addControl(s, h, toPrefix(address), lane.ID{Host: h.Name, Direction: policy.RX})
 		}
-		w.classify(s, priorityCrossRack, h, lane.ID{Direction: policy.RX}, all, reversed)
-		w.classify(s, priorityUnmanaged, h, lane.ID{Direction: policy.RX, FromUnmanaged: true}, fromUnmanaged, reversed)
+		l.addLanes(s, priorityCrossRack, h, lane.ID{Direction: policy.RX}, all, reversed)
+		l.addLanes(s, priorityUnmanaged, h, lane.ID{Direction: policy.RX, FromUnmanaged: true}, fromUnmanaged, reversed)
 	}
 }
 
-// control gives Parley's own traffic, within some packets, a meter of its own in a lane with no service.
-// Without the meter its flows are left out, since anyone could use them.
-func (w *wanted) control(s stage, h *topology.Host, within openflow.Match, id lane.ID) {
-	if w.Policy.Topology.ObserveOnly {
+// addControl gives Parley's own traffic a meter in a lane with no service.
+// within narrows that traffic to the host's port or to one of its addresses.
+func (l *layout) addControl(s stage, h *topology.Host, within openflow.Match, id lane.ID) {
+	if l.Policy.Topology.ObserveOnly {
 		return
 	}
 	slot := Slot{Lane: id}
-	if len(w.meters) == 0 || w.meters[len(w.meters)-1].slot != slot {
-		w.meters = append(w.meters, wantedMeter{slot: slot, rate: lane.ControlRate(h.Capacity()).Scale(2), burst: units.MB, need: counting})
+	// The calls for the addresses of one host follow each other, and share a meter.
+	hasMeter := len(l.meters) > 0 && l.meters[len(l.meters)-1].slot == slot
+	if !hasMeter {
+		rate := lane.ControlRate(h.Capacity()).Scale(controlFactor)
+		l.meters = append(l.meters, wantedMeter{slot: slot, rate: rate, burst: controlBurst, kind: counting})
 	}
-	for _, m := range w.ownTraffic {
-		m.InPort, m.Destination = within.InPort, within.Destination
+	for _, m := range l.controlTraffic {
+		m.InPort = within.InPort
+		m.Destination = within.Destination
 		if within.EthType == 0 || within.EthType == m.EthType {
-			w.add(s.table, priorityControl, m, s.next, slot)
+			l.addFlow(s.table, priorityControl, m, s.next, slot)
 		}
 	}
 }
 
-// classify adds the flows and meters for the part of a host's traffic that lies
-// in region. Its lanes are like id. place turns the host's view of a packet into the switch's.
-func (w *wanted) classify(s stage, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
-	rules := w.Policy.OnHost(h).Rules
-	clear(w.metered)
+// addLanes adds the flows and meters for the part of a host's traffic that lies in region.
+// Their lanes are id with the host and each service filled in. Rules describe a packet as
+// the host sends it, and place turns such a match into the one that the switch needs.
+//
+// The host's last rule gets the given priority, and earlier rules get higher ones.
+// slotAt must be able to tell the service from the priority.
+func (l *layout) addLanes(s stage, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
+	rules := l.Policy.OnHost(h).Rules
+	id.Host = h.Name
+	clear(l.metered)
 	for i := len(rules) - 1; i >= 0; i-- {
-		service := rules[i].Service
-		if i+1 < len(rules) && service != rules[i+1].Service {
-			priority += 2
+		if needsHigherPriority(rules, i) {
+			priority += prioritiesPerRule
 		}
-		id.Host, id.Service = h.Name, service.Path
-		ceiling := w.Policy.Ceiling(h, service, id.Direction, id.InRack)
-		if w.Policy.Topology.ObserveOnly {
+		service := rules[i].Service
+		id.Service = service.Path
+		ceiling := l.Policy.Ceiling(h, service, id.Direction, id.InRack)
+		if l.Policy.Topology.ObserveOnly {
 			ceiling = units.Unlimited
 		}
-		_, limited := w.Limits[id]
-		w.matches = expandWithin(w.matches[:0], rules[i].Match, region)
-		for _, m := range w.matches {
+		_, limited := l.Limits[id]
+		l.matches = expandWithin(l.matches[:0], rules[i].Match, region)
+		for _, m := range l.matches {
 			m = place(m)
-			if ceiling == 0 {
-				w.add(s.table, priority, m, openflow.Instructions{}, Slot{})
+			if ceiling == 0 { // a flow with no instructions drops, and needs no meter
+				l.addFlow(s.table, priority, m, openflow.Instructions{}, Slot{})
 				continue
 			}
-			w.add(s.table, priority, m, s.next, Slot{id, false})
+			l.addFlow(s.table, priority, m, s.next, Slot{Lane: id})
 			if limited {
-				w.add(s.table, priority+1, m, s.next, Slot{id, true})
+				l.addFlow(s.table, priority+liveOffset, m, s.next, Slot{Lane: id, Live: true})
 			}
-			if !w.metered[service] {
-				w.metered[service] = true
-				w.meter(h, id, ceiling, service.Burst)
+			if !l.metered[service] {
+				l.metered[service] = true
+				l.addMeters(h, id, ceiling, service.Burst)
 			}
 		}
 	}
 }
 
-func (w *wanted) meter(h *topology.Host, id lane.ID, ceiling units.Rate, burst units.Size) {
-	exact, factor := tightness(w.Plan, id)
+// needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority.
+func needsHigherPriority(rules []policy.Rule, i int) bool {
+	return i+1 < len(rules) && rules[i].Service != rules[i+1].Service
+}
+
+// addMeters adds a lane's static meter, and its live meter if it has a limit.
+func (l *layout) addMeters(h *topology.Host, id lane.ID, ceiling units.Rate, burst units.Size) {
+	static := wantedMeter{slot: Slot{Lane: id}, rate: h.Rate.Scale(countingFactor), kind: counting}
 	if ceiling < h.Rate {
-		w.meters = append(w.meters, wantedMeter{Slot{id, false}, ceiling.Scale(factor), burst, staticCap, exact})
-	} else {
-		w.meters = append(w.meters, wantedMeter{slot: Slot{id, false}, rate: h.Rate.Scale(4), need: counting})
+		rate, exact := meterRate(l.Plan, id, ceiling)
+		static = wantedMeter{slot: Slot{Lane: id}, rate: rate, burst: burst, kind: staticCap, exact: exact}
 	}
-	if _, limited := w.Limits[id]; limited {
-		w.meters = append(w.meters, liveMeterOf(w.Plan, id))
+	l.meters = append(l.meters, static)
+	if _, limited := l.Limits[id]; limited {
+		l.meters = append(l.meters, liveMeterOf(l.Plan, id))
 	}
 }
 
-func tightness(plan Plan, id lane.ID) (exact bool, factor float64) {
+// meterRate returns the rate of the meter that holds a lane to a limit. It is exact where no agent shapes the lane.
+func meterRate(plan Plan, id lane.ID, limit units.Rate) (rate units.Rate, exact bool) {
 	if plan.Unshaped[id.Host] || id.FromUnmanaged {
-		return true, 1
+		return limit, true
 	}
-	return false, headroom
+	return limit.Scale(headroom), false
 }
 
+// liveMeterOf returns the meter for a lane's live limit. Its flows hide the static ones, so it must also keep the static cap.
 func liveMeterOf(plan Plan, id lane.ID) wantedMeter {
-	service, h := plan.Policy.Service(id.Service), plan.Policy.Topology.Host(id.Host)
-	exact, factor := tightness(plan, id)
-	return wantedMeter{Slot{id, true}, min(plan.Limits[id], plan.Policy.Ceiling(h, service, id.Direction, id.InRack)).Scale(factor), service.Burst, liveLimit, exact}
+	service := plan.Policy.Service(id.Service)
+	host := plan.Policy.Topology.Host(id.Host)
+	ceiling := plan.Policy.Ceiling(host, service, id.Direction, id.InRack)
+	rate, exact := meterRate(plan, id, min(plan.Limits[id], ceiling))
+	return wantedMeter{slot: Slot{Lane: id, Live: true}, rate: rate, burst: service.Burst, kind: liveLimit, exact: exact}
 }

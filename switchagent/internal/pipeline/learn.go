@@ -16,30 +16,19 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 	if !slices.ContainsFunc(t.flows.entries, func(e entry) bool { return e.own }) {
 		return nil, false
 	}
-	senders, receivers := map[uint32]*topology.Host{}, map[netip.Prefix]*topology.Host{}
-	for _, r := range plan.Policy.Topology.Racks {
-		if r != plan.Switch.Rack && !slices.ContainsFunc(r.Uplinks, func(l *topology.Link) bool { return l.FarEnd(r.Switch).Switch == plan.Switch }) {
-			continue
-		}
-		for _, h := range r.Hosts {
-			if r == plan.Switch.Rack {
-				senders[h.Port] = h
-			}
-			for _, address := range h.Addresses {
-				receivers[address] = h
-			}
-		}
-	}
+	senders, receivers := meteredHosts(plan)
 	limits = map[lane.ID]units.Rate{}
 	for _, f := range t.flows.entries {
+		// The flows of a tx lane match the host's port, and those of an rx lane its address.
 		key := t.flows.keyOf(&f).Key()
-		slot, own := t.meters.own[f.Meter]
-		h, id := senders[key.Match.InPort], lane.ID{}
+		host, direction := senders[key.Match.InPort], policy.TX
 		if key.Match.InPort == 0 {
-			h, id.Direction = receivers[key.Match.Destination], policy.RX
+			host, direction = receivers[key.Match.Destination], policy.RX
 		}
-		if own && f.own && h != nil && slot == (Slot{}) {
-			slot = slotAt(int(key.Priority), plan.Policy.OnHost(h).Rules, h, id)
+		slot, ownMeter := t.meters.own[f.Meter]
+		lacksPurpose := ownMeter && slot == (Slot{})
+		if lacksPurpose && f.own && host != nil {
+			slot = slotAt(int(key.Priority), plan.Policy.OnHost(host).Rules, host, direction)
 			t.meters.own[f.Meter] = slot
 		}
 		if slot.Live && slot.Lane.Direction == policy.TX {
@@ -49,20 +38,49 @@ func (t *Table) Learn(plan Plan) (limits map[lane.ID]units.Rate, programmed bool
 	return limits, true
 }
 
-// slotAt undoes classify. It returns the zero Slot for a priority that classify does not give.
-func slotAt(priority int, rules []policy.Rule, h *topology.Host, id lane.ID) Slot {
-	priority -= priorityCrossRack
-	if priority >= priorityInRack-priorityCrossRack {
-		priority -= priorityInRack - priorityCrossRack
-		id.InRack, id.FromUnmanaged = id.Direction == policy.TX, id.Direction == policy.RX
-	}
-	for i := len(rules) - 1; i >= 0 && priority >= 0; i-- {
-		if i+1 < len(rules) && rules[i].Service != rules[i+1].Service {
-			priority -= 2
+// meteredHosts returns the hosts that the switch may have meters for: those of its rack
+// by port, and those of its own and adjacent racks by address.
+func meteredHosts(plan Plan) (senders map[uint32]*topology.Host, receivers map[netip.Prefix]*topology.Host) {
+	senders = map[uint32]*topology.Host{}
+	receivers = map[netip.Prefix]*topology.Host{}
+	for _, r := range plan.Policy.Topology.Racks {
+		ownRack := r == plan.Switch.Rack
+		leadsHere := func(l *topology.Link) bool { return l.FarEnd(r.Switch).Switch == plan.Switch }
+		if !ownRack && !slices.ContainsFunc(r.Uplinks, leadsHere) {
+			continue
 		}
-		if priority == 0 || priority == 1 {
-			id.Host, id.Service = h.Name, rules[i].Service.Path
-			return Slot{id, priority == 1}
+		for _, h := range r.Hosts {
+			if ownRack {
+				senders[h.Port] = h
+			}
+			for _, address := range h.Addresses {
+				receivers[address] = h
+			}
+		}
+	}
+	return senders, receivers
+}
+
+// slotAt returns the slot of the flows to which addLanes gives a priority, or the zero Slot if there are none.
+func slotAt(priority int, rules []policy.Rule, h *topology.Host, direction policy.Direction) Slot {
+	id := lane.ID{Host: h.Name, Direction: direction}
+	rulePriority := priorityCrossRack
+	switch {
+	case direction == policy.TX && priority >= priorityInRack:
+		id.InRack = true
+		rulePriority = priorityInRack
+	case direction == policy.RX && priority >= priorityUnmanaged:
+		id.FromUnmanaged = true
+		rulePriority = priorityUnmanaged
+	}
+	for i := len(rules) - 1; i >= 0 && rulePriority <= priority; i-- {
+		if needsHigherPriority(rules, i) {
+			rulePriority += prioritiesPerRule
+		}
+		live := priority == rulePriority+liveOffset
+		if live || priority == rulePriority {
+			id.Service = rules[i].Service.Path
+			return Slot{Lane: id, Live: live}
 		}
 	}
 	return Slot{}

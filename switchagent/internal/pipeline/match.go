@@ -9,7 +9,19 @@ import (
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
-const routerSolicitation, neighborSolicitation, neighborAdvertisement = 133, 135, 136
+// IP protocol numbers.
+const (
+	protocolTCP    = 6
+	protocolUDP    = 17
+	protocolICMPv6 = 58
+)
+
+// ICMPv6 types. The router advertisement lies between the first two.
+const (
+	routerSolicitation    = 133
+	neighborSolicitation  = 135
+	neighborAdvertisement = 136
+)
 
 // neighborMatches returns ARP and IPv6 neighbor discovery, which no service may starve.
 func neighborMatches() []openflow.Match {
@@ -21,35 +33,43 @@ func neighborMatches() []openflow.Match {
 }
 
 func neighborMatch(kind uint8) openflow.Match {
-	const icmpv6 = 58
-	return openflow.Match{EthType: openflow.EthIPv6, Protocol: openflow.Byte{Value: icmpv6, IsSet: true}, ICMPv6Type: openflow.Byte{Value: kind, IsSet: true}}
+	return openflow.Match{
+		EthType:    openflow.EthIPv6,
+		Protocol:   openflow.Byte{Value: protocolICMPv6, IsSet: true},
+		ICMPv6Type: openflow.Byte{Value: kind, IsSet: true},
+	}
 }
 
-func expandPeer(p netip.Prefix) openflow.Match {
+// toPrefix matches the IP packets whose destination is in a prefix.
+func toPrefix(p netip.Prefix) openflow.Match {
 	return expand(make([]openflow.Match, 0, 2), policy.Match{Peer: p})[0]
 }
 
-// reversed takes what a host receives, where m takes what it sends.
+// reversed turns a match for what a host sends into the match for what it receives.
 func reversed(m openflow.Match) openflow.Match {
-	m.Source, m.Destination, m.SourcePort, m.DestinationPort = m.Destination, m.Source, m.DestinationPort, m.SourcePort
+	m.Source, m.Destination = m.Destination, m.Source
+	m.SourcePort, m.DestinationPort = m.DestinationPort, m.SourcePort
 	return m
 }
 
-// controlMatches returns feedback, and the agents' connections in both directions.
+// controlMatches returns Parley's own traffic: feedback, and both directions of the agents'
+// connections to the controller's port, unless that is 0.
 func controlMatches(port uint16) []openflow.Match {
-	const tcp, udp = 6, 17
 	marked := func(protocol uint8, local, peer uint16) []openflow.Match {
 		return expand(nil, policy.Match{
 			DSCP: policy.Code{Value: wire.DSCP, IsSet: true}, Protocol: policy.Code{Value: protocol, IsSet: true},
 			LocalPort: policy.PortRange{First: local, Last: local}, PeerPort: policy.PortRange{First: peer, Last: peer},
 		})
 	}
+	const anyPort = 0
+	feedback := marked(protocolUDP, anyPort, wire.FeedbackPort)
 	if port == 0 {
-		return marked(udp, 0, wire.FeedbackPort)
+		return feedback
 	}
-	return slices.Concat(marked(udp, 0, wire.FeedbackPort), marked(tcp, 0, port), marked(tcp, port, 0))
+	return slices.Concat(feedback, marked(protocolTCP, anyPort, port), marked(protocolTCP, port, anyPort))
 }
 
+// expandWithin is expand for the part of m that lies in any match of region.
 func expandWithin(matches []openflow.Match, m policy.Match, region []policy.Match) []openflow.Match {
 	for _, part := range region {
 		if both, ok := m.Intersect(part); ok {
@@ -60,6 +80,7 @@ func expandWithin(matches []openflow.Match, m policy.Match, region []policy.Matc
 }
 
 // expand appends the OpenFlow matches that together take what a host sends under m.
+// An OpenFlow match has just one IP version, one protocol, and one aligned block of ports on each side.
 func expand(matches []openflow.Match, m policy.Match) []openflow.Match {
 	if m == (policy.Match{}) {
 		return append(matches, openflow.Match{})
@@ -78,7 +99,7 @@ func expand(matches []openflow.Match, m policy.Match) []openflow.Match {
 				for _, to := range destinations {
 					matches = append(matches, openflow.Match{
 						EthType: ethType, Protocol: protocol, DSCP: openflow.Byte(m.DSCP),
-						Source: unlessAll(m.Address), Destination: unlessAll(m.Peer), SourcePort: from, DestinationPort: to,
+						Source: prefixField(m.Address), Destination: prefixField(m.Peer), SourcePort: from, DestinationPort: to,
 					})
 				}
 			}
@@ -87,6 +108,7 @@ func expand(matches []openflow.Match, m policy.Match) []openflow.Match {
 	return matches
 }
 
+// ethTypes returns the IP versions that the addresses of m allow.
 func ethTypes(m policy.Match) []uint16 {
 	switch {
 	case m.Address.Addr().Is4() || m.Peer.Addr().Is4():
@@ -97,7 +119,8 @@ func ethTypes(m policy.Match) []uint16 {
 	return []uint16{openflow.EthIPv4, openflow.EthIPv6}
 }
 
-func unlessAll(p netip.Prefix) netip.Prefix {
+// prefixField returns a prefix as an openflow.Match needs it, which is zero if it covers all addresses.
+func prefixField(p netip.Prefix) netip.Prefix {
 	if p.Bits() == 0 {
 		return netip.Prefix{}
 	}
@@ -110,7 +133,7 @@ func portBlocks(r policy.PortRange) (blocks []openflow.MaskedPort) {
 		return []openflow.MaskedPort{{}}
 	}
 	for first, end := int(r.First), int(r.Last)+1; first < end; {
-		size := first & -first
+		size := first & -first // the largest block that can start here
 		for first+size > end {
 			size /= 2
 		}

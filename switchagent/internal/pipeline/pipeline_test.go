@@ -32,7 +32,7 @@ func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 	seeded.Check(t, 200, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
 		rack := p.Topology.Racks[0]
-		flows := want(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
+		flows := layoutOf(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
 		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
 			for _, h := range rack.Hosts {
 				expected := lane.ID{Host: h.Name, Service: packet.Service(p.OnHost(h).Rules).Path}
@@ -155,7 +155,7 @@ func TestScarceMetersGoToLimitsFirst(t *testing.T) {
 		for id := range meters {
 			got = append(got, table.meters.own[uint32(id+1)])
 		}
-		if !slices.Equal(got, c.slots) || !table.Short || !strings.Contains(warnings, c.warning) || (warnings == "") != (c.warning == "") {
+		if !slices.Equal(got, c.slots) || !table.CountsByFlows || !strings.Contains(warnings, c.warning) || (warnings == "") != (c.warning == "") {
 			t.Errorf("with %d meters: %v, %q", meters, got, warnings)
 		}
 	}

@@ -9,8 +9,9 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// settled is the last plan whose flows were gone through. Most plans differ from it in their rates alone.
-type settled struct {
+// A baseline is the last plan that was reconciled in full. Most plans differ from it only in the
+// rates of their limits, and need no look at the flows. The zero baseline matches no plan.
+type baseline struct {
 	Plan
 	at       time.Time
 	warnings []string
@@ -22,17 +23,36 @@ type liveMeter struct {
 	id   uint32
 }
 
-// hasFlowsOf reports whether a plan needs just the same flows, and none of those is near its timeout.
-func (s settled) hasFlowsOf(now time.Time, plan Plan) bool {
-	return s.Policy == plan.Policy && s.Routes == plan.Routes && s.ControlPort == plan.ControlPort && now.Sub(s.at) < renewAfter &&
-		maps.Equal(s.Unshaped, plan.Unshaped) && slices.Equal(s.Receivers, plan.Receivers) && slices.Equal(s.UnmanagedSenders, plan.UnmanagedSenders) &&
-		maps.EqualFunc(s.Limits, plan.Limits, func(_, _ units.Rate) bool { return true })
+func newBaseline(now time.Time, l *layout, meterIDs map[Slot]uint32) baseline {
+	b := baseline{Plan: l.Plan, at: now, warnings: l.warnings}
+	for _, m := range l.meters {
+		if m.slot.Live {
+			b.live = append(b.live, liveMeter{lane: m.slot.Lane, id: meterIDs[m.slot]})
+		}
+	}
+	return b
 }
 
+// hasFlowsOf reports whether a plan needs just the same flows, and none of those is near its timeout.
+func (b baseline) hasFlowsOf(now time.Time, plan Plan) bool {
+	if now.Sub(b.at) >= renewAfter {
+		return false
+	}
+	anyRates := func(_, _ units.Rate) bool { return true }
+	return b.Policy == plan.Policy &&
+		b.Routes == plan.Routes &&
+		b.ControlPort == plan.ControlPort &&
+		maps.Equal(b.Unshaped, plan.Unshaped) &&
+		slices.Equal(b.Receivers, plan.Receivers) &&
+		slices.Equal(b.UnmanagedSenders, plan.UnmanagedSenders) &&
+		maps.EqualFunc(b.Limits, plan.Limits, anyRates)
+}
+
+// retune is Reconcile for a plan with the baseline's flows. It changes only the live meters.
 func (t *Table) retune(now time.Time, plan Plan) Changes {
-	c := Changes{Warnings: slices.Clone(t.settled.warnings)}
-	for _, m := range t.settled.live {
-		c.againBy(t.settled.at.Add(renewAfter))
+	c := Changes{Warnings: slices.Clone(t.baseline.warnings)}
+	for _, m := range t.baseline.live {
+		c.againBy(t.baseline.at.Add(renewAfter))
 		t.meters.put(now, m.id, liveMeterOf(plan, m.lane), t.Offered(m.lane), &c)
 	}
 	return c

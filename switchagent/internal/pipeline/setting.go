@@ -9,77 +9,97 @@ import (
 )
 
 const (
-	// burstTime is the least that lets one TCP flow come near a meter's rate.
+	// burstTime sizes a meter's bucket. It is the least that lets one TCP flow come near the meter's rate.
 	burstTime = 200 * time.Millisecond
-	minBurst  = 20 * units.KB
-	// A meter has no cookie. Parley's have ids from the top down, and a burst
-	// in kbit that ends in these two digits.
-	burstMark = 61
+	// minBurst lets even the slowest meter pass about a dozen full frames in a row.
+	minBurst = 20 * units.KB
 
-	// tolerance spares a live meter small changes.
+	// tolerance is the change of rate that a live meter ignores, since each change refills its bucket.
 	tolerance = 0.03
-	// A meter that is offered this much more than its rate is flooded. TCP backs off sooner.
-	flooded = 1.07
-	// floodTime is the burst of a flooded meter, and recheckAfter how long it keeps that at least.
-	floodTime, recheckAfter = 20 * time.Millisecond, time.Second
+	// floodFactor is how far above its rate a meter must be offered traffic to count as flooded. TCP backs off sooner.
+	floodFactor = 1.07
+	// floodBurstTime sizes the bucket of a flooded meter, so that a refill lets little through.
+	floodBurstTime = 20 * time.Millisecond
+	// recheckAfter is how long a flooded meter keeps its small bucket at least, so that a new reading can show whether the flood is over.
+	recheckAfter = time.Second
 )
 
+// A meter has no cookie. Parley marks its own by a burst in kbit whose last two digits are burstMark.
+const (
+	burstMark   = 61
+	markModulus = 100
+)
+
+// A wantedMeter is a meter that has no id yet.
 type wantedMeter struct {
 	slot  Slot
 	rate  units.Rate
-	burst units.Size
-	need  need
-	exact bool // it is meant to fire
+	burst units.Size // the least size of its bucket
+	kind  meterKind
+	exact bool // no agent shapes its traffic, so it is meant to drop
 }
 
-// A need ranks the meters, for a switch that has too few.
-type need uint8
+// A meterKind ranks the meters for a switch that has too few. The most needed comes first.
+type meterKind uint8
 
 const (
-	liveLimit need = iota
+	liveLimit meterKind = iota
 	staticCap
-	counting // meters count at once, flows only twice a second or so
+	counting // a meter's counters are always current, while a flow's move only about twice a second
 )
 
 // A setting is what a live meter was last set to, and for which rate.
 type setting struct {
 	openflow.Meter
 	rate    units.Rate
-	recheck time.Time // when it may get its full burst; zero if it has it
+	recheck time.Time // when a small bucket may become a full one; zero if the bucket is full-sized
 }
 
-// next returns what a meter should be, given what it is and the rate that it is offered.
+// next returns what a meter should be, given what it is, what it was last set to, and the rate that it is offered.
 //
 // A change refills the bucket, and a flood takes all of that at once: a fifth more
-// than its rate if that happens every second. So a flooded meter gets a small bucket.
+// than its rate if that happens every second. So a flooded meter that has to change gets a small bucket.
 func (w wantedMeter) next(now time.Time, have openflow.Meter, last setting, offered units.Rate) setting {
 	full := setting{Meter: w.encode(have.ID, burstTime), rate: w.rate}
-	small := setting{w.encode(have.ID, floodTime), w.rate, now.Add(recheckAfter)}
 	if !w.slot.Live {
 		return full
 	}
-	for _, s := range []setting{full, small} { // an earlier connection may have set it
-		if last.Meter != have && near(float64(have.Rate), float64(s.Rate)) && near(float64(have.Burst), float64(s.Burst)) {
-			last = setting{have, s.rate, s.recheck}
+	small := setting{Meter: w.encode(have.ID, floodBurstTime), rate: w.rate, recheck: now.Add(recheckAfter)}
+	if last.Meter != have { // an earlier connection may have set the meter well enough
+		if nearMeter(have, full.Meter) {
+			last = setting{Meter: have, rate: w.rate}
+		} else if nearMeter(have, small.Meter) {
+			last = setting{Meter: have, rate: w.rate, recheck: small.recheck}
 		}
 	}
-	settled := last.Meter == have && near(float64(last.rate), float64(w.rate))
-	switch isFlooded := w.exact && offered > w.rate.Scale(flooded); {
-	case settled && (last.recheck.IsZero() || now.Before(last.recheck)):
+	rateIsRight := last.Meter == have && near(float64(last.rate), float64(w.rate))
+	recheckDue := !last.recheck.IsZero() && !now.Before(last.recheck)
+	flooded := w.exact && offered > w.rate.Scale(floodFactor)
+	switch {
+	case rateIsRight && !recheckDue:
 		return last
-	case settled && isFlooded:
+	case rateIsRight && flooded:
 		last.recheck = small.recheck
 		return last
-	case isFlooded:
+	case flooded:
 		return small
 	}
 	return full
 }
 
+// encode returns the meter in OpenFlow's units, with a marked bucket that holds about the given time at its rate.
 func (w wantedMeter) encode(id uint32, bucket time.Duration) openflow.Meter {
-	const most = math.MaxUint32 - 100
-	burst := min(max(w.rate.Over(bucket), w.burst, minBurst)/125, most)
-	return openflow.Meter{ID: id, Rate: uint32(min(max(w.rate/units.Kbit, 1), most)), Burst: uint32(burst - burst%100 + burstMark)}
+	const bytesPerKbit = 1000 / 8
+	const most = math.MaxUint32 - markModulus // leaves room for the mark
+	rateKbps := min(max(w.rate/units.Kbit, 1), most)
+	burst := max(w.rate.Over(bucket), w.burst, minBurst)
+	burstKbit := min(burst/bytesPerKbit, most)
+	marked := burstKbit - burstKbit%markModulus + burstMark
+	return openflow.Meter{ID: id, Rate: uint32(rateKbps), Burst: uint32(marked)}
+}
+
+func nearMeter(have, want openflow.Meter) bool {
+	return near(float64(have.Rate), float64(want.Rate)) && near(float64(have.Burst), float64(want.Burst))
 }
 
 func near(have, want float64) bool { return math.Abs(have-want) <= tolerance*want }

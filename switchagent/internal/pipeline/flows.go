@@ -1,0 +1,113 @@
+package pipeline
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+)
+
+// loadFlows is the part of Load that mirrors and counts flows.
+func (t *Table) loadFlows(now time.Time, flows []openflow.FlowStats, count func(lane.ID, uint64)) {
+	t.pass++
+	for i := range flows {
+		f := &flows[i]
+		e := t.flows.find(&f.FlowKey)
+		if e == nil {
+			e = t.flows.add(&f.FlowKey)
+		}
+		if !isOwn(&f.Flow) {
+			e.lane = noLane
+		}
+		if t.countedByFlows && e.lane != noLane && f.Bytes > e.bytes {
+			count(t.lanes[e.lane], f.Bytes-e.bytes)
+		}
+		e.body = bodyOf(&f.Flow)
+		e.bytes = f.Bytes
+		e.pass = t.pass
+		// Some switches keep a flow's age when it is renewed, so the later time is the true one.
+		e.added = max(e.added, uint32(now.Add(-f.Age).Unix()))
+	}
+	t.flows.prune(func(e *entry) bool { return e.pass != t.pass })
+}
+
+// reconcileFlows adds the changes of flows to c, and warns in l of the flows that it must leave out.
+func (t *Table) reconcileFlows(now time.Time, l *layout, meterIDs map[Slot]uint32, c *Changes) {
+	assignMeters(l.flows, meterIDs)
+	t.pass++
+	toWrite, conflicts := t.enterFlows(now, l.flows)
+	// A table is filled before the one that leads to it.
+	slices.SortStableFunc(toWrite, func(a, b *openflow.Flow) int {
+		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
+	})
+	for _, f := range toWrite {
+		c.Flows = append(c.Flows, openflow.AddFlow(*f))
+	}
+	// Deleting a meter or a group takes its flows along, so the order of the deletions does not matter.
+	deletions := t.removeUnwantedFlows()
+	c.Cleanup = append(deletions, c.Cleanup...)
+	if conflicts > 0 {
+		l.warnings = append(l.warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", conflicts))
+	}
+}
+
+// assignMeters gives each flow the meter of its slot, or 0. Adjacent flows often share a slot, which saves a lookup.
+func assignMeters(flows []wantedFlow, meterIDs map[Slot]uint32) {
+	for i := range flows {
+		f := &flows[i]
+		if i > 0 && f.slot == flows[i-1].slot {
+			f.Meter = flows[i-1].Meter
+		} else {
+			f.Meter = meterIDs[f.slot]
+		}
+	}
+}
+
+// enterFlows puts the wanted flows in the mirror, marked with the current pass. It returns those that
+// are new, changed or due for renewal, and the number whose key belongs to another's flow.
+func (t *Table) enterFlows(now time.Time, flows []wantedFlow) (toWrite []*openflow.Flow, conflicts int) {
+	t.lanes = append(t.lanes[:0], lane.ID{})
+	for i := range flows {
+		f := &flows[i]
+		// With no meter, a live flow would lift the static cap, and a control flow would let anyone bypass the limits.
+		needsMeter := f.slot.Live || f.Priority == priorityControl
+		if needsMeter && f.Meter == 0 {
+			continue
+		}
+		e := t.flows.find(&f.FlowKey)
+		if e == nil {
+			e = t.flows.add(&f.FlowKey)
+		} else if !e.own {
+			conflicts++
+			continue
+		}
+		renewalDue := f.slot.Live && e.age(now) >= renewAfter
+		if wanted := bodyOf(&f.Flow); e.body != wanted || renewalDue {
+			toWrite = append(toWrite, &f.Flow)
+			e.body = wanted
+			e.added = uint32(now.Unix())
+		}
+		e.pass = t.pass
+		e.lane = noLane
+		if t.CountsByFlows && f.lane != (lane.ID{}) {
+			e.lane = uint32(len(t.lanes))
+			t.lanes = append(t.lanes, f.lane)
+		}
+	}
+	return toWrite, conflicts
+}
+
+// removeUnwantedFlows takes Parley's flows that the current pass has not marked out of the mirror, and returns their deletions.
+func (t *Table) removeUnwantedFlows() (deletions []openflow.Message) {
+	t.flows.prune(func(e *entry) (gone bool) {
+		gone = e.own && e.pass != t.pass
+		if gone {
+			deletions = append(deletions, openflow.DeleteFlow(t.flows.keyOf(e).Key(), Cookie))
+		}
+		return gone
+	})
+	return deletions
+}

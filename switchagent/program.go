@@ -1,0 +1,115 @@
+package switchagent
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/switchagent/internal/channel"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/switchagent/internal/pipeline"
+)
+
+// audit reads the switch's flows, meters and groups into the table, so that apply finds what was changed by hand.
+func (s *session) audit(plan *orders.Plan) error {
+	tables := []uint8{openflow.AllTables} // the first audit must also see which meters others' flows use
+	if s.table != nil {
+		tables = s.table.InUse()
+	} else {
+		s.counters = newCounters(time.Now())
+		s.table = pipeline.NewTable(s.maxMeters)
+		s.table.Offered = s.counters.offered
+	}
+	flows, err := s.readFlows(tables)
+	if err != nil {
+		return err
+	}
+	var meters []openflow.Meter
+	if s.maxMeters > 0 {
+		meters, err = channel.Ask(s.Channel, openflow.RequestMeters(), openflow.ParseMeters)
+		if err != nil {
+			return err
+		}
+	}
+	groups, err := channel.Ask(s.Channel, openflow.RequestGroups(), openflow.ParseGroups)
+	if err != nil && !isRefusal(err) { // a switch with no groups may refuse
+		return err
+	}
+	s.nextAudit = time.Now().Add(auditPeriod(plan))
+	s.table.Load(time.Now(), flows, meters, groups, s.counters.addFlow)
+	return nil
+}
+
+func (s *session) readFlows(tables []uint8) (flows []openflow.FlowStats, err error) {
+	for _, table := range tables {
+		ofTable, err := channel.Ask(s.Channel, openflow.RequestFlows(table), openflow.ParseFlows)
+		if err != nil {
+			return nil, err
+		}
+		flows = append(ofTable, flows...) // in this order, a single table's flows are not copied
+	}
+	return flows, nil
+}
+
+// apply sends the changes that bring the switch to the plan.
+func (s *session) apply(plan *orders.Plan) error {
+	if s.applied == nil {
+		s.table.Forget()
+	}
+	s.cores <- struct{}{}
+	changes := s.table.Reconcile(time.Now(), *plan)
+	<-s.cores
+
+	refusals, err := s.commit(changes)
+	if err != nil {
+		return err
+	}
+	s.setWarnings(append(changes.Warnings, refusals...))
+	s.applied = plan
+	s.reapplyAt = changes.Again
+	s.reading.Programmed = true
+	s.reading.Limits = nil
+	return nil
+}
+
+// commit sends all batches in order, even if one fails, and returns a warning for each that met a refusal.
+// The table takes a refused change as done, and so is wrong until the next audit.
+func (s *session) commit(changes pipeline.Changes) (warnings []string, err error) {
+	metersErr := s.commitMeters(changes.Meters)
+	groupsErr := s.Commit(changes.Groups)
+	flowsErr := s.Commit(changes.Flows)
+	cleanupErr := s.Commit(changes.Cleanup)
+	for _, err := range []error{metersErr, groupsErr, flowsErr, cleanupErr} {
+		if err == nil {
+			continue
+		}
+		if !isRefusal(err) || errors.Is(err, openflow.ErrSlave) {
+			return nil, err
+		}
+		warnings = append(warnings, "the switch refused a change: "+err.Error())
+	}
+	return warnings, nil
+}
+
+// commitMeters reads the counters just before and after the changes, since a change may zero a meter's counters.
+func (s *session) commitMeters(changes []openflow.Message) error {
+	if len(changes) == 0 {
+		return nil
+	}
+	s.limitsPause = time.Now().Add(s.meterReadingTime())
+	beforeErr := s.readMeters(countGrowth)
+	commitErr := s.Commit(changes)
+	afterErr := s.readMeters(baselineOnly)
+	return errors.Join(beforeErr, commitErr, afterErr)
+}
+
+// setWarnings replaces the reading's warnings, and logs those that are new.
+func (s *session) setWarnings(warnings []string) {
+	for _, warning := range warnings {
+		if !slices.Contains(s.reading.Warnings, warning) {
+			s.log.Warn(warning)
+		}
+	}
+	s.reading.Warnings = warnings
+}
