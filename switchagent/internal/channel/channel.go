@@ -1,13 +1,17 @@
 // Package channel carries requests and replies over one OpenFlow connection.
+//
+// Open shakes hands, and starts two goroutines: one reads all messages, and the other
+// answers the switch's echo requests. The caller then makes one request at a time, and
+// replies are matched to it by their transaction id (xid).
+//
+// A refusal by the switch is an openflow.Error, and leaves the channel usable. A timeout,
+// a malformed message or a failed read or write ends it.
 package channel
 
 import (
 	"bufio"
-	"cmp"
 	"errors"
-	"fmt"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -19,6 +23,8 @@ const (
 	timeout = 10 * time.Second
 	// maxReply bounds the memory that one multipart reply may take.
 	maxReply = 256 << 20
+	// replyQueue lets the reader run a few messages ahead of the request that takes them.
+	replyQueue = 16
 )
 
 // Channel is an open connection. One goroutine may make requests on it.
@@ -26,20 +32,25 @@ const (
 type Channel struct {
 	DPID uint64
 
-	conn    net.Conn
-	xid     uint32
-	replies chan openflow.Message
-	echoes  chan openflow.Message
-	done    chan struct{}
-	close   sync.Once
-	err     error // why done was closed
-	workers sync.WaitGroup
+	conn     net.Conn
+	xid      uint32 // of the latest request
+	replies  chan openflow.Message
+	echoes   chan openflow.Message
+	done     chan struct{}
+	failOnce sync.Once
+	err      error // why done was closed
+	workers  sync.WaitGroup
 }
 
 // Open takes over conn and shakes hands. onEvent is called, from another
 // goroutine, for each port status and packet-in; it must not block.
 func Open(conn net.Conn, onEvent func(openflow.Message)) (*Channel, error) {
-	c := &Channel{conn: conn, replies: make(chan openflow.Message, 16), echoes: make(chan openflow.Message, 1), done: make(chan struct{})}
+	c := &Channel{
+		conn:    conn,
+		replies: make(chan openflow.Message, replyQueue),
+		echoes:  make(chan openflow.Message, 1),
+		done:    make(chan struct{}),
+	}
 	if err := c.shakeHands(onEvent); err != nil {
 		c.Close()
 		return nil, err
@@ -48,17 +59,7 @@ func Open(conn net.Conn, onEvent func(openflow.Message)) (*Channel, error) {
 }
 
 func (c *Channel) shakeHands(onEvent func(openflow.Message)) error {
-	if err := errors.Join(c.conn.SetReadDeadline(time.Now().Add(timeout)), c.write(openflow.Hello())); err != nil {
-		return err
-	}
-	hello, err := openflow.Read(c.conn)
-	if err != nil {
-		return err
-	}
-	if err := openflow.Negotiate(hello); err != nil {
-		return errors.Join(err, c.write(openflow.Incompatible()))
-	}
-	if err := c.conn.SetReadDeadline(time.Time{}); err != nil {
+	if err := c.exchangeHellos(); err != nil {
 		return err
 	}
 	c.workers.Go(func() { c.fail(c.receive(onEvent)) })
@@ -76,6 +77,24 @@ func (c *Channel) shakeHands(onEvent func(openflow.Message)) error {
 	return err
 }
 
+// exchangeHellos agrees on OpenFlow 1.3, or tells the switch that it cannot.
+func (c *Channel) exchangeHellos() error {
+	deadlineErr := c.conn.SetReadDeadline(time.Now().Add(timeout))
+	writeErr := c.write(openflow.Hello())
+	if err := errors.Join(deadlineErr, writeErr); err != nil {
+		return err
+	}
+	hello, err := openflow.Read(c.conn)
+	if err != nil {
+		return err
+	}
+	if err := openflow.Negotiate(hello); err != nil {
+		writeErr := c.write(openflow.Incompatible())
+		return errors.Join(err, writeErr)
+	}
+	return c.conn.SetReadDeadline(time.Time{})
+}
+
 // Done is closed when the connection has ended.
 func (c *Channel) Done() <-chan struct{} { return c.done }
 
@@ -88,16 +107,19 @@ func (c *Channel) Close() {
 	c.workers.Wait()
 }
 
+// fail ends the connection. Only the first cause is kept.
 func (c *Channel) fail(err error) {
-	c.close.Do(func() {
+	c.failOnce.Do(func() {
 		c.err = err
 		close(c.done)
 		_ = c.conn.Close()
 	})
 }
 
+// receive hands each message to whoever waits for its type, and ignores the types that nobody does.
 func (c *Channel) receive(onEvent func(openflow.Message)) error {
-	for r := bufio.NewReader(c.conn); ; {
+	r := bufio.NewReader(c.conn)
+	for {
 		m, err := openflow.Read(r)
 		if err != nil {
 			return err
@@ -106,11 +128,13 @@ func (c *Channel) receive(onEvent func(openflow.Message)) error {
 		case openflow.TypePortStatus, openflow.TypePacketIn:
 			onEvent(m)
 		case openflow.TypeEchoRequest:
-			select { // a write could block, and reading must go on
+			// Another goroutine answers, since a write could block and reading must go on.
+			select {
 			case c.echoes <- m:
 			default:
 			}
-		case openflow.TypeError, openflow.TypeEchoReply, openflow.TypeFeaturesReply, openflow.TypeMultipartReply, openflow.TypeBarrierReply, openflow.TypeRoleReply:
+		case openflow.TypeError, openflow.TypeEchoReply, openflow.TypeFeaturesReply,
+			openflow.TypeMultipartReply, openflow.TypeBarrierReply, openflow.TypeRoleReply:
 			select {
 			case c.replies <- m:
 			case <-c.done:
@@ -135,7 +159,7 @@ func (c *Channel) answerEchoes() error {
 	}
 }
 
-// write sends the messages in one call, which the net package keeps whole.
+// write sends the messages in one call, so that those of two goroutines never interleave.
 func (c *Channel) write(messages ...openflow.Message) error {
 	size := 0
 	for _, m := range messages {
@@ -150,85 +174,4 @@ func (c *Channel) write(messages ...openflow.Message) error {
 	}
 	_, err := c.conn.Write(b)
 	return err
-}
-
-// exchange sends messages under one new xid, and passes each reply to handle until it returns false.
-func (c *Channel) exchange(messages []openflow.Message, handle func(openflow.Message) bool) error {
-	c.xid++
-	for i := range messages {
-		messages[i].XID = c.xid
-	}
-	// A switch may stop reading until its refusals have been read.
-	var sending sync.WaitGroup
-	defer sending.Wait()
-	sending.Go(func() {
-		if err := c.write(messages...); err != nil {
-			c.fail(err)
-		}
-	})
-	for deadline := time.After(timeout); ; {
-		select {
-		case m := <-c.replies:
-			if m.XID == c.xid && !handle(m) {
-				return nil
-			}
-		case <-deadline:
-			c.fail(fmt.Errorf("the switch did not answer within %v", timeout))
-		case <-c.done:
-			return c.err
-		}
-	}
-}
-
-// Request returns the body of the reply, or the entries of all parts of a multipart one.
-func (c *Channel) Request(request openflow.Message) (body []byte, err error) {
-	var parts [][]byte
-	size := 0
-	lost := c.exchange([]openflow.Message{request}, func(m openflow.Message) (more bool) {
-		switch m.Type {
-		case openflow.TypeError:
-			err = openflow.ParseError(m.Body)
-		case openflow.TypeMultipartReply:
-			body, more, err = openflow.ParsePart(m.Body)
-			parts, size = append(parts, body), size+len(m.Body)
-			if size > maxReply {
-				err = fmt.Errorf("a reply is longer than %d bytes", maxReply)
-			}
-		default:
-			body = m.Body
-		}
-		return more && err == nil
-	})
-	if err = cmp.Or(lost, err); err == nil && len(parts) > 1 {
-		body = slices.Concat(parts...)
-	}
-	return body, err
-}
-
-// Commit sends changes and a barrier, and waits until the switch has made them.
-// It returns the first refusal; the other changes still hold.
-func (c *Channel) Commit(changes []openflow.Message) (refusal error) {
-	if len(changes) == 0 {
-		return nil
-	}
-	lost := c.exchange(append(changes, openflow.Message{Type: openflow.TypeBarrierRequest}), func(m openflow.Message) bool {
-		if m.Type == openflow.TypeError && refusal == nil {
-			refusal = openflow.ParseError(m.Body)
-		}
-		return m.Type != openflow.TypeBarrierReply
-	})
-	if lost != nil {
-		return lost
-	}
-	return refusal
-}
-
-// Ask makes a request and parses its reply.
-func Ask[T any](c *Channel, request openflow.Message, parse func([]byte) (T, error)) (T, error) {
-	body, err := c.Request(request)
-	if err != nil {
-		var zero T
-		return zero, err
-	}
-	return parse(body)
 }

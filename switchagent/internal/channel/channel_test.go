@@ -145,6 +145,22 @@ func TestWhatEndsAChannel(t *testing.T) {
 	}
 }
 
+func TestAnEndlessReplyIsCutOff(t *testing.T) {
+	const partSize = 32 << 10
+	converse(t, func(s fakeSwitch) {
+		xid := s.receive(openflow.TypeMultipartRequest).XID
+		body := part(true, strings.Repeat("x", partSize-8))
+		message := openflow.Message{Type: openflow.TypeMultipartReply, XID: xid, Body: body}.Append(nil)
+		for range 256<<20/partSize + 1 {
+			_, _ = s.conn.Write(message)
+		}
+	}, func(t *testing.T, c *Channel, _ <-chan openflow.Message) {
+		if _, err := c.Request(openflow.RequestPorts()); err == nil || !strings.Contains(err.Error(), "longer than 268435456 bytes") {
+			t.Errorf("the request gave %v", err)
+		}
+	})
+}
+
 func TestWhatIsRefusedAtTheHandshake(t *testing.T) {
 	for cause, script := range map[string]func(fakeSwitch){
 		"auxiliary": func(s fakeSwitch) { s.shakeHands(1) },

@@ -8,9 +8,10 @@ type Error struct{ Type, Code uint16 }
 // ParseError reads an error message.
 func ParseError(body []byte) Error {
 	r := reader{b: body}
-	return Error{r.u16(), r.u16()}
+	return Error{Type: r.u16(), Code: r.u16()}
 }
 
+// The words for the errors that Parley is likely to meet.
 var (
 	errorTypes = map[uint16]string{
 		0: "hello failed", 1: "bad request", 2: "bad action", 3: "bad instruction", 4: "bad match",

@@ -15,13 +15,13 @@ type Packed []byte
 // Pack appends the bytes of k's Packed form.
 func (k *FlowKey) Pack(b []byte) []byte { return writer(b).u8(k.Table).u16(k.Priority).match(&k.Match) }
 
-// Table returns that of the key.
+// Table returns the key's table, and unpacks nothing else.
 func (p Packed) Table() uint8 { return p[0] }
 
 // Key undoes Pack.
 func (p Packed) Key() FlowKey {
 	r := reader{b: p}
-	return FlowKey{r.u8(), r.u16(), r.match()}
+	return FlowKey{Table: r.u8(), Priority: r.u16(), Match: r.match()}
 }
 
 // Flow is a flow entry.
@@ -45,18 +45,28 @@ type Instructions struct {
 type FlowStats struct {
 	Flow
 	Age   time.Duration
-	Bytes uint64 // with those that its meter dropped
+	Bytes uint64 // including those that its meter dropped
 }
 
 // AllTables asks for the flows of every table.
 const AllTables = 0xff
 
+// The values that leave a field of a request open.
 const (
-	anything = 0xffffffff // OFPP_ANY, OFPG_ANY, OFPM_ALL and OFP_NO_BUFFER
+	anyPort   = 0xffffffff
+	anyGroup  = 0xffffffff
+	allMeters = 0xffffffff
+	noBuffer  = 0xffffffff
+)
+
+const (
+	flowAdd          = 0
+	flowDeleteStrict = 4
 
 	instructionGoto  = 1
 	instructionApply = 4
 	instructionMeter = 6
+	instructionSize  = 8 // without any actions
 )
 
 // The reserved ports in use.
@@ -79,48 +89,57 @@ func (w writer) output(port uint32) writer {
 
 // AddFlow adds a flow, or replaces the one with its key and restarts its timeouts.
 func AddFlow(f Flow) Message {
-	w := flowMod(0, f, 0)
+	w := flowMod(flowAdd, f, 0)
 	if f.Meter != 0 {
-		w = w.u16(instructionMeter).u16(8).u32(f.Meter)
+		w = w.u16(instructionMeter).u16(instructionSize).u32(f.Meter)
 	}
 	if f.Output != 0 {
-		w = w.u16(instructionApply).u16(8 + outputSize).pad(4).output(f.Output)
+		w = w.u16(instructionApply).u16(instructionSize + outputSize).pad(4).output(f.Output)
 	} else if f.Group != 0 {
-		w = w.u16(instructionApply).u16(8 + groupSize).pad(4).u16(actionGroup).u16(groupSize).u32(f.Group)
+		w = w.u16(instructionApply).u16(instructionSize + groupSize).pad(4).u16(actionGroup).u16(groupSize).u32(f.Group)
 	}
 	if f.Goto != 0 {
-		w = w.u16(instructionGoto).u16(8).u8(f.Goto).pad(3)
+		w = w.u16(instructionGoto).u16(instructionSize).u8(f.Goto).pad(3)
 	}
 	return Message{Type: TypeFlowMod, Body: w}
 }
 
 // DeleteFlow deletes the flow with just that key, if it still has that cookie.
 func DeleteFlow(key FlowKey, cookie uint64) Message {
-	const deleteStrict = 4
-	return Message{Type: TypeFlowMod, Body: flowMod(deleteStrict, Flow{FlowKey: key, Cookie: cookie}, 1<<64-1)}
+	const wholeCookie = 1<<64 - 1
+	return Message{Type: TypeFlowMod, Body: flowMod(flowDeleteStrict, Flow{FlowKey: key, Cookie: cookie}, wholeCookie)}
 }
 
 func flowMod(command uint8, f Flow, cookieMask uint64) writer {
-	return make(writer, 0, 128).u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command).u16(f.IdleTimeout).u16(f.HardTimeout).
-		u16(f.Priority).u32(anything).u32(anything).u32(anything).pad(4).match(&f.Match)
+	const usualSize = 128 // most flows then take one allocation
+	w := make(writer, 0, usualSize)
+	w = w.u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command)
+	w = w.u16(f.IdleTimeout).u16(f.HardTimeout).u16(f.Priority)
+	w = w.u32(noBuffer).u32(anyPort).u32(anyGroup).pad(4) // no flags
+	return w.match(&f.Match)
 }
 
 // RequestFlows asks for the flows of a table, for ParseFlows.
 func RequestFlows(table uint8) Message {
-	return multipart(multipartFlow, writer{}.u8(table).pad(3).u32(anything).u32(anything).pad(20).match(&Match{}))
+	w := writer{}.u8(table).pad(3).u32(anyPort).u32(anyGroup)
+	w = w.pad(20) // padding, and a cookie and a mask that allow any
+	return multipart(multipartFlow, w.match(&Match{}))
 }
 
 // ParseFlows reads the entries of a flow statistics reply.
 func ParseFlows(entries []byte) ([]FlowStats, error) {
 	return parseList(entries, 0, func(r *reader) (f FlowStats) {
-		r.u16()
+		r.skip(2) // length
 		f.Table = r.u8()
-		r.u8()
-		f.Age = time.Duration(r.u32())*time.Second + time.Duration(r.u32())
-		f.Priority, f.IdleTimeout, f.HardTimeout = r.u16(), r.u16(), r.u16()
-		r.take(6)
+		r.skip(1) // padding
+		seconds, nanoseconds := r.u32(), r.u32()
+		f.Age = time.Duration(seconds)*time.Second + time.Duration(nanoseconds)
+		f.Priority = r.u16()
+		f.IdleTimeout = r.u16()
+		f.HardTimeout = r.u16()
+		r.skip(6) // flags, padding
 		f.Cookie = r.u64()
-		r.u64()
+		r.skip(8) // packets
 		f.Bytes = r.u64()
 		f.Match = r.match()
 		f.Instructions = r.instructions()
@@ -130,14 +149,15 @@ func ParseFlows(entries []byte) ([]FlowStats, error) {
 
 func (r *reader) instructions() (in Instructions) {
 	for r.more() {
-		kind := r.u16()
-		switch body := r.take(int(r.u16()) - 4); {
+		kind, size := r.u16(), int(r.u16())
+		body := r.take(size - tlvHeaderSize)
+		switch {
 		case kind == instructionMeter && len(body) == 4:
 			in.Meter = be.Uint32(body)
 		case kind == instructionGoto && len(body) == 4:
 			in.Goto = body[0]
 		case kind == instructionApply && len(body) >= 4:
-			in.readActions(body[4:])
+			in.readActions(body[4:]) // after padding
 		default:
 			in.Other = true
 		}
@@ -145,7 +165,7 @@ func (r *reader) instructions() (in Instructions) {
 	return in
 }
 
-// readActions models a list of one output or one group.
+// readActions reads a list that is one output or one group. Any other list but an empty one sets Other.
 func (in *Instructions) readActions(actions []byte) {
 	switch {
 	case len(actions) == outputSize && be.Uint16(actions) == actionOutput:

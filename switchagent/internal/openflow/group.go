@@ -7,18 +7,27 @@ type Group struct {
 	Other bool // it is of another type, or has buckets that are not modelled; never encoded
 }
 
-const groupSelect = 1
+const (
+	groupAdd    = 0
+	groupDelete = 2
+
+	groupSelect = 1
+
+	bucketHeaderSize = 16
+	bucketWeight     = 1 // all ports carry the same part
+)
 
 // AddGroup adds a group.
-func AddGroup(g Group) Message { return groupMod(0, g) }
+func AddGroup(g Group) Message { return groupMod(groupAdd, g) }
 
 // DeleteGroup deletes a group, and the flows that use it.
-func DeleteGroup(id uint32) Message { return groupMod(2, Group{ID: id}) }
+func DeleteGroup(id uint32) Message { return groupMod(groupDelete, Group{ID: id}) }
 
 func groupMod(command uint16, g Group) Message {
 	w := writer{}.u16(command).u8(groupSelect).pad(1).u32(g.ID)
 	for _, port := range g.Ports {
-		w = w.u16(16 + outputSize).u16(1).u32(port).u32(anything).pad(4).output(port)
+		// A bucket watches its own port, so that the switch skips it while the port is down.
+		w = w.u16(bucketHeaderSize + outputSize).u16(bucketWeight).u32(port).u32(anyGroup).pad(4).output(port)
 	}
 	return Message{Type: TypeGroupMod, Body: w}
 }
@@ -29,17 +38,27 @@ func RequestGroups() Message { return multipart(multipartGroups, nil) }
 // ParseGroups reads the entries of a group description reply.
 func ParseGroups(entries []byte) ([]Group, error) {
 	return parseList(entries, 0, func(r *reader) (g Group) {
-		r.u16()
+		r.skip(2) // length
 		g.Other = r.u8() != groupSelect
-		r.u8()
-		for g.ID = r.u32(); r.more(); {
-			bucket := reader{b: r.take(int(r.u16()) - 2)}
-			weight, watched := bucket.u16(), bucket.u32()
-			bucket.take(8)
-			var in Instructions
-			in.readActions(bucket.b)
-			g.Ports, g.Other = append(g.Ports, watched), g.Other || weight != 1 || in != Instructions{Output: watched}
+		r.skip(1) // padding
+		g.ID = r.u32()
+		for r.more() {
+			port, modelled := r.bucket()
+			g.Ports = append(g.Ports, port)
+			g.Other = g.Other || !modelled
 		}
 		return g
 	})
+}
+
+// bucket returns the port that a bucket watches, and whether the bucket is as AddGroup writes it.
+func (r *reader) bucket() (port uint32, modelled bool) {
+	size := int(r.u16())
+	bucket := reader{b: r.take(size - 2)} // the size includes its own field
+	weight := bucket.u16()
+	port = bucket.u32()
+	bucket.skip(8) // watched group, padding
+	var in Instructions
+	in.readActions(bucket.b)
+	return port, weight == bucketWeight && in == Instructions{Output: port}
 }

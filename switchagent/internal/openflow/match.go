@@ -34,31 +34,44 @@ const (
 	EthIPv6 = 0x86dd
 )
 
-// OXM field numbers. Of addresses and ports, each destination follows its source.
+// OXM field numbers. A destination port's number is that of the source port plus one.
 const (
 	classBasic = 0x8000
 
-	fieldInPort         = 0
-	fieldEthDestination = 3
-	fieldEthSource      = 4
-	fieldEthType        = 5
-	fieldDSCP           = 8
-	fieldProtocol       = 10
-	fieldIPv4Source     = 11
-	fieldTCPSource      = 13
-	fieldUDPSource      = 15
-	fieldSCTPSource     = 17
-	fieldARPTarget      = 23
-	fieldIPv6Source     = 26
-	fieldICMPv6Type     = 29
-	fieldNDTarget       = 31
+	fieldInPort          = 0
+	fieldEthDestination  = 3
+	fieldEthSource       = 4
+	fieldEthType         = 5
+	fieldDSCP            = 8
+	fieldProtocol        = 10
+	fieldIPv4Source      = 11
+	fieldIPv4Destination = 12
+	fieldTCPSource       = 13
+	fieldUDPSource       = 15
+	fieldSCTPSource      = 17
+	fieldARPTarget       = 23
+	fieldIPv6Source      = 26
+	fieldIPv6Destination = 27
+	fieldICMPv6Type      = 29
+	fieldNDTarget        = 31
 )
 
-var portFields = map[uint8]uint8{6: fieldTCPSource, 17: fieldUDPSource, 132: fieldSCTPSource}
+// hasMask is the bit, below the field's number, that says that a mask follows the value.
+const hasMask = 1
+
+const protocolTCP, protocolUDP, protocolSCTP = 6, 17, 132
+
+// sourcePortFields has the field of the source port for each IP protocol with ports.
+var sourcePortFields = map[uint8]uint8{protocolTCP: fieldTCPSource, protocolUDP: fieldUDPSource, protocolSCTP: fieldSCTPSource}
 
 func (w writer) field(number uint8, value, mask []byte) writer {
-	w = w.u16(classBasic).u8(number<<1 | uint8(min(len(mask), 1))).u8(uint8(len(value) + len(mask)))
-	return append(append(w, value...), mask...)
+	tag := number << 1
+	if len(mask) > 0 {
+		tag |= hasMask
+	}
+	w = w.u16(classBasic).u8(tag).u8(uint8(len(value) + len(mask)))
+	w = append(w, value...)
+	return append(w, mask...)
 }
 
 func (w writer) byteField(number uint8, b Byte) writer {
@@ -92,10 +105,10 @@ func (w writer) portField(number uint8, p MaskedPort) writer {
 	return w.field(number, writer{}.u16(p.Value), writer{}.u16(p.Mask))
 }
 
-// match puts each field after those that it presupposes.
+// match appends a match. OpenFlow wants each field after its prerequisites, such as a port after its protocol.
 func (w writer) match(m *Match) writer {
 	const typeOXM = 1
-	f := w.u16(typeOXM).u16(0)
+	f := w.u16(typeOXM).u16(0) // the length is filled in at the end
 	if m.InPort != 0 {
 		f = f.field(fieldInPort, writer{}.u32(m.InPort), nil)
 	}
@@ -108,11 +121,15 @@ func (w writer) match(m *Match) writer {
 	if m.EthType != 0 {
 		f = f.field(fieldEthType, writer{}.u16(m.EthType), nil)
 	}
-	ports := portFields[m.Protocol.Value]
-	f = f.byteField(fieldDSCP, m.DSCP).byteField(fieldProtocol, m.Protocol).
-		prefixField(fieldIPv4Source, fieldIPv6Source, m.Source).prefixField(fieldIPv4Source+1, fieldIPv6Source+1, m.Destination).
-		portField(ports, m.SourcePort).portField(ports+1, m.DestinationPort).
-		byteField(fieldICMPv6Type, m.ICMPv6Type).prefixField(fieldARPTarget, fieldNDTarget, m.Target)
+	f = f.byteField(fieldDSCP, m.DSCP)
+	f = f.byteField(fieldProtocol, m.Protocol)
+	f = f.prefixField(fieldIPv4Source, fieldIPv6Source, m.Source)
+	f = f.prefixField(fieldIPv4Destination, fieldIPv6Destination, m.Destination)
+	sourcePort := sourcePortFields[m.Protocol.Value]
+	f = f.portField(sourcePort, m.SourcePort)
+	f = f.portField(sourcePort+1, m.DestinationPort)
+	f = f.byteField(fieldICMPv6Type, m.ICMPv6Type)
+	f = f.prefixField(fieldARPTarget, fieldNDTarget, m.Target)
 	f = append(f, m.Other...)
 	size := len(f) - len(w)
 	be.PutUint16(f[len(w)+2:], uint16(size))
@@ -120,32 +137,38 @@ func (w writer) match(m *Match) writer {
 }
 
 func (r *reader) match() (m Match) {
-	r.u16()
+	r.skip(2) // type
 	size := int(r.u16())
-	fields := reader{b: r.take(size - 4)}
-	r.take(padding(size))
+	fields := reader{b: r.take(size - tlvHeaderSize)}
+	r.skip(padding(size))
 	for fields.more() {
-		whole := fields.b
-		class, number := fields.u16(), fields.u8()
-		value, mask := fields.take(int(fields.u8())), []byte(nil)
+		rest := fields.b
+		class, tag, length := fields.u16(), fields.u8(), int(fields.u8())
+		value := fields.take(length)
 		if fields.err != nil {
 			r.err = fields.err
 			break
 		}
-		if number&1 != 0 {
+		var mask []byte
+		if tag&hasMask != 0 {
 			value, mask = value[:len(value)/2], value[len(value)/2:]
 		}
-		if class != classBasic || !m.set(number>>1, value, mask) {
-			m.Other += string(whole[:len(whole)-len(fields.b)])
+		modelled := false
+		if class == classBasic {
+			modelled = m.set(tag>>1, value, mask)
+		}
+		if !modelled {
+			encoded := rest[:len(rest)-len(fields.b)]
+			m.Other += string(encoded)
 		}
 	}
 	return m
 }
 
-// set reports whether m can hold the field.
+// set stores a field in m, and reports whether m can hold it.
 func (m *Match) set(number uint8, value, mask []byte) bool {
 	exact := func(size int) bool { return len(value) == size && mask == nil }
-	ports, hasPorts := portFields[m.Protocol.Value]
+	sourcePort, hasPorts := sourcePortFields[m.Protocol.Value]
 	switch {
 	case number == fieldInPort && exact(4):
 		m.InPort = be.Uint32(value)
@@ -165,11 +188,11 @@ func (m *Match) set(number uint8, value, mask []byte) bool {
 		m.ICMPv6Type = Byte{value[0], true}
 	case number == fieldIPv4Source || number == fieldIPv6Source:
 		return setPrefix(&m.Source, value, mask)
-	case number == fieldIPv4Source+1 || number == fieldIPv6Source+1:
+	case number == fieldIPv4Destination || number == fieldIPv6Destination:
 		return setPrefix(&m.Destination, value, mask)
-	case hasPorts && number == ports:
+	case hasPorts && number == sourcePort:
 		return setPort(&m.SourcePort, value, mask)
-	case hasPorts && number == ports+1:
+	case hasPorts && number == sourcePort+1:
 		return setPort(&m.DestinationPort, value, mask)
 	default:
 		return false
@@ -177,6 +200,7 @@ func (m *Match) set(number uint8, value, mask []byte) bool {
 	return true
 }
 
+// setPrefix reports false for a mask that is no prefix. It leaves p zero for a prefix of length 0.
 func setPrefix(p *netip.Prefix, value, mask []byte) bool {
 	addr, ok := netip.AddrFromSlice(value)
 	ones, bits := addr.BitLen(), addr.BitLen()

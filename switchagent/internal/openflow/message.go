@@ -1,5 +1,11 @@
 // Package openflow encodes and decodes the part of OpenFlow 1.3 that Parley
 // uses. What it does not model, it skips by length or keeps as raw bytes.
+//
+// Functions such as AddFlow and RequestPorts return a Message to send. Each Request
+// function names the Parse function for its reply. A flow, group or meter that the types
+// here cannot express has its Other field set, and so never equals one that Parley wants.
+//
+// Parsers take any bytes without a panic, and return ErrMalformed if lengths do not add up.
 package openflow
 
 import (
@@ -70,14 +76,17 @@ func Read(r io.Reader) (Message, error) {
 
 // Append appends the encoded message to b.
 func (m Message) Append(b []byte) []byte {
-	return append(writer(b).u8(Version).u8(uint8(m.Type)).u16(uint16(HeaderSize+len(m.Body))).u32(m.XID), m.Body...)
+	size := uint16(HeaderSize + len(m.Body))
+	b = writer(b).u8(Version).u8(uint8(m.Type)).u16(size).u32(m.XID)
+	return append(b, m.Body...)
 }
 
-const versionBitmap = 1
+// versionBitmap is the element of a hello that lists versions.
+const versionBitmap, versionBitmapSize = 1, 8
 
 // Hello offers version 1.3 alone.
 func Hello() Message {
-	return Message{Type: TypeHello, Body: writer{}.u16(versionBitmap).u16(8).u32(1 << Version)}
+	return Message{Type: TypeHello, Body: writer{}.u16(versionBitmap).u16(versionBitmapSize).u32(1 << Version)}
 }
 
 // Negotiate returns an error unless a peer's hello allows version 1.3.
@@ -85,11 +94,12 @@ func Negotiate(hello Message) error {
 	if hello.Type != TypeHello {
 		return fmt.Errorf("the peer opened with message type %d, not with an OpenFlow hello", hello.Type)
 	}
-	ok := hello.Version >= Version
-	for r := (reader{b: hello.Body}); r.more(); {
+	ok := hello.Version >= Version // unless a bitmap says otherwise
+	r := reader{b: hello.Body}
+	for r.more() {
 		kind, size := r.u16(), int(r.u16())
-		element := reader{b: r.take(size - 4)}
-		r.take(min(padding(size), len(r.b)))
+		element := reader{b: r.take(size - tlvHeaderSize)}
+		r.skip(min(padding(size), len(r.b))) // the last element may lack its padding
 		if bitmap := element.u32(); kind == versionBitmap && element.err == nil {
 			ok = bitmap&(1<<Version) != 0
 		}
@@ -102,17 +112,20 @@ func Negotiate(hello Message) error {
 
 // Incompatible refuses a hello.
 func Incompatible() Message {
-	return Message{Type: TypeError, Body: append(writer{}.u16(0).u16(0), "OpenFlow 1.3 is required"...)}
+	const helloFailed, incompatible = 0, 0
+	return Message{Type: TypeError, Body: append(writer{}.u16(helloFailed).u16(incompatible), "OpenFlow 1.3 is required"...)}
 }
 
 // ParseFeatures reads a features reply.
 func ParseFeatures(body []byte) (dpid uint64, auxiliary bool, err error) {
 	r := reader{b: body}
 	dpid = r.u64()
-	r.take(5)
-	return dpid, r.u8() != 0, r.err
+	r.skip(5) // counts of buffers and tables
+	auxiliary = r.u8() != 0
+	return dpid, auxiliary, r.err
 }
 
+// The kinds of multipart request in use.
 const (
 	multipartFlow          = 1
 	multipartPortStats     = 4
@@ -129,9 +142,10 @@ func multipart(kind uint16, body []byte) Message {
 
 // ParsePart returns the entries in one part of a multipart reply, and whether more parts follow.
 func ParsePart(body []byte) (entries []byte, more bool, err error) {
+	const flagMore = 1
 	r := reader{b: body}
-	r.u16()
-	more = r.u16()&1 != 0
-	r.take(4)
+	r.skip(2) // kind
+	more = r.u16()&flagMore != 0
+	r.skip(4) // padding
 	return r.b, more, r.err
 }

@@ -7,14 +7,19 @@ type Meter struct {
 	Other       bool   // it is some other kind of meter; never encoded
 }
 
-// MeterStats counts a meter's packets since it was added, or on some switches modified.
+// MeterStats counts a meter's bytes since it was added or, on some switches, last modified.
 type MeterStats struct {
 	ID             uint32
 	Bytes, Dropped uint64 // Bytes includes Dropped
 }
 
 const (
+	meterAdd    = 0
+	meterModify = 1
+	meterDelete = 2
+
 	bandDrop = 1
+	bandSize = 16
 
 	meterKbps  = 1
 	meterBurst = 4
@@ -23,49 +28,55 @@ const (
 )
 
 // AddMeter adds a meter whose id is free.
-func AddMeter(m Meter) Message { return meterMod(0, m) }
+func AddMeter(m Meter) Message { return meterMod(meterAdd, m) }
 
 // ModifyMeter changes a meter. Open vSwitch also refills its bucket and zeroes its counters.
-func ModifyMeter(m Meter) Message { return meterMod(1, m) }
+func ModifyMeter(m Meter) Message { return meterMod(meterModify, m) }
 
 // DeleteMeter deletes a meter and every flow that uses it.
 func DeleteMeter(id uint32) Message {
-	return Message{Type: TypeMeterMod, Body: writer{}.u16(2).u16(0).u32(id)}
+	return Message{Type: TypeMeterMod, Body: writer{}.u16(meterDelete).u16(0).u32(id)}
 }
 
 func meterMod(command uint16, m Meter) Message {
-	return Message{Type: TypeMeterMod, Body: writer{}.u16(command).u16(meterFlags).u32(m.ID).
-		u16(bandDrop).u16(16).u32(m.Rate).u32(m.Burst).pad(4)}
+	w := writer{}.u16(command).u16(meterFlags).u32(m.ID)
+	w = w.u16(bandDrop).u16(bandSize).u32(m.Rate).u32(m.Burst).pad(4)
+	return Message{Type: TypeMeterMod, Body: w}
 }
 
 // RequestMeters asks for all meters, for ParseMeters.
-func RequestMeters() Message { return multipart(multipartMeterConfig, writer{}.u32(anything).pad(4)) }
+func RequestMeters() Message { return multipart(multipartMeterConfig, writer{}.u32(allMeters).pad(4)) }
 
 // ParseMeters reads the entries of a meter configuration reply.
 func ParseMeters(entries []byte) ([]Meter, error) {
 	return parseList(entries, 0, func(r *reader) Meter {
-		r.u16()
-		flags, id := r.u16(), r.u32()
-		if flags != meterFlags || len(r.b) != 16 || r.u16() != bandDrop {
+		r.skip(2) // length
+		flags := r.u16()
+		id := r.u32()
+		if oneBand := len(r.b) == bandSize; flags != meterFlags || !oneBand {
 			return Meter{ID: id, Other: true}
 		}
-		r.u16()
+		if band := r.u16(); band != bandDrop {
+			return Meter{ID: id, Other: true}
+		}
+		r.skip(2) // the band's length
 		return Meter{ID: id, Rate: r.u32(), Burst: r.u32()}
 	})
 }
 
 // RequestMeterStats asks for the counters of all meters, for ParseMeterStats.
-func RequestMeterStats() Message { return multipart(multipartMeter, writer{}.u32(anything).pad(4)) }
+func RequestMeterStats() Message { return multipart(multipartMeter, writer{}.u32(allMeters).pad(4)) }
 
 // ParseMeterStats reads the entries of a meter statistics reply.
 func ParseMeterStats(entries []byte) ([]MeterStats, error) {
-	return parseList(entries, 4, func(r *reader) MeterStats {
+	const lengthAt = 4 // after the id
+	return parseList(entries, lengthAt, func(r *reader) MeterStats {
 		s := MeterStats{ID: r.u32()}
-		r.take(20)
+		r.skip(20) // length, padding, counts of flows and packets
 		s.Bytes = r.u64()
-		r.take(8)
+		r.skip(8) // duration
 		for r.more() {
-			r.u64()
+			r.skip(8) // the band's packets
 			s.Dropped += r.u64()
 		}
 		return s
@@ -82,6 +93,6 @@ func ParseMeterFeatures(entries []byte) (uint32, error) {
 	if bands&(1<<bandDrop) == 0 || flags&meterFlags != meterFlags {
 		return 0, r.err
 	}
-	const lastMeter = 0xffff0000
+	const lastMeter = 0xffff0000 // higher ids are reserved
 	return min(count, lastMeter), r.err
 }

@@ -20,14 +20,15 @@ func ParsePorts(entries []byte) (ports []Port, err error) {
 }
 
 func (r *reader) port() Port {
-	const disabled, linkDown, blocked = 1, 1, 2
+	const disabled = 1             // a bit of config
+	const linkDown, blocked = 1, 2 // bits of state
 	p := Port{Number: r.u32()}
-	r.take(28)
+	r.skip(28) // Ethernet address, name, padding
 	config, state := r.u32(), r.u32()
 	p.Up = config&disabled == 0 && state&(linkDown|blocked) == 0
-	r.take(16)
+	r.skip(16) // features
 	p.Speed = r.u32()
-	r.u32()
+	r.skip(4) // highest speed
 	return p
 }
 
@@ -39,7 +40,6 @@ type PortStats struct {
 
 // RequestPortStats asks for the counters of all ports, for ParsePortStats.
 func RequestPortStats() Message {
-	const anyPort = 0xffffffff
 	return multipart(multipartPortStats, writer{}.u32(anyPort).pad(4))
 }
 
@@ -47,10 +47,12 @@ func RequestPortStats() Message {
 func ParsePortStats(entries []byte) (stats []PortStats, err error) {
 	r := reader{b: entries}
 	for r.more() {
-		number := r.u32()
-		r.take(20)
-		stats = append(stats, PortStats{number, r.u64(), r.u64()})
-		r.take(72)
+		s := PortStats{Number: r.u32()}
+		r.skip(20) // padding, packet counts
+		s.Received = r.u64()
+		s.Sent = r.u64()
+		r.skip(72) // drops, errors, duration
+		stats = append(stats, s)
 	}
 	return stats, r.err
 }

@@ -5,15 +5,15 @@ type Role uint32
 
 // The roles that can be asked for.
 const (
-	SameRole Role = iota
-	Equal
+	SameRole Role = iota // changes nothing, and so just reads the generation
+	Equal                // may write, beside any other connection
 	Master
 )
 
-// The refusals of a controller that another has replaced.
+// What a switch answers to a controller that another has replaced.
 var (
-	ErrStale = Error{11, 0}
-	ErrSlave = Error{1, 10}
+	ErrStale = Error{Type: 11, Code: 0} // the generation of a role request is too old
+	ErrSlave = Error{Type: 1, Code: 10} // a slave has asked for a change
 )
 
 // RequestRole asks for a role, for ParseRole. A switch refuses Master for a generation before the last that it took.
@@ -24,6 +24,7 @@ func RequestRole(role Role, generation uint64) Message {
 // ParseRole returns the generation in a role reply.
 func ParseRole(body []byte) (generation uint64, err error) {
 	r := reader{b: body}
-	r.take(8)
-	return r.u64(), r.err
+	r.skip(8) // role, padding
+	generation = r.u64()
+	return generation, r.err
 }
