@@ -1,5 +1,12 @@
 // Package discovery makes the probes that find links and hosts, and a picture
 // of the network from what comes back. It does no I/O.
+//
+// A Prober makes LLDP frames, which name the port that sends them, and ARP probes, which
+// hosts answer. Read turns a frame that a switch has caught into a Sighting, and Assemble
+// turns all sightings into switches, links and hosts.
+//
+// The picture has only what answered. It lacks links that are down, hosts that are silent
+// or outside the scanned prefixes, and all IPv6 addresses.
 package discovery
 
 import (
@@ -12,8 +19,8 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
-// mostAddresses bounds a scan.
-const mostAddresses = 4096
+// maxAddresses bounds a scan, since every switch sends a probe for each address out of all its ports.
+const maxAddresses = 4096
 
 // ParseScan reads the prefixes in which to look for hosts.
 func ParseScan(texts []string) (prefixes []netip.Prefix, err error) {
@@ -26,9 +33,10 @@ func ParseScan(texts []string) (prefixes []netip.Prefix, err error) {
 		if !p.Addr().Is4() {
 			return nil, fmt.Errorf("scan: %s is not IPv4; add IPv6 addresses to the result by hand", p)
 		}
-		total += 1 << (32 - p.Bits())
-		if total > mostAddresses {
-			return nil, fmt.Errorf("scan: with %s there are more than %d addresses", p, mostAddresses)
+		hostBits := p.Addr().BitLen() - p.Bits()
+		total += 1 << hostBits
+		if total > maxAddresses {
+			return nil, fmt.Errorf("scan: with %s there are more than %d addresses", p, maxAddresses)
 		}
 		prefixes = append(prefixes, p)
 	}
@@ -44,35 +52,78 @@ type Port struct {
 	Number uint32
 }
 
+// Ethernet.
 const (
-	ethARP, ethLLDP = 0x0806, 0x88cc
-	chassisFormat   = "dpid:%016x"
+	ethARP  = 0x0806
+	ethLLDP = 0x88cc
+
+	macSize       = 6
+	ethTypeAt     = 2 * macSize
+	ethHeaderSize = ethTypeAt + 2
+	minFrameSize  = 60
+)
+
+// ARP for IPv4 over Ethernet.
+const (
+	ipv4Size    = 4
+	arpSenderIP = 14 // where the sender's address is
+	arpSize     = 28
+)
+
+// LLDP. Each TLV starts with 7 bits of type and 9 bits of length.
+const (
+	tlvEnd        = 0
+	tlvChassis    = 1
+	tlvPort       = 2
+	tlvTTL        = 3
+	tlvLengthBits = 9
+
+	locallyAssigned = "\x07" // the subtype of both ids
+	tenSeconds      = "\x00\x0a"
+
+	chassisFormat = "dpid:%016x"
+	chassisSize   = len("dpid:") + 16
+	idHeaderSize  = 2 + len(locallyAssigned)
+	chassisAt     = idHeaderSize
+	portAt        = chassisAt + chassisSize + idHeaderSize
 )
 
 var (
-	be         = binary.BigEndian
-	arpRequest = []byte{0, 1, 8, 0, 6, 4, 0, 1}
-	arpReply   = []byte{0, 1, 8, 0, 6, 4, 0, 2}
+	be = binary.BigEndian
+
+	broadcast     = []byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+	lldpMulticast = []byte{0x01, 0x80, 0xc2, 0, 0, 0x0e}
+
+	// An ARP packet starts with the types and sizes of its addresses, and its operation.
+	arpRequest = []byte{0, 1, 8, 0, macSize, ipv4Size, 0, 1}
+	arpReply   = []byte{0, 1, 8, 0, macSize, ipv4Size, 0, 2}
 )
 
+// frame returns an Ethernet frame from p, padded to the least size.
 func (p Prober) frame(to []byte, ethType uint16, payload ...[]byte) []byte {
 	frame := slices.Concat(to, p[:], be.AppendUint16(nil, ethType), slices.Concat(payload...))
-	return append(frame, make([]byte, max(0, 60-len(frame)))...)
+	padding := make([]byte, max(0, minFrameSize-len(frame)))
+	return append(frame, padding...)
 }
 
 // LLDP returns the frame that names a port to whatever is at its other end.
 func (p Prober) LLDP(from Port) []byte {
-	const chassis, port, ttl, end, local = 1, 2, 3, 0, "\x07"
-	tlv := func(kind uint16, value string) []byte {
-		return append(be.AppendUint16(nil, kind<<9|uint16(len(value))), value...)
-	}
-	return p.frame([]byte{1, 0x80, 0xc2, 0, 0, 0x0e}, ethLLDP,
-		tlv(chassis, local+fmt.Sprintf(chassisFormat, from.DPID)), tlv(port, local+fmt.Sprint(from.Number)), tlv(ttl, "\x00\x0a"), tlv(end, ""))
+	return p.frame(lldpMulticast, ethLLDP,
+		tlv(tlvChassis, locallyAssigned+fmt.Sprintf(chassisFormat, from.DPID)),
+		tlv(tlvPort, locallyAssigned+fmt.Sprint(from.Number)),
+		tlv(tlvTTL, tenSeconds),
+		tlv(tlvEnd, ""))
+}
+
+func tlv(kind uint16, value string) []byte {
+	header := be.AppendUint16(nil, kind<<tlvLengthBits|uint16(len(value)))
+	return append(header, value...)
 }
 
 // ARP returns a probe for an address. It has no sender address, so no host's cache learns from it.
 func (p Prober) ARP(target netip.Addr) []byte {
-	return p.frame(bytes.Repeat([]byte{0xff}, 6), ethARP, arpRequest, p[:], make([]byte, 4+6), target.AsSlice())
+	senderIP, targetMAC := make([]byte, ipv4Size), make([]byte, macSize)
+	return p.frame(broadcast, ethARP, arpRequest, p[:], senderIP, targetMAC, target.AsSlice())
 }
 
 // Sighting is an answer to a probe. It sets From or Address.
@@ -85,18 +136,22 @@ type Sighting struct {
 // Read reports whether a frame that arrived at a port answers a probe.
 func (p Prober) Read(at Port, frame []byte) (s Sighting, ok bool) {
 	s.At = at
-	if len(frame) < 42 {
+	if len(frame) < ethHeaderSize+arpSize { // an LLDP probe is longer still
 		return s, false
 	}
-	switch ethType, payload := be.Uint16(frame[12:]), frame[14:]; {
-	case ethType == ethARP && Prober(frame) == p && bytes.HasPrefix(payload, arpReply):
-		s.Address = netip.AddrFrom4([4]byte(payload[14:]))
+	destination := Prober(frame[:macSize])
+	ethType := be.Uint16(frame[ethTypeAt:])
+	payload := frame[ethHeaderSize:]
+	switch {
+	case ethType == ethARP && destination == p && bytes.HasPrefix(payload, arpReply):
+		s.Address = netip.AddrFrom4([ipv4Size]byte(payload[arpSenderIP:]))
 		return s, true
 	case ethType == ethLLDP:
-		const portAt = 3 + len("dpid:") + 16 + 3
-		_, _ = fmt.Sscanf(string(payload[3:portAt-3]), chassisFormat, &s.From.DPID)
+		// The ids are read loosely. The frame counts only if it is, but for padding, the one that p makes for that port.
+		_, _ = fmt.Sscanf(string(payload[chassisAt:chassisAt+chassisSize]), chassisFormat, &s.From.DPID)
 		_, _ = fmt.Sscanf(string(payload[portAt:]), "%d", &s.From.Number)
-		return s, bytes.HasPrefix(frame, bytes.TrimRight(p.LLDP(s.From), "\x00"))
+		unpadded := bytes.TrimRight(p.LLDP(s.From), "\x00")
+		return s, bytes.HasPrefix(frame, unpadded)
 	}
 	return s, false
 }

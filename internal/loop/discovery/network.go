@@ -18,6 +18,7 @@ func comparePorts(a, b Port) int {
 	return cmp.Or(cmp.Compare(a.DPID, b.DPID), cmp.Compare(a.Number, b.Number))
 }
 
+// emptyNetwork returns a network whose lists are empty in JSON, not null.
 func emptyNetwork() api.Network {
 	return api.Network{Switches: []api.NetworkSwitch{}, Links: []api.NetworkLink{}, Hosts: []api.NetworkHost{}}
 }
@@ -27,56 +28,92 @@ type Step uint32
 
 // The steps.
 const (
-	Listen Step = iota
-	Send
-	Finish
+	Listen Step = iota // add the flows that catch probes and answers
+	Send               // send the probes
+	Finish             // remove the flows, and return the findings
 )
 
-// Findings is the speeds of the ports of some switches, and what those have seen.
+// Findings is what a discovery has learned from some switches.
 type Findings struct {
-	Speeds    map[uint64]map[uint32]units.Rate
+	Speeds    map[uint64]map[uint32]units.Rate // by dpid and port
 	Sightings []Sighting
 }
 
 // Assemble returns the network of some switches, given with the speeds of their
 // ports. Switches and hosts that the known topology has keep their names.
 func Assemble(speeds map[uint64]map[uint32]units.Rate, sightings []Sighting, known *topology.Topology) api.Network {
-	n, names := emptyNetwork(), map[uint64]string{}
-	for _, s := range known.Switches {
-		names[s.DPID] = s.Name
-	}
-	for _, dpid := range slices.Sorted(maps.Keys(speeds)) {
-		names[dpid] = cmp.Or(names[dpid], fmt.Sprint("s", dpid))
-		n.Switches = append(n.Switches, api.NetworkSwitch{Name: names[dpid], DPID: fmt.Sprintf("%#x", dpid)})
-	}
-	port := func(p Port) api.NetworkPort { return api.NetworkPort{Switch: names[p.DPID], Port: p.Number} }
-	speed := func(p Port) units.Rate { return cmp.Or(speeds[p.DPID][p.Number], units.Unlimited) }
-
-	slices.SortFunc(sightings, func(a, b Sighting) int {
-		return cmp.Or(comparePorts(a.At, b.At), comparePorts(a.From, b.From), a.Address.Compare(b.Address))
+	a := assembly{network: emptyNetwork(), speeds: speeds, known: known, names: map[uint64]string{}, linked: map[Port]bool{}}
+	// Sorting makes the result repeatable, and puts the addresses of one port side by side.
+	slices.SortFunc(sightings, func(x, y Sighting) int {
+		return cmp.Or(comparePorts(x.At, y.At), comparePorts(x.From, y.From), x.Address.Compare(y.Address))
 	})
-	linked := map[Port]bool{}
-	for _, s := range sightings {
-		if !s.Address.IsValid() && speeds[s.From.DPID] != nil && s.From.DPID != s.At.DPID && !linked[s.At] && !linked[s.From] {
-			linked[s.At], linked[s.From] = true, true
-			n.Links = append(n.Links, api.NetworkLink{From: port(s.At), To: port(s.From), Rate: endpoint.Finite(min(speed(s.At), speed(s.From)))})
-		}
-	}
-	placed := map[netip.Addr]bool{}
-	for _, s := range sightings {
-		if !s.Address.IsValid() || linked[s.At] || placed[s.Address] {
-			continue
-		}
-		if len(n.Hosts) == 0 || n.Hosts[len(n.Hosts)-1].NetworkPort != port(s.At) {
-			n.Hosts = append(n.Hosts, api.NetworkHost{Name: hostName(s, known), NetworkPort: port(s.At), Rate: endpoint.Finite(speed(s.At))})
-		}
-		h := &n.Hosts[len(n.Hosts)-1]
-		h.Addresses, placed[s.Address] = append(h.Addresses, netip.PrefixFrom(s.Address, 32)), true
-	}
-	return n
+	a.addSwitches()
+	a.addLinks(sightings)
+	a.addHosts(sightings)
+	return a.network
 }
 
-// hostName calls 10.0.0.1 "h1", as Mininet does, and 10.0.1.2 "h1-2".
+// An assembly is a network that is being put together: switches first, then links, then hosts.
+type assembly struct {
+	network api.Network
+	speeds  map[uint64]map[uint32]units.Rate
+	known   *topology.Topology
+	names   map[uint64]string // of switches, by dpid
+	linked  map[Port]bool     // the ports that lead to another switch
+}
+
+func (a *assembly) port(p Port) api.NetworkPort {
+	return api.NetworkPort{Switch: a.names[p.DPID], Port: p.Number}
+}
+
+func (a *assembly) speed(p Port) units.Rate {
+	return cmp.Or(a.speeds[p.DPID][p.Number], units.Unlimited)
+}
+
+func (a *assembly) addSwitches() {
+	for _, s := range a.known.Switches {
+		a.names[s.DPID] = s.Name
+	}
+	for _, dpid := range slices.Sorted(maps.Keys(a.speeds)) {
+		a.names[dpid] = cmp.Or(a.names[dpid], fmt.Sprint("s", dpid))
+		a.network.Switches = append(a.network.Switches, api.NetworkSwitch{Name: a.names[dpid], DPID: fmt.Sprintf("%#x", dpid)})
+	}
+}
+
+// addLinks adds each link once, though both of its ends may have seen it.
+func (a *assembly) addLinks(sightings []Sighting) {
+	for _, s := range sightings {
+		fromOtherSwitch := !s.Address.IsValid() && a.speeds[s.From.DPID] != nil && s.From.DPID != s.At.DPID
+		if !fromOtherSwitch || a.linked[s.At] || a.linked[s.From] {
+			continue
+		}
+		a.linked[s.At], a.linked[s.From] = true, true
+		rate := min(a.speed(s.At), a.speed(s.From))
+		a.network.Links = append(a.network.Links, api.NetworkLink{From: a.port(s.At), To: a.port(s.From), Rate: endpoint.Finite(rate)})
+	}
+}
+
+// addHosts makes one host of all addresses that answered at a port with no link. An address seen at several ports goes to the first.
+func (a *assembly) addHosts(sightings []Sighting) {
+	hosts := a.network.Hosts
+	placed := map[netip.Addr]bool{}
+	for _, s := range sightings {
+		if !s.Address.IsValid() || a.linked[s.At] || placed[s.Address] {
+			continue
+		}
+		placed[s.Address] = true
+		port := a.port(s.At)
+		if len(hosts) == 0 || hosts[len(hosts)-1].NetworkPort != port {
+			hosts = append(hosts, api.NetworkHost{Name: hostName(s, a.known), NetworkPort: port, Rate: endpoint.Finite(a.speed(s.At))})
+		}
+		host := &hosts[len(hosts)-1]
+		host.Addresses = append(host.Addresses, netip.PrefixFrom(s.Address, 8*ipv4Size))
+	}
+	a.network.Hosts = hosts
+}
+
+// hostName returns the name of the known host at that port. It names a new host after
+// its address: 10.0.0.1 is "h1", as in Mininet, and 10.0.1.2 is "h1-2".
 func hostName(s Sighting, known *topology.Topology) string {
 	for _, r := range known.Racks {
 		for _, h := range r.Hosts {
@@ -85,7 +122,9 @@ func hostName(s Sighting, known *topology.Topology) string {
 			}
 		}
 	}
-	return "h" + strings.ReplaceAll(strings.TrimPrefix(strings.TrimPrefix(s.Address.String(), "10.0.0."), "10.0."), ".", "-")
+	short := strings.TrimPrefix(s.Address.String(), "10.0.0.")
+	short = strings.TrimPrefix(short, "10.0.")
+	return "h" + strings.ReplaceAll(short, ".", "-")
 }
 
 // Describe returns the network that a topology states.

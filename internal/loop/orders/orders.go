@@ -1,4 +1,8 @@
 // Package orders holds what passes between the controller and the switch agent.
+//
+// The controller gives each switch a Plan, which states all that is wanted and replaces
+// the one before. The agent returns Readings of the switch's counters and ports.
+// Both cross between goroutines with no lock, so neither may change once it is handed over.
 package orders
 
 import (
@@ -17,37 +21,40 @@ type Plan struct {
 	Policy *policy.Policy
 	Switch *topology.Switch
 	Routes *route.Table // nil unless Parley forwards
-	// Unshaped names the hosts here and in the racks next door that have no agent to
-	// rely on. Their meters are exact, and their traffic within the rack is metered too.
+	// Unshaped names the hosts, in this switch's rack and in adjacent ones, that have no agent
+	// to rely on. Their meters are exact, and their traffic within the rack is metered too.
 	Unshaped map[string]bool
-	// Receivers are the hosts, in the racks next door, whose rx lanes this switch counts and meters.
+	// Receivers are the hosts, in adjacent racks, whose rx lanes this switch counts and meters.
 	Receivers []*topology.Host
-	// UnmanagedSenders are the addresses of the site's hosts that heed no feedback.
+	// UnmanagedSenders are the addresses of the site's hosts that do not slow down when a receiver sends feedback.
 	UnmanagedSenders []netip.Prefix
-	// Limits are set from live demand. Those of rx lanes are this switch's part.
+	// Limits are set from live demand. An rx lane's limit is divided among switches, and this holds this switch's part.
 	Limits map[lane.ID]units.Rate
 	// ControlPort is the TCP port to which agents connect, or 0.
 	ControlPort uint16
 	// Epoch is the generation with which to become the switch's master, or 0 to ask for no role.
 	Epoch uint64
-	// Learning leaves what an earlier controller has programmed as it is, and only reads.
+	// Learning tells the agent only to read a switch that an earlier controller has programmed.
+	// A switch with none of Parley's flows is programmed all the same.
 	Learning bool
 }
 
 // Reading is the state of a connected switch. It is read-only.
 type Reading struct {
 	At    time.Time // when Usage was measured
-	Usage lane.List
+	Usage lane.List // of the active lanes
 	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
 	Ports map[uint32]units.Rate
 	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.
 	Loads    map[uint32][2]units.Rate
-	LoadsAt  time.Time
-	Warnings []string
-	// Counted means that Usage covers an interval, and Programmed that the switch has had a Plan.
+	LoadsAt  time.Time // when Loads was measured
+	Warnings []string  // what the switch does not do as planned
+	// Counted means that Usage is a measurement, which takes two readings of an earlier controller's
+	// meters. Programmed means that a Plan has been written to the switch.
 	Counted, Programmed bool
 	// Limits holds the tx limits that were found in force while Learning.
 	Limits map[lane.ID]units.Rate
-	// Outranked is the generation of a later master, if there is one.
+	// Outranked is nil unless the switch has had a master with a later generation than the Plan's Epoch.
+	// It is then that generation, and the agent writes nothing.
 	Outranked *uint64
 }

@@ -1,4 +1,8 @@
 // Package route finds the paths of "forwarding: ecmp" over the links that are up.
+//
+// A packet for a known host takes any shortest path to that host's rack. Other packets,
+// such as broadcasts, are flooded along a spanning tree, so that they cannot loop.
+// If failed links cut a rack off, the routes to it have no ports, and its packets are dropped.
 package route
 
 import (
@@ -11,7 +15,7 @@ import (
 // Table is what one switch needs to forward. It is read-only.
 type Table struct {
 	Routes []Route
-	// Blocked are the ports that are not on the spanning tree, which takes all that has no Route.
+	// Blocked are the ports that are not on the spanning tree, along which packets with no Route are flooded.
 	Blocked []uint32
 }
 
@@ -24,55 +28,79 @@ type Route struct {
 // Compute returns each switch's table. A route takes every port that leads
 // closer to its rack, so no packet comes back to where it was.
 func Compute(t *topology.Topology, up func(*topology.Link) bool) map[*topology.Switch]*Table {
-	g, tables := graph{}, make(map[*topology.Switch]*Table, len(t.Switches))
+	tables := make(map[*topology.Switch]*Table, len(t.Switches))
 	for _, s := range t.Switches {
 		tables[s] = new(Table)
 	}
-	for _, l := range t.Links {
-		if up(l) {
-			g[l.From.Switch], g[l.To.Switch] = append(g[l.From.Switch], l), append(g[l.To.Switch], l)
-		}
-	}
-	tree := map[*topology.Link]bool{}
-	for _, island := range t.Islands() {
-		spanned := map[*topology.Switch]int{}
+	g := newGraph(t.Links, up)
+	islands := t.Islands()
+	for _, island := range islands {
 		for _, s := range island {
-			if _, done := spanned[s]; !done {
-				g.walk(s, spanned, func(l *topology.Link) { tree[l] = true })
-			}
 			if s.Rack != nil {
 				g.addRoutes(s.Rack, island, tables)
 			}
 		}
 	}
+	tree := g.spanningTree(islands)
 	for _, l := range t.Links {
+		if tree[l] {
+			continue
+		}
 		for _, end := range []topology.Port{l.From, l.To} {
-			if !tree[l] {
-				tables[end.Switch].Blocked = append(tables[end.Switch].Blocked, end.Number)
-			}
+			tables[end.Switch].Blocked = append(tables[end.Switch].Blocked, end.Number)
 		}
 	}
 	return tables
 }
 
+// A graph has each switch's links that are up.
 type graph map[*topology.Switch][]*topology.Link
 
-// walk notes each switch's distance from root, and calls take with the link that first reaches it.
-func (g graph) walk(root *topology.Switch, distance map[*topology.Switch]int, take func(*topology.Link)) {
+func newGraph(links []*topology.Link, up func(*topology.Link) bool) graph {
+	g := graph{}
+	for _, l := range links {
+		if up(l) {
+			g[l.From.Switch] = append(g[l.From.Switch], l)
+			g[l.To.Switch] = append(g[l.To.Switch], l)
+		}
+	}
+	return g
+}
+
+// spanningTree returns the links of one tree for each set of switches that can reach each other.
+func (g graph) spanningTree(islands [][]*topology.Switch) map[*topology.Link]bool {
+	tree := map[*topology.Link]bool{}
+	reached := map[*topology.Switch]int{}
+	for _, island := range islands {
+		for _, s := range island {
+			if _, done := reached[s]; !done {
+				g.walk(s, reached, func(l *topology.Link) { tree[l] = true })
+			}
+		}
+	}
+	return tree
+}
+
+// walk searches breadth first. It notes each switch's distance from root, and calls visit with the link that first reaches it.
+func (g graph) walk(root *topology.Switch, distance map[*topology.Switch]int, visit func(*topology.Link)) {
 	distance[root] = 0
 	for queue := []*topology.Switch{root}; len(queue) > 0; queue = queue[1:] {
-		for _, l := range g[queue[0]] {
-			next := l.FarEnd(queue[0]).Switch
+		here := queue[0]
+		for _, l := range g[here] {
+			next := l.FarEnd(here).Switch
 			if _, seen := distance[next]; !seen {
-				distance[next], queue = distance[queue[0]]+1, append(queue, next)
-				take(l)
+				distance[next] = distance[here] + 1
+				queue = append(queue, next)
+				visit(l)
 			}
 		}
 	}
 }
 
+// addRoutes gives the rack's own switch a route to each of its hosts, and the island's other switches a route to the rack.
 func (g graph) addRoutes(r *topology.Rack, island []*topology.Switch, tables map[*topology.Switch]*Table) {
-	distance, prefixes := map[*topology.Switch]int{}, r.Prefixes()
+	prefixes := r.Prefixes()
+	distance := map[*topology.Switch]int{}
 	g.walk(r.Switch, distance, func(*topology.Link) {})
 	for _, s := range island {
 		if s == r.Switch {
@@ -87,7 +115,8 @@ func (g graph) addRoutes(r *topology.Rack, island []*topology.Switch, tables map
 		slices.Sort(route.Ports)
 		tables[s].Routes = append(tables[s].Routes, route)
 	}
+	own := tables[r.Switch]
 	for _, h := range r.Hosts {
-		tables[r.Switch].Routes = append(tables[r.Switch].Routes, Route{h.Addresses, []uint32{h.Port}})
+		own.Routes = append(own.Routes, Route{Prefixes: h.Addresses, Ports: []uint32{h.Port}})
 	}
 }
