@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/units"
 )
 
 // addForeignMeters gives the switch meters that are not Parley's, which make each reading longer.
@@ -47,7 +48,7 @@ func TestHowOftenCountersAreRead(t *testing.T) {
 }
 
 // An audit waits for the next poll, so its period is rounded up to a second.
-// Among some 300 audits, both the shortest and the longest period are as good as certain to occur.
+// Among over 250 audits, both the shortest and the longest period are as good as certain to occur.
 func TestALargeSiteHasFewerAuditsAndPortReadings(t *testing.T) {
 	for _, c := range []struct {
 		racks                         int
@@ -72,22 +73,55 @@ func TestALargeSiteHasFewerAuditsAndPortReadings(t *testing.T) {
 
 func TestNewLimitsWaitAfterAChangeOfManyMeters(t *testing.T) {
 	withFleet(t, func(t *testing.T, f *fixture) {
+		// The host has an agent, so polls are 1 s apart, and its meter is 10% above the limit.
+		setLimit := func(plan *orders.Plan, limit units.Rate) {
+			plan = limited(plan, limit)
+			plan.Unshaped = nil
+			f.Set(dpid, plan)
+		}
 		plan := sitePlan(t, 1)
-		f.sw.addForeignMeters(5000) // half a second's worth
-		f.start(limited(plan, 50e6))
-		f.Set(dpid, limited(plan, 20e6))
-		f.wait(450 * time.Millisecond)
-		if limit := f.sw.webLimit(); limit != 50e6 {
-			t.Errorf("the limit became %v with no pause", limit)
+		f.sw.addForeignMeters(5000) // they make the pause half a second
+		setLimit(plan, 50e6)
+		f.connect()
+		f.wait(400 * time.Millisecond)
+		setLimit(plan, 20e6)
+		f.wait(50 * time.Millisecond)
+		if limit := f.sw.webLimit(); limit != 55e6 {
+			t.Errorf("the meter became %v with no pause", limit)
 		}
-		f.wait(600 * time.Millisecond)
-		if limit := f.sw.webLimit(); limit != 20e6 {
-			t.Errorf("after the pause the limit is %v", limit)
+		if reports := f.wait(100 * time.Millisecond); len(reports) == 0 {
+			t.Error("the session took no step at the end of the pause")
 		}
-		f.Set(dpid, limited(sitePlan(t, 1), 10e6))
+		f.wait(500 * time.Millisecond)
+		if limit := f.sw.webLimit(); limit != 22e6 {
+			t.Errorf("after the pause the meter is %v", limit)
+		}
+		setLimit(sitePlan(t, 1), 10e6)
 		f.wait(0)
-		if limit := f.sw.webLimit(); limit != 10e6 {
-			t.Errorf("a new policy had to wait: the limit is %v", limit)
+		if limit := f.sw.webLimit(); limit != 11e6 {
+			t.Errorf("a new policy had to wait: the meter is %v", limit)
+		}
+	})
+}
+
+// The test ends before the second audit, which would also enlarge the bucket.
+func TestAFloodedMeterGetsItsBucketBackWithNoNewPlan(t *testing.T) {
+	withFleet(t, func(t *testing.T, f *fixture) {
+		burst := func() (kbit uint32) {
+			f.sw.do(func() { kbit = f.sw.meters[f.sw.webFlow().Meter].burst })
+			return kbit
+		}
+		plan := sitePlan(t, 1)
+		f.start(limited(plan, 100e6))
+		f.sw.offer(150e6)
+		f.wait(500 * time.Millisecond)
+		f.Set(dpid, limited(plan, 50e6))
+		f.wait(0)
+		duringFlood := burst()
+		f.sw.offer(0)
+		f.wait(1500 * time.Millisecond)
+		if duringFlood != 1061 || burst() != 10_061 {
+			t.Errorf("the burst is %d kbit during the flood, and %d after it", duringFlood, burst())
 		}
 	})
 }

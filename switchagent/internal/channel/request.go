@@ -76,8 +76,8 @@ func (c *Channel) Commit(changes []openflow.Message) (refusal error) {
 	if len(changes) == 0 {
 		return nil
 	}
-	messages := append(changes, openflow.Message{Type: openflow.TypeBarrierRequest})
-	connErr := c.exchange(messages, func(m openflow.Message) (more bool) {
+	barrier := openflow.Message{Type: openflow.TypeBarrierRequest}
+	connErr := c.exchange(append(changes, barrier), func(m openflow.Message) (more bool) {
 		if m.Type == openflow.TypeError && refusal == nil {
 			refusal = openflow.ParseError(m.Body)
 		}
