@@ -105,6 +105,9 @@ func TestSuggestions(t *testing.T) {
 			t.Errorf("%s gives %q", word, got)
 		}
 	}
+	if got := Suggest(strings.Repeat("z", 140), valid); got != "; expected one of max, min, weight" {
+		t.Errorf("a very long word gives %q", got)
+	}
 }
 
 func TestJoinSortsProblemsAndKeepsOtherErrors(t *testing.T) {

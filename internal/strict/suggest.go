@@ -2,6 +2,7 @@ package strict
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -33,7 +34,7 @@ func Suggest(word string, valid []string) string {
 // nearest returns the valid word that is most like word, and the first in the alphabet among equals.
 // The distance counts 2 for each edit, so that swapped letters can count 1 and rank before any edit.
 func nearest(word string, valid []string) (best string, distance int) {
-	distance = maxWordLength + 1
+	distance = math.MaxInt
 	for _, candidate := range valid {
 		d := 2 * levenshtein.ComputeDistance(word, strings.ToLower(candidate))
 		if sameLetters(word, candidate) {

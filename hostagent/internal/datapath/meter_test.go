@@ -25,11 +25,12 @@ type meterRig struct {
 	program *Program
 }
 
-func newMeterRig(t *testing.T, capacity units.Rate) meterRig {
+// newMeterRig returns a meter with a capacity of 100 Mbit/s.
+func newMeterRig(t *testing.T) meterRig {
 	r := meterRig{t, load(t, open(t), nil, Rule{Service: "default"})}
 	t.Cleanup(r.program.Close)
 	time.Sleep(meterInterval - kernelTime()) // on a machine that has just booted
-	r.setCapacity(capacity)
+	r.setCapacity(100 * mbit)
 	return r
 }
 
@@ -79,21 +80,21 @@ func (r meterRig) expect(what string, got, want units.Rate) {
 
 // shared returns a meter of 100 Mbit/s that holds each of four senders to 25.
 func shared(t *testing.T) meterRig {
-	r := newMeterRig(t, 100*mbit)
+	r := newMeterRig(t)
 	r.settle(4, units.Gbit)
 	r.expect("with four senders", r.arrive(100*mbit, 0), 25*mbit)
 	return r
 }
 
 func TestABurstLeavesSendersFree(t *testing.T) {
-	r := newMeterRig(t, 100*mbit)
+	r := newMeterRig(t)
 	r.expect("after a burst within the allowance", r.arrive(140*mbit, 0), free)
 	r.expect("once that is used up", r.arrive(140*mbit, 0), 80*mbit)
 }
 
 func TestAnyNumberOfSendersSettleSoon(t *testing.T) {
 	for _, senders := range []units.Rate{1, 2, 10, 500} {
-		if took := newMeterRig(t, 100*mbit).settle(senders, units.Gbit); took > 12 {
+		if took := newMeterRig(t).settle(senders, units.Gbit); took > 12 {
 			t.Errorf("%d senders took %d intervals", int(senders), took)
 		}
 	}
@@ -101,7 +102,7 @@ func TestAnyNumberOfSendersSettleSoon(t *testing.T) {
 
 // R starts at the capacity, nearly forty times what any of these senders wants. At the plain gain it would take 70 intervals to reach them.
 func TestTheGainDoublesWhileTheAdviceReachesNoSender(t *testing.T) {
-	if took := newMeterRig(t, 100*mbit).settle(40, 2750*units.Kbit); took > 22 {
+	if took := newMeterRig(t).settle(40, 2750*units.Kbit); took > 22 {
 		t.Errorf("an overload of a tenth lasted for %d intervals", took)
 	}
 }
@@ -126,7 +127,7 @@ func TestTheAdviceFollowsANewCapacityAtOnce(t *testing.T) {
 }
 
 func TestALowerCapacityHoldsFreeSendersAtOnceIfTheyDoNotFit(t *testing.T) {
-	r := newMeterRig(t, 100*mbit)
+	r := newMeterRig(t)
 	r.arrive(40*mbit, 0)
 	r.expect("while they fit", r.setCapacity(50*mbit), free)
 	r.arrive(40*mbit, 0)
