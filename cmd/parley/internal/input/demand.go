@@ -16,16 +16,19 @@ import (
 func Demands(p *policy.Policy, file document.File) ([]allocator.Demand, error) {
 	var problems document.Problems
 	var demands []allocator.Demand
-	first := map[allocator.Demand]int{}
+	firstLine := map[allocator.Demand]int{} // by endpoint: the keys have no rate
 	for _, r := range readTable(file, []string{"host", "service", "direction", "rate"}, &problems) {
-		d, errs := endpoint(p, r.cells[0], r.cells[1], r.cells[2])
-		if line, repeated := first[d]; repeated && len(errs) == 0 {
-			errs = append(errs, fmt.Errorf("this endpoint has a demand already, on line %d", line))
-		} else if len(errs) == 0 {
-			first[d] = r.at.Line
+		host, service, direction, rate := r.cells[0], r.cells[1], r.cells[2], r.cells[3]
+		d, errs := parseEndpoint(p, host, service, direction)
+		if len(errs) == 0 {
+			if line, repeated := firstLine[d]; repeated {
+				errs = append(errs, fmt.Errorf("this endpoint has a demand already, on line %d", line))
+			} else {
+				firstLine[d] = r.at.Line
+			}
 		}
 		var err error
-		d.Rate, err = parseRate(r.cells[3])
+		d.Rate, err = parseRate(rate)
 		if err != nil {
 			errs = append(errs, err)
 		}
@@ -40,7 +43,8 @@ func Demands(p *policy.Policy, file document.File) ([]allocator.Demand, error) {
 	return demands, nil
 }
 
-func endpoint(p *policy.Policy, host, service, direction string) (d allocator.Demand, errs []error) {
+// parseEndpoint returns a demand with no rate yet, and all that is wrong with its three names.
+func parseEndpoint(p *policy.Policy, host, service, direction string) (d allocator.Demand, errs []error) {
 	refuse := func(format string, args ...any) { errs = append(errs, fmt.Errorf(format, args...)) }
 	d.Host = p.Topology.Host(host)
 	if d.Host == nil {
@@ -74,6 +78,7 @@ var (
 	thousandsComma = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}(\D|$)`)
 )
 
+// parseRate also accepts a decimal comma, unless that could separate thousands.
 func parseRate(text string) (units.Rate, error) {
 	switch {
 	case text == "":

@@ -1,4 +1,9 @@
-// Package input reads the files that commands are given.
+// Package input reads the files that commands are given: documents, tables of
+// demands, and distributions of flow sizes.
+//
+// Tables often come from spreadsheets, so the readers accept several separators,
+// decimal commas, titles and comments. They refuse a number that could be read
+// in two ways, such as 1,000, and report each problem with its file and line.
 package input
 
 import (
@@ -25,23 +30,37 @@ func Documents(paths []string, stdin io.Reader) (files []document.File, err erro
 		names, listErr := expand(path)
 		err = errors.Join(err, listErr)
 		for _, name := range names {
-			if absolute, _ := filepath.Abs(name); !seen[absolute] {
-				file, readErr := File(name, stdin)
-				files, err, seen[absolute] = append(files, file), errors.Join(err, readErr), true
+			absolute, _ := filepath.Abs(name)
+			if seen[absolute] {
+				continue
 			}
+			seen[absolute] = true
+			file, readErr := File(name, stdin)
+			files = append(files, file)
+			err = errors.Join(err, readErr)
 		}
 	}
 	return files, err
 }
 
-// expand passes over hidden files, which editors and archivers leave.
+// isDocumentFile reports whether a folder's entry is a YAML or JSON file.
+// Hidden files do not count, since editors and archivers leave them behind.
+func isDocumentFile(entry fs.DirEntry) bool {
+	if entry.IsDir() || strings.HasPrefix(entry.Name(), ".") {
+		return false
+	}
+	extension := strings.ToLower(filepath.Ext(entry.Name()))
+	return slices.Contains([]string{".yaml", ".yml", ".json"}, extension)
+}
+
+// expand returns the document files in a folder, or the path itself if it is not a folder.
 func expand(path string) (names []string, err error) {
 	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
 		return []string{path}, nil //nolint:nilerr // reading it will fail, and say why
 	}
 	entries, err := os.ReadDir(path)
 	for _, e := range entries {
-		if !e.IsDir() && !strings.HasPrefix(e.Name(), ".") && slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(e.Name()))) {
+		if isDocumentFile(e) {
 			names = append(names, filepath.Join(path, e.Name()))
 		}
 	}

@@ -17,7 +17,16 @@ import (
 	"github.com/parley-sdn/parley/latency"
 )
 
-const mostPoints = 1 << 20
+const (
+	// mostPoints bounds the memory that a distribution takes.
+	mostPoints = 1 << 20
+	// mostProblems ends the reading, so that a wrong file does not give an error for every line.
+	mostProblems = 20
+	// largestNumber is the most that a cell may hold. A float64 holds all whole numbers up to it exactly.
+	largestNumber = 1e15
+	// cdfTolerance is how far rounding may have left the CDF from its end, as a fraction.
+	cdfTolerance = 1e-3
+)
 
 // Sizes reads a distribution of flow sizes: two columns, bytes and a CDF that ends at 1 or at 100. Lines above
 // the first row of numbers are a title or a header. Its error is a document.Problems.
@@ -26,7 +35,8 @@ func Sizes(file document.File) (latency.Distribution, error) {
 	var points latency.Distribution
 	var named columns
 	text, _ := strict.Decode(file.Name, file.Data, &problems)
-	at, last := document.Place{Source: file.Name}, document.Place{Source: file.Name}
+	at := document.Place{Source: file.Name}
+	last := at // the place of the last good row
 	for line := range strings.Lines(text) {
 		at.Line++
 		line, _, _ = strings.Cut(line, "#")
@@ -43,7 +53,7 @@ func Sizes(file document.File) (latency.Distribution, error) {
 		}
 		point, err := parsePoint(cells)
 		switch n := len(points); {
-		case len(problems) >= 20:
+		case len(problems) >= mostProblems:
 			return nil, problems.Err()
 		case err != nil:
 			problems.Add(at, "%v", err)
@@ -52,7 +62,8 @@ func Sizes(file document.File) (latency.Distribution, error) {
 		case n > 0 && (point.Bytes < points[n-1].Bytes || point.Fraction < points[n-1].Fraction):
 			problems.Add(at, "a value is below that on line %d; both columns of a CDF only rise", last.Line)
 		default:
-			points, last = append(points, point), at
+			points = append(points, point)
+			last = at
 		}
 	}
 	if len(problems) == 0 {
@@ -66,33 +77,49 @@ func Sizes(file document.File) (latency.Distribution, error) {
 	return points, nil
 }
 
-// columns is where a header has put the two. It is zero unless a header names both.
+// columns says how many cells a header has, and which hold the bytes and the CDF. It is zero unless a header names both.
 type columns struct{ width, bytes, cdf int }
 
-var bytesHead, cdfHead = regexp.MustCompile(`(?i)^(bytes|size)\b`), regexp.MustCompile(`(?i)^cdf\b`)
+var (
+	bytesHead = regexp.MustCompile(`(?i)^(bytes|size)\b`)
+	cdfHead   = regexp.MustCompile(`(?i)^cdf\b`)
+)
 
 func findColumns(header []string) columns {
-	c := columns{len(header), slices.IndexFunc(header, bytesHead.MatchString), slices.IndexFunc(header, cdfHead.MatchString)}
+	c := columns{
+		width: len(header),
+		bytes: slices.IndexFunc(header, bytesHead.MatchString),
+		cdf:   slices.IndexFunc(header, cdfHead.MatchString),
+	}
 	if c.bytes < 0 || c.cdf < 0 {
 		return columns{}
 	}
 	return c
 }
 
+// spacedPair matches two numbers with spaces between them, like "1500 0,25". A comma in such a line is part of a number.
 var spacedPair = regexp.MustCompile(`^[\d.,eE+]*\d +\d[\d.,eE+%-]*$`)
 
-// splitPair cuts a line at its semicolons, or else its tabs, its one space, its commas or its spaces.
+// separatorOf returns the first of semicolon, tab and comma that separates cells in a line, or else a space.
+func separatorOf(line string) rune {
+	switch {
+	case strings.ContainsRune(line, ';'):
+		return ';'
+	case strings.ContainsRune(line, '\t'):
+		return '\t'
+	case strings.ContainsRune(line, ',') && !spacedPair.MatchString(line):
+		return ','
+	}
+	return ' '
+}
+
+// splitPair returns the cells of a line that are not empty.
 func splitPair(line string) []string {
 	line = strings.TrimSpace(strings.ReplaceAll(line, " %", "%"))
-	separator := ' '
-	for _, candidate := range ";\t," {
-		if strings.ContainsRune(line, candidate) && (candidate != ',' || !spacedPair.MatchString(line)) {
-			separator = candidate
-			break
-		}
-	}
 	reader := csv.NewReader(strings.NewReader(line))
-	reader.Comma, reader.LazyQuotes, reader.TrimLeadingSpace = separator, true, true
+	reader.Comma = separatorOf(line)
+	reader.LazyQuotes = true
+	reader.TrimLeadingSpace = true
 	cells, _ := reader.Read() // with lazy quotes, only an empty line fails
 	for i := range cells {
 		cells[i] = strings.TrimSpace(cells[i])
@@ -100,17 +127,24 @@ func splitPair(line string) []string {
 	return slices.DeleteFunc(cells, func(cell string) bool { return cell == "" })
 }
 
-// isHeading tells a title from a mistyped first row, which must not be passed over.
+// isHeading reports whether a line is a title or a header. A mistyped first row of numbers is neither, so that it gets an error.
 func isHeading(cells []string) bool {
-	isWord := func(cell string) bool {
-		return !strings.ContainsAny(cell[:1], "0123456789.-+") || strings.ContainsFunc(cell, unicode.IsSpace) && strings.ContainsFunc(cell, unicode.IsLetter)
-	}
-	if len(cells) >= 2 && strings.ContainsAny(cells[0], "0123456789") && !isWord(cells[0]) {
+	startsWithNumber := strings.ContainsAny(cells[0], "0123456789") && !isText(cells[0])
+	if len(cells) >= 2 && startsWithNumber {
 		return false
 	}
-	return len(cells) == 1 && !spacedPair.MatchString(cells[0]) || slices.ContainsFunc(cells, isWord)
+	isTitle := len(cells) == 1 && !spacedPair.MatchString(cells[0])
+	return isTitle || slices.ContainsFunc(cells, isText)
 }
 
+// isText reports whether a cell, which must not be empty, is meant as words and not as a number.
+func isText(cell string) bool {
+	startsLikeNumber := strings.ContainsAny(cell[:1], "0123456789.-+")
+	isPhrase := strings.ContainsFunc(cell, unicode.IsSpace) && strings.ContainsFunc(cell, unicode.IsLetter)
+	return !startsLikeNumber || isPhrase
+}
+
+// groupedNumber matches a number like 1,500 or 1.500, whose mark may be for thousands or for decimals.
 var groupedNumber = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
 
 func parsePoint(cells []string) (p latency.Point, err error) {
@@ -126,7 +160,8 @@ func parsePoint(cells []string) (p latency.Point, err error) {
 			digits = strings.TrimSuffix(digits, "%")
 		}
 		*field, err = strconv.ParseFloat(digits, 64)
-		if err != nil || !(*field >= 0 && *field <= 1e15) {
+		inRange := *field >= 0 && *field <= largestNumber // false for NaN
+		if err != nil || !inRange {
 			return p, fmt.Errorf("%q is not a plain number from 0 to 1e15", cells[i])
 		}
 	}
@@ -139,7 +174,7 @@ func normalize(points latency.Distribution) error {
 		return errors.New("found no rows of two numbers, the bytes and the CDF")
 	}
 	end := points[len(points)-1].Fraction
-	if math.Abs(end-1) > 1e-3 && math.Abs(end/100-1) > 1e-3 {
+	if math.Abs(end-1) > cdfTolerance && math.Abs(end/100-1) > cdfTolerance {
 		return fmt.Errorf("the CDF, in the second column, ends at %v and not at 1 or 100", end)
 	}
 	for i := range points {

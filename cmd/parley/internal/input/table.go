@@ -27,7 +27,8 @@ func readTable(file document.File, columns []string, problems *document.Problems
 	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
 	number, offset := 0, 0
 	for line := range strings.Lines(text) {
-		number, offset = number+1, offset+len(line)
+		number++
+		offset += len(line)
 		for _, separator := range ",;\t" {
 			header, _ := newReader(line, separator).Read()
 			if positions := find(columns, header); positions != nil {
@@ -42,11 +43,14 @@ func readTable(file document.File, columns []string, problems *document.Problems
 
 func newReader(text string, separator rune) *csv.Reader {
 	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.Comment, r.FieldsPerRecord, r.TrimLeadingSpace = separator, '#', -1, separator != '\t'
+	r.Comma = separator
+	r.Comment = '#'
+	r.FieldsPerRecord = -1                 // rows may differ in length
+	r.TrimLeadingSpace = separator != '\t' // trimming would swallow empty cells between tabs
 	return r
 }
 
-// find returns where each column is in a header, or nil.
+// find returns the position of each column in a header, or nil if one is missing or repeated.
 func find(columns, header []string) (positions []int) {
 	for _, column := range columns {
 		is := func(cell string) bool { return strings.EqualFold(strings.TrimSpace(cell), column) }
@@ -59,10 +63,11 @@ func find(columns, header []string) (positions []int) {
 	return positions
 }
 
+// A table is the layout that a header gives to the rows below it.
 type table struct {
 	header    document.Place
-	positions []int
-	width     int
+	positions []int // of the wanted columns
+	width     int   // the number of cells in the header
 }
 
 func (t table) rows(r *csv.Reader, problems *document.Problems) (rows []row) {
@@ -83,8 +88,9 @@ func (t table) rows(r *csv.Reader, problems *document.Problems) (rows []row) {
 		}
 		if len(record) > t.width {
 			problems.Add(at(line), "the row has %d cells, and the header has %d; quote a cell that holds a %q", len(record), t.width, r.Comma)
+			continue
 		}
-		if len(record) == 0 || len(record) > t.width {
+		if len(record) == 0 {
 			continue
 		}
 		cells := make([]string, len(t.positions))

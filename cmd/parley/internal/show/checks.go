@@ -8,7 +8,7 @@ import (
 	"github.com/parley-sdn/parley/api"
 )
 
-// Checks prints those for an agent and those for a lab, of which either may be empty.
+// Checks prints the checks for an agent and those for a lab. Either list may be empty.
 func Checks(w io.Writer, agent, lab []api.Check) {
 	checkList(w, "For an agent:", agent)
 	if len(agent) > 0 && len(lab) > 0 {

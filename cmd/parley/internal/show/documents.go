@@ -11,7 +11,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Documents prints one row for each.
+// Documents prints one row for each document.
 func Documents(w io.Writer, list api.Documents) {
 	if len(list.Documents) == 0 {
 		fmt.Fprintln(w, "No document is stored, or none that the token may read.")
@@ -19,12 +19,12 @@ func Documents(w io.Writer, list api.Documents) {
 	}
 	rows := [][]string{{"DOCUMENT", "SIZE", "EXPIRES"}}
 	for _, d := range list.Documents {
-		rows = append(rows, []string{d.String(), units.Size(len(d.Text)).String(), moment(d.Expires)})
+		rows = append(rows, []string{d.String(), units.Size(len(d.Text)).String(), timestamp(d.Expires)})
 	}
 	table(w, rows)
 }
 
-func moment(t time.Time) string {
+func timestamp(t time.Time) string {
 	if t.IsZero() {
 		return ""
 	}
@@ -50,7 +50,7 @@ func Applied(w io.Writer, a api.Applied) {
 }
 
 func forecast(w io.Writer, f api.Forecast) {
-	const most = 30
+	const most = 30 // rows, so that the table fits about one screen
 	rows := [][]string{{"HOST", "SERVICE", "DIRECTION", "USES", "WOULD USE", "WOULD BE LIMITED BY"}}
 	for _, s := range f.Endpoints[:min(len(f.Endpoints), most)] {
 		rows = append(rows, []string{s.Host, s.Service, s.Direction, rough(&s.Before.Usage), rough(&s.After.Usage), s.After.LimitedBy})
@@ -73,7 +73,7 @@ func History(w io.Writer, h api.History) {
 		fmt.Fprintln(w, "No change is on record.")
 		return
 	}
-	const most = 3
+	const most = 3 // documents in a row, so that it fits one line
 	rows := [][]string{{"NUMBER", "TIME", "CAUSE", "DOCUMENTS"}}
 	for _, r := range h.Records {
 		var changes []string
@@ -83,7 +83,7 @@ func History(w io.Writer, h api.History) {
 		if len(r.Changes) > most {
 			changes = append(changes, fmt.Sprintf("and %d more", len(r.Changes)-most))
 		}
-		rows = append(rows, []string{fmt.Sprint(r.Number), moment(r.Time), cause(r), strings.Join(changes, ", ")})
+		rows = append(rows, []string{fmt.Sprint(r.Number), timestamp(r.Time), cause(r), strings.Join(changes, ", ")})
 	}
 	table(w, rows)
 	if h.Next != "" {
@@ -100,7 +100,7 @@ func cause(r api.Record) string {
 
 // Record prints one change, with its diffs.
 func Record(w io.Writer, r api.Record) {
-	fmt.Fprintf(w, "Change %d, %s: %s\n", r.Number, moment(r.Time), cause(r))
+	fmt.Fprintf(w, "Change %d, %s: %s\n", r.Number, timestamp(r.Time), cause(r))
 	Applied(w, api.Applied{Changes: r.Changes})
 }
 

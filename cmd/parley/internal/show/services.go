@@ -35,11 +35,15 @@ func finding(w io.Writer, f api.Finding) {
 	fmt.Fprintln(w)
 	rows := [][]string{{"SCOPE", "CAPACITY", "GUARANTEE", "MAX", "DEMAND", "ALLOCATION", "USAGE", ""}}
 	for _, s := range f.Scopes {
-		row := []string{s.Scope + " " + cmp.Or(s.Name, "(all racks)"), rate(s.Capacity), s.Guarantee.String(), rate(s.Max), rough(s.Demand), rough(&s.Allocation), rough(&s.Usage), ""}
+		remark := ""
 		if f.Constraint != nil && f.Constraint.Scope == s.Scope {
-			row[len(row)-1] = "<- " + cmp.Or(f.Constraint.Service, "the") + " " + f.Constraint.Kind + " binds"
+			remark = "<- " + cmp.Or(f.Constraint.Service, "the") + " " + f.Constraint.Kind + " binds"
 		}
-		rows = append(rows, row)
+		place := s.Scope + " " + cmp.Or(s.Name, "(all racks)")
+		rows = append(rows, []string{
+			place, rate(s.Capacity), s.Guarantee.String(), rate(s.Max),
+			rough(s.Demand), rough(&s.Allocation), rough(&s.Usage), remark,
+		})
 	}
 	indentedTable(w, "  ", rows)
 	if len(f.Holders) > 0 {
@@ -70,9 +74,11 @@ func Charges(w io.Writer, c api.Charges) {
 	lines(w, "", c.Notes)
 }
 
-// Tree prints the services of a place. If height is less than they need, and not 0, the idle ones go first.
+// Tree prints the services of a host, a rack or the fabric, in at most height lines unless that is 0.
+// If they do not fit, it leaves out the idle services, and then the last ones.
 func Tree(w io.Writer, t api.Services, height int) {
-	const margin = 4 // the title, the heads, the count and a last line
+	const margin = 4 // lines for the title, the header, the count of omitted services and the caller's footer
+	const inRackColumn = 3
 	if t.Name == "" {
 		fmt.Fprintf(w, "Across the fabric, with a capacity of %s. Try --rack or --host.\n", rate(t.Capacity))
 	} else {
@@ -80,19 +86,21 @@ func Tree(w io.Writer, t api.Services, height int) {
 	}
 	shown := t.Services
 	if room := max(height-margin, 1); height != 0 && len(shown) > room {
-		shown = slices.DeleteFunc(slices.Clone(shown), func(s api.Service) bool { return s.TX.Usage+s.TX.InRack+s.RX.Usage+s.RX.InRack == 0 })
+		shown = slices.DeleteFunc(slices.Clone(shown), isIdle)
 		shown = shown[:min(len(shown), room)]
 	}
 	rows := [][]string{{"SERVICE", "TX", "RX", "IN RACK", "GUARANTEE", "MAX", "LIMITED BY"}}
 	for _, s := range shown {
+		name := strings.Repeat("  ", strings.Count(s.Path, "/")) + path.Base(s.Path)
+		inRack := max(s.TX.InRack, s.RX.InRack)
 		rows = append(rows, []string{
-			strings.Repeat("  ", strings.Count(s.Path, "/")) + path.Base(s.Path), rough(&s.TX.Usage), rough(&s.RX.Usage),
-			rough(new(max(s.TX.InRack, s.RX.InRack))), both(&s.TX.Guarantee, &s.RX.Guarantee), both(s.TX.Max, s.RX.Max), limits(s),
+			name, rough(&s.TX.Usage), rough(&s.RX.Usage), rough(&inRack),
+			bothDirections(&s.TX.Guarantee, &s.RX.Guarantee), bothDirections(s.TX.Max, s.RX.Max), limitedBy(s),
 		})
 	}
-	if t.Scope == "machine" { // it counts all traffic
+	if t.Scope == "machine" { // a host's TX and RX include its traffic within the rack
 		for i := range rows {
-			rows[i] = slices.Delete(rows[i], 3, 4)
+			rows[i] = slices.Delete(rows[i], inRackColumn, inRackColumn+1)
 		}
 	}
 	table(w, rows)
@@ -101,7 +109,12 @@ func Tree(w io.Writer, t api.Services, height int) {
 	}
 }
 
-func both(tx, rx *units.Rate) string {
+func isIdle(s api.Service) bool {
+	return s.TX.Usage+s.TX.InRack+s.RX.Usage+s.RX.InRack == 0
+}
+
+// bothDirections returns "TX/RX", or one rate if the two are equal. A dash stands for unlimited.
+func bothDirections(tx, rx *units.Rate) string {
 	short := func(r *units.Rate) string { return strings.Replace(rate(r), "unlimited", "-", 1) }
 	if short(tx) == short(rx) {
 		return short(tx)
@@ -109,15 +122,17 @@ func both(tx, rx *units.Rate) string {
 	return short(tx) + "/" + short(rx)
 }
 
-func limits(s api.Service) string {
-	var list []string
-	for i, by := range []string{s.TX.LimitedBy, s.RX.LimitedBy} {
-		if by != "" {
-			list = append(list, [...]string{"tx: ", "rx: "}[i]+by)
-		}
-	}
+// limitedBy says what limits a service, and names the directions if they differ.
+func limitedBy(s api.Service) string {
 	if s.TX.LimitedBy == s.RX.LimitedBy {
 		return s.TX.LimitedBy
+	}
+	var list []string
+	if s.TX.LimitedBy != "" {
+		list = append(list, "tx: "+s.TX.LimitedBy)
+	}
+	if s.RX.LimitedBy != "" {
+		list = append(list, "rx: "+s.RX.LimitedBy)
 	}
 	return strings.Join(list, "; ")
 }

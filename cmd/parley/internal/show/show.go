@@ -1,17 +1,15 @@
-// Package show prints results for people.
+// Package show prints the results of commands as text, mostly in aligned tables.
+//
+// Write errors are ignored. Results can hold text that other users wrote, such as
+// names and descriptions, so callers should wrap their writer in Plain.
 package show
 
 import (
 	"fmt"
 	"io"
-	"math"
-	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
-	"github.com/parley-sdn/parley/internal/experiment"
-	"github.com/parley-sdn/parley/internal/experiment/demo"
 )
 
 // Allocations prints one row for each endpoint.
@@ -20,14 +18,18 @@ func Allocations(w io.Writer, a api.Allocations) {
 		fmt.Fprintln(w, "No endpoint is active.")
 		return
 	}
-	rows := [][]string{{"HOST", "SERVICE", "DIRECTION", "DEMAND", "ALLOCATION", "LIMITED BY"}}
+	// Live endpoints have a usage, and their rates are rounded. Those computed offline have none, and are exact.
+	header := []string{"HOST", "SERVICE", "DIRECTION", "DEMAND", "ALLOCATION"}
 	if a.Endpoints[0].Usage != nil {
-		rows[0] = append(rows[0][:5], "USAGE", "LIMITED BY")
+		header = append(header, "USAGE")
 	}
+	rows := [][]string{append(header, "LIMITED BY")}
 	for _, e := range a.Endpoints {
-		row := []string{e.Host, e.Service, e.Direction, rate(e.Demand), rate(&e.Allocation)}
+		row := []string{e.Host, e.Service, e.Direction}
 		if e.Usage != nil {
-			row = append(row[:3], rough(e.Demand), rough(&e.Allocation), rough(e.Usage))
+			row = append(row, rough(e.Demand), rough(&e.Allocation), rough(e.Usage))
+		} else {
+			row = append(row, rate(e.Demand), rate(&e.Allocation))
 		}
 		rows = append(rows, append(row, e.LimitedBy))
 	}
@@ -45,12 +47,21 @@ func Status(w io.Writer, s api.Status) {
 	fmt.Fprintf(w, "%d of %s connected.\n\n", connected, Count(len(s.Switches), "switch", "switches"))
 	rows := [][]string{{"CONTROLLER", "ADDRESS", "RACKS", "FABRIC", "VERSION"}}
 	for _, c := range s.Controllers {
-		rows = append(rows, []string{c.Name, c.Address, fmt.Sprint(c.Racks), map[bool]string{true: "yes"}[c.Fabric], c.Version})
+		fabric := ""
+		if c.Fabric {
+			fabric = "yes"
+		}
+		rows = append(rows, []string{c.Name, c.Address, fmt.Sprint(c.Racks), fabric, c.Version})
 	}
 	table(w, rows)
 	rows = [][]string{{"RACK", "CAPACITY", "AGENTS", "TX", "RX", "OWNER"}}
 	for _, r := range s.Racks {
-		rows = append(rows, []string{r.Name, rate(r.Capacity), fmt.Sprintf("%d of %d", r.Agents, r.Size), rough(&r.TX), rough(&r.RX), r.Owner + map[bool]string{true: " (learning)"}[r.Learning]})
+		owner := r.Owner
+		if r.Learning {
+			owner += " (learning)"
+		}
+		agents := fmt.Sprintf("%d of %d", r.Agents, r.Size)
+		rows = append(rows, []string{r.Name, rate(r.Capacity), agents, rough(&r.TX), rough(&r.RX), owner})
 	}
 	if len(s.Racks) > 0 {
 		fmt.Fprintln(w)
@@ -63,52 +74,9 @@ func Status(w io.Writer, s api.Status) {
 	Warnings(w, s.Warnings)
 }
 
-// Warnings prints one on each line.
+// Warnings prints each warning on a line of its own.
 func Warnings(w io.Writer, list []api.Warning) {
 	for _, warning := range list {
 		fmt.Fprintf(w, "%s: %s: %s\n", warning.Severity, warning.Subject, strings.ReplaceAll(warning.Cause, "\n", "\n  "))
-	}
-}
-
-// Demo prints promised against measured.
-func Demo(w io.Writer, results []demo.Result) {
-	rows := [][]string{{"PHASE", "SERVICE", "PROMISED", "MEASURED", "OF PROMISE"}}
-	for _, r := range results {
-		for _, c := range r.Services {
-			if c.Promised > 0 {
-				rows = append(rows, []string{r.Phase, c.Service, rate(&c.Promised), rough(&c.Measured), fmt.Sprintf("%.0f%%", 100*float64(c.Measured)/float64(c.Promised))})
-			}
-		}
-	}
-	fmt.Fprintln(w)
-	table(w, rows)
-}
-
-// Experiments prints a table for each, with a column for each scheme.
-func Experiments(w io.Writer, results []experiment.Result) {
-	for _, r := range results {
-		var schemes, names []string
-		values := map[[2]string]string{}
-		for _, f := range r.Figures {
-			schemes = slices.Compact(append(schemes, string(f.Scheme)))
-			if !slices.Contains(names, f.Name) {
-				names = append(names, f.Name)
-			}
-			digits := min(max(2-int(math.Floor(math.Log10(max(f.Value, 0.1)))), 0), 3)
-			values[[2]string{f.Name, string(f.Scheme)}] = strconv.FormatFloat(f.Value, 'f', digits, 64)
-		}
-		rows := [][]string{append([]string{strings.ToUpper(r.Name)}, schemes...)}
-		for _, name := range names {
-			row := []string{name}
-			for _, scheme := range schemes {
-				row = append(row, values[[2]string{name, scheme}])
-			}
-			rows = append(rows, row)
-		}
-		fmt.Fprintln(w)
-		table(w, rows)
-		for _, warning := range r.Warnings {
-			fmt.Fprintf(w, "Under %s, the controller warned of %s: %s\n", warning.Scheme, warning.Subject, warning.Cause)
-		}
 	}
 }

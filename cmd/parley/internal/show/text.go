@@ -17,20 +17,24 @@ import (
 type Plain struct{ io.Writer }
 
 func (p Plain) Write(text []byte) (int, error) {
-	_, err := io.WriteString(p.Writer, strings.Map(func(r rune) rune {
-		if r == '\n' || r == '\t' || unicode.IsGraphic(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, strings.ReplaceAll(string(text), "\r\n", "\n")))
+	unixText := strings.ReplaceAll(string(text), "\r\n", "\n")
+	_, err := io.WriteString(p.Writer, strings.Map(printable, unixText))
 	return len(text), err
+}
+
+func printable(r rune) rune {
+	if r == '\n' || r == '\t' || unicode.IsGraphic(r) {
+		return r
+	}
+	return unicode.ReplacementChar
 }
 
 func table(w io.Writer, rows [][]string) { indentedTable(w, "", rows) }
 
 func indentedTable(w io.Writer, indent string, rows [][]string) {
 	var aligned strings.Builder
-	t := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
+	const columnGap = 2
+	t := tabwriter.NewWriter(&aligned, 0, 0, columnGap, ' ', 0)
 	for _, row := range rows {
 		fmt.Fprintln(t, strings.Join(row, "\t"))
 	}
@@ -46,6 +50,7 @@ func lines(w io.Writer, prefix string, list []string) {
 	}
 }
 
+// rate formats a rate exactly. As in the API, nil means unlimited.
 func rate(r *units.Rate) string {
 	if r == nil {
 		return units.Unlimited.String()
@@ -53,6 +58,7 @@ func rate(r *units.Rate) string {
 	return r.String()
 }
 
+// rough is like rate, but rounds, which suits measured rates.
 func rough(r *units.Rate) string {
 	if r == nil {
 		return rate(r)
@@ -62,14 +68,19 @@ func rough(r *units.Rate) string {
 
 // AtLeast rounds a rate up to four digits.
 func AtLeast(r units.Rate) units.Rate {
-	unit := units.Rate(math.Pow10(max(len(fmt.Sprint(int64(r)))-4, 0)))
-	return max(r.Add(unit-1)/unit*unit, r)
+	const keptDigits = 4
+	digits := len(fmt.Sprint(int64(r)))
+	unit := units.Rate(math.Pow10(max(digits-keptDigits, 0)))
+	rounded := r.Add(unit-1) / unit * unit
+	return max(rounded, r) // Add saturates, so the largest rates would round down
 }
 
 // Time returns text like "38.30 ms", with four digits or more.
 func Time(d time.Duration) string {
 	ms := d.Seconds() * 1e3
-	return fmt.Sprintf("%.*f ms", max(3-int(math.Floor(math.Log10(max(ms, 1e-3)))), 0), ms)
+	exponent := int(math.Floor(math.Log10(max(ms, 1e-3))))
+	decimals := max(3-exponent, 0)
+	return fmt.Sprintf("%.*f ms", decimals, ms)
 }
 
 // Count returns text like "1 rack" or "2 racks".
