@@ -18,7 +18,10 @@ import (
 	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
-// agentOptions is the flags of "parley agent".
+// prepareRetryInterval is the pause between attempts to start, under --keep-trying.
+const prepareRetryInterval = time.Second
+
+// agentOptions holds the flags of "parley agent".
 type agentOptions struct {
 	hostagent.Config
 	security       *security
@@ -41,25 +44,28 @@ func agentCommand() *cobra.Command {
 	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
 	flags.BoolVar(&o.clean, "clean", false, "remove all that an agent put on the interface, and exit")
 	cmd.PreRunE = func(*cobra.Command, []string) error { return o.check() }
-	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		if o.clean {
-			return o.Clean()
-		}
-		if os.Getenv("GOMAXPROCS") == "" {
-			runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work
-		}
-		spareMemory()
-		o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-		o.Insecure = o.security.insecure
-		o.metricsIsGiven = flags.Changed("metrics")
-		ctx, stop := interruptible(cmd)
-		defer stop()
-		if err := o.prepareOrWait(ctx); err != nil || ctx.Err() != nil {
-			return err
-		}
-		return hostagent.Run(ctx, o.Config)
-	})
+	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error { return o.run(cmd) })
 	return cmd
+}
+
+// run runs the agent until it is interrupted, or with --clean just cleans the interface.
+func (o *agentOptions) run(cmd *cobra.Command) error {
+	if o.clean {
+		return o.Clean()
+	}
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(1) // waking a second thread costs more than the agent's work
+	}
+	tuneGarbageCollector()
+	o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	o.Insecure = o.security.insecure
+	o.metricsIsGiven = cmd.Flags().Changed("metrics")
+	ctx, stop := interruptible(cmd)
+	defer stop()
+	if err := o.prepareOrWait(ctx); err != nil || ctx.Err() != nil {
+		return err
+	}
+	return hostagent.Run(ctx, o.Config)
 }
 
 // interfaceFlags adds the flags that say which device an agent takes.
@@ -70,6 +76,7 @@ func interfaceFlags(cmd *cobra.Command, c *hostagent.Config) {
 	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "replace a root qdisc that someone configured")
 }
 
+// check validates the flags before the agent starts.
 func (o *agentOptions) check() error {
 	if o.ExactInterface && o.Interface == "" {
 		return errors.New("--exact-interface needs --interface")
@@ -79,7 +86,9 @@ func (o *agentOptions) check() error {
 	}
 	err := o.checkAddresses()
 	if o.KeepTrying && errors.As(err, new(failure)) {
-		return nil // prepare logs it once, where a service manager would restart the agent for ever
+		// If the agent exited here, a service manager would restart it for ever.
+		// Instead prepareOrWait meets the same error, and logs it once.
+		return nil
 	}
 	return err
 }
@@ -88,12 +97,13 @@ func (o *agentOptions) checkAddresses() error {
 	s := o.security
 	var metricsErr error
 	if o.metrics != "off" {
-		metricsErr = s.check("metrics", s.lacks(), o.metrics)
+		metricsErr = s.check("metrics", s.missingTLS(), o.metrics)
 	}
-	return cmp.Or(metricsErr, s.check("controller", s.lacks(), o.Controllers...))
+	return cmp.Or(metricsErr, s.check("controller", s.missingTLS(), o.Controllers...))
 }
 
-// prepareOrWait covers what an agent needs to reach a controller at all. It returns nil, with nothing prepared, if ctx ends while it waits.
+// prepareOrWait calls prepare, and under --keep-trying repeats it until it succeeds.
+// If ctx ends while it waits, it returns nil with nothing prepared.
 func (o *agentOptions) prepareOrWait(ctx context.Context) error {
 	var logged string
 	for {
@@ -106,7 +116,7 @@ func (o *agentOptions) prepareOrWait(ctx context.Context) error {
 			o.Log.Error("cannot start; will keep trying", "error", err)
 		}
 		select {
-		case <-time.After(time.Second):
+		case <-time.After(prepareRetryInterval):
 		case <-ctx.Done():
 			return nil
 		}
@@ -142,7 +152,7 @@ func (o *agentOptions) listenForScrapes() error {
 	if err != nil && o.metricsIsGiven {
 		return fmt.Errorf("--metrics: %w", err)
 	}
-	if err != nil { // most likely the agent of another interface has it
+	if err != nil { // most likely, the agent of another interface has taken the default address
 		o.Log.Warn("serving no metrics; choose an address with --metrics", "error", err)
 		return nil
 	}

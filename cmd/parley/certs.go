@@ -19,8 +19,13 @@ import (
 	"github.com/parley-sdn/parley/topology"
 )
 
+// tokensFile is the name of the list of REST tokens, in the controllers' folder.
 const tokensFile = "tokens.yaml"
 
+// maxCertificateDays is the most that --days accepts.
+const maxCertificateDays = 7000
+
+// certsFlags holds the flags of "parley certs".
 type certsFlags struct {
 	dir                      string
 	files, controllers, etcd []string
@@ -28,7 +33,7 @@ type certsFlags struct {
 	renew                    bool
 }
 
-// A holder gets a folder with its certificate.
+// A holder is a party that gets a certificate, in a folder of its own under --dir.
 type holder struct {
 	folder    string
 	role      identity.Role
@@ -50,7 +55,7 @@ func certsCommand() *cobra.Command {
 	flags.StringSliceVar(&c.controllers, "controller", nil, "the `names` and IP addresses by which REST clients reach controllers, beside localhost")
 	flags.StringSliceVar(&c.etcd, "etcd", nil, "the `names` and IP addresses of the members of an external etcd, beside localhost")
 	flags.BoolVar(&c.renew, "renew", false, "replace the certificates that exist; the authorities and tokens stay")
-	days := parsedFlag(cmd, "days", "825", "the `number` of days for which certificates are good", strict.Between(1, 7000))
+	days := parsedFlag(cmd, "days", "825", "the `number` of days for which certificates are good", strict.Between(1, maxCertificateDays))
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		c.days = *days
 		holders, err := c.holders(cmd)
@@ -67,6 +72,7 @@ func certsCommand() *cobra.Command {
 	return cmd
 }
 
+// holders lists the parties that every site has, and the hosts and switches of the topology if one is given.
 func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 	local := []string{"localhost", "127.0.0.1", "::1"}
 	holders := []holder{
@@ -103,26 +109,32 @@ func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 	return holders, nil
 }
 
-// issue gives etcd an authority of its own, since it lets in whoever has a certificate from that.
+// issue makes the certificates that are missing or must be replaced, and returns their number.
+// It signs etcd's with a separate authority, because etcd admits anyone who has a certificate from its authority.
 func (c certsFlags) issue(holders []holder) (made int, err error) {
 	site, siteErr := c.authority("authority", "Parley", holders, func(h holder) bool { return h.role != identity.Etcd })
 	etcd, etcdErr := c.authority("etcd-authority", "Parley's etcd", holders, func(h holder) bool { return h.role == identity.Etcd })
 	if err := errors.Join(siteErr, etcdErr); err != nil {
 		return 0, err
 	}
+	validity := time.Duration(c.days) * 24 * time.Hour
 	for _, h := range holders {
-		dir, authority := filepath.Join(c.dir, h.folder), site
+		dir := filepath.Join(c.dir, h.folder)
+		authority := site
 		if h.role == identity.Etcd {
 			authority = etcd
 		}
-		if have, err := identity.Load(dir); err == nil {
-			leaf := have.Certificates[0].Leaf
-			if !c.renew && !slices.ContainsFunc(h.addresses, func(a string) bool { return leaf.VerifyHostname(a) != nil }) {
+		if existing, err := identity.Load(dir); err == nil {
+			leaf := existing.Certificates[0].Leaf
+			lacksAddress := slices.ContainsFunc(h.addresses, func(a string) bool { return leaf.VerifyHostname(a) != nil })
+			if !c.renew && !lacksAddress {
 				continue
 			}
+			// The replacement stays valid for the addresses of the old certificate.
 			h.addresses = append(h.addresses, identity.Addresses(leaf)...)
 		}
-		if err := authority.Issue(dir, h.role, h.name, slices.Compact(slices.Sorted(slices.Values(h.addresses))), time.Duration(c.days)*24*time.Hour); err != nil {
+		addresses := slices.Compact(slices.Sorted(slices.Values(h.addresses)))
+		if err := authority.Issue(dir, h.role, h.name, addresses, validity); err != nil {
 			return made, err
 		}
 		made++
@@ -130,7 +142,8 @@ func (c certsFlags) issue(holders []holder) (made int, err error) {
 	return made, site.Export(filepath.Join(c.dir, identity.AuthorityFile))
 }
 
-// authority makes a new one only if none of those that it signs has a certificate yet. They would not trust each other.
+// authority opens the authority in a folder, or creates it. It refuses to create one if a holder
+// that it signs for already has a certificate, since old and new holders would not trust each other.
 func (c certsFlags) authority(folder, name string, holders []holder, signs func(holder) bool) (*identity.Authority, error) {
 	exists := func(path ...string) bool {
 		_, err := os.Stat(filepath.Join(c.dir, filepath.Join(path...)))
@@ -144,8 +157,10 @@ func (c certsFlags) authority(folder, name string, holders []holder, signs func(
 	return identity.OpenAuthority(filepath.Join(c.dir, folder), name)
 }
 
+// firstToken starts the list of tokens with one for an admin. It leaves an existing list alone.
 func (c certsFlags) firstToken(cmd *cobra.Command) error {
-	list, path := filepath.Join(c.dir, "controller", tokensFile), filepath.Join(c.dir, "admin.token")
+	list := filepath.Join(c.dir, "controller", tokensFile)
+	path := filepath.Join(c.dir, "admin.token")
 	if _, err := os.Stat(list); !errors.Is(err, os.ErrNotExist) {
 		return err
 	}
@@ -155,37 +170,4 @@ func (c certsFlags) firstToken(cmd *cobra.Command) error {
 	}
 	fmt.Fprintf(cmd.OutOrStdout(), "The admin's token is in %s. Give each machine just its own folder, and the authorities' to none.\n", path)
 	return os.WriteFile(path, []byte(token+"\n"), 0o600)
-}
-
-func tokenCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "token NAME", Short: "Make a token for the REST API, and print it", Args: cobra.ExactArgs(1),
-		Example: "  parley token prometheus --role read\n  parley token storage-team --parent storage",
-	}
-	path := cmd.Flags().String("tokens", filepath.Join("parley-certs", "controller", tokensFile), "the `file` that controllers read")
-	role := parsedFlag(cmd, "role", "", "the `role`: admin or read", access.ParseRole)
-	parent := parsedFlag(cmd, "parent", "", "make a team's token, for the policies under this `service`", access.ParseParent)
-	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
-		if *role == "" && *parent != "" {
-			*role = access.Team
-		}
-		if *role == "" || (*role == access.Team) != (*parent != "") {
-			return errors.New("give --role admin, --role read, or --parent SERVICE")
-		}
-		_, err := strict.Name(args[0])
-		return err
-	}
-	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
-		_, missing := os.Stat(*path)
-		token, err := access.Issue(*path, access.Holder{Name: args[0], Role: *role, Parent: *parent})
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(cmd.OutOrStdout(), token)
-		if missing != nil {
-			cmd.PrintErrf("%s is a new list; a controller needs it as --tokens.\n", *path)
-		}
-		return nil
-	})
-	return cmd
 }

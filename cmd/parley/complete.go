@@ -9,10 +9,13 @@ import (
 	"github.com/parley-sdn/parley/api"
 )
 
-// completing offers the names that a controller knows, or none if it does not answer at once.
+// completionTimeout is short, because the user's shell waits for the answer.
+const completionTimeout = 2 * time.Second
+
+// completing returns a shell completion that offers names from a controller, or none if that does not answer in time.
 func completing(client *api.Client, names func(*cobra.Command, *api.Client) []string) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, _ []string, _ string) ([]string, cobra.ShellCompDirective) {
-		ctx, cancel := context.WithTimeout(cmd.Context(), 2*time.Second)
+		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 		defer cancel()
 		cmd.SetContext(ctx)
 		return names(cmd, client), cobra.ShellCompDirectiveNoFileComp
@@ -32,6 +35,7 @@ func serviceNames(cmd *cobra.Command, client *api.Client) (names []string) {
 	return names
 }
 
+// placeNames returns a function that lists the hosts for the scope "machine", or the racks for "rack".
 func placeNames(scope string) func(*cobra.Command, *api.Client) []string {
 	return func(cmd *cobra.Command, client *api.Client) (names []string) {
 		headroom, _ := client.Headroom(cmd.Context(), api.Filter{})

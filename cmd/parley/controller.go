@@ -3,14 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -24,8 +22,15 @@ import (
 	"github.com/parley-sdn/parley/store"
 )
 
-const defaultGRPC = "127.0.0.1:7654"
+// The default addresses of a controller.
+const (
+	defaultGRPCPort = "7654"
+	defaultGRPC     = "127.0.0.1:" + defaultGRPCPort
+	defaultHTTP     = "127.0.0.1:7680"
+	defaultOpenFlow = "127.0.0.1:6653"
+)
 
+// controllerFlags holds the flags of "parley controller".
 type controllerFlags struct {
 	name, advertise              string
 	dataDir, etcdListen, etcdTLS string
@@ -41,7 +46,8 @@ func controllerCommand() *cobra.Command {
 		Example: "  parley controller --data-dir /var/lib/parley\n" +
 			"  parley controller --tls /etc/parley/controller --grpc :7654 --etcd https://etcd1:2379 --etcd-tls /etc/parley/etcd-client",
 	}
-	c, flags := controllerFlags{security: securityFlags(cmd)}, cmd.Flags()
+	c := controllerFlags{security: securityFlags(cmd)}
+	flags := cmd.Flags()
 	flags.StringVar(&c.name, "name", "", "its own `name` among the controllers (default: the machine's)")
 	flags.StringVar(&c.advertise, "advertise", "", "the `address` at which others reach --grpc (default: that, or the machine's name if it has no host)")
 	flags.StringVar(&c.dataDir, "data-dir", "parley-data", "the `folder` of the embedded etcd")
@@ -52,12 +58,15 @@ func controllerCommand() *cobra.Command {
 	flags.StringSliceVar(&c.httpNames, "http-name", nil, "further `names` to which it answers without tokens")
 	flags.StringVar(&c.tokens, "tokens", "", "the `file` of tokens that REST then needs (default: "+tokensFile+" in the --tls folder, if it is there)")
 	flags.StringVar(&c.grpc, "grpc", defaultGRPC, "the `address` for agents and other controllers")
-	flags.StringVar(&c.openflow, "openflow", "127.0.0.1:6653", "the `address` for switches")
+	flags.StringVar(&c.openflow, "openflow", defaultOpenFlow, "the `address` for switches")
 	cmd.MarkFlagsMutuallyExclusive("etcd", "data-dir")
 	cmd.MarkFlagsMutuallyExclusive("etcd", "etcd-listen")
-	cmd.PreRunE = func(*cobra.Command, []string) error { return c.validate() }
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		c.findTokens()
+		return c.validate()
+	}
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
-		spareMemory()
+		tuneGarbageCollector()
 		ctx, stop := interruptible(cmd)
 		defer stop()
 		return c.run(ctx, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
@@ -65,46 +74,64 @@ func controllerCommand() *cobra.Command {
 	return cmd
 }
 
+// findTokens defaults --tokens to the list in the --tls folder, if there is one. A list that
+// cannot be read counts too, so that the controller fails instead of serving without tokens.
+func (c *controllerFlags) findTokens() {
+	path := filepath.Join(c.dir, tokensFile)
+	if _, err := os.Stat(path); c.dir != "" && !errors.Is(err, os.ErrNotExist) {
+		c.tokens = cmp.Or(c.tokens, path)
+	}
+}
+
+// validate returns the first problem with the addresses that the flags give.
 func (c *controllerFlags) validate() error {
-	// One that cannot be read is taken too, and fails later.
-	if _, err := os.Stat(filepath.Join(c.dir, tokensFile)); c.dir != "" && !errors.Is(err, os.ErrNotExist) {
-		c.tokens = cmp.Or(c.tokens, filepath.Join(c.dir, tokensFile))
-	}
-	restLacks := c.lacks()
+	missingForREST := c.missingTLS()
 	if c.tokens == "" {
-		restLacks = cmp.Or(restLacks, "--tokens")
+		missingForREST = cmp.Or(missingForREST, "--tokens")
 	}
-	err := cmp.Or(c.check("http", restLacks, c.http), c.check("grpc", c.lacks(), c.grpc), c.check("openflow", c.lacks(), c.openflow))
+	err := cmp.Or(
+		c.check("http", missingForREST, c.http),
+		c.check("grpc", c.missingTLS(), c.grpc),
+		c.check("openflow", c.missingTLS(), c.openflow),
+	)
 	if c.advertise != "" {
 		err = cmp.Or(err, c.check("advertise", "", c.advertise))
 	}
+	return cmp.Or(err, c.validateEtcd())
+}
+
+func (c *controllerFlags) validateEtcd() (err error) {
 	if c.etcdListen != "" {
-		err = cmp.Or(err, c.check("etcd-listen", "a Unix socket", c.etcdListen))
+		err = c.check("etcd-listen", "a Unix socket", c.etcdListen)
 	}
+	allHTTPS := len(c.etcd) > 0
 	for _, endpoint := range c.etcd {
 		if !strings.HasPrefix(endpoint, "https://") {
-			err = cmp.Or(err, c.check("etcd", "an https:// URL", strings.TrimSuffix(strings.TrimPrefix(endpoint, "http://"), "/")))
+			allHTTPS = false
+			hostPort := strings.TrimSuffix(strings.TrimPrefix(endpoint, "http://"), "/")
+			err = cmp.Or(err, c.check("etcd", "an https:// URL", hostPort))
 		}
 	}
-	if c.etcdTLS != "" && (len(c.etcd) == 0 || slices.ContainsFunc(c.etcd, func(url string) bool { return !strings.HasPrefix(url, "https://") })) {
+	if c.etcdTLS != "" && !allHTTPS {
 		err = cmp.Or(err, errors.New("--etcd-tls goes with --etcd URLs that start with https://"))
 	}
 	return err
 }
 
+// run serves agents, switches and REST clients until ctx ends or a server fails.
 func (c *controllerFlags) run(ctx context.Context, log *slog.Logger) error {
 	secure, err := c.load(identity.Controller, "")
 	if err != nil {
 		return err
 	}
 	listeners := map[string]net.Listener{}
-	for _, flag := range [][2]string{{"http", c.http}, {"grpc", c.grpc}, {"openflow", c.openflow}} {
-		listener, err := address.Listen(flag[1])
+	for _, flag := range []struct{ name, value string }{{"http", c.http}, {"grpc", c.grpc}, {"openflow", c.openflow}} {
+		listener, err := address.Listen(flag.value)
 		if err != nil {
-			return fmt.Errorf("--%s: %w", flag[0], err)
+			return fmt.Errorf("--%s: %w", flag.name, err)
 		}
 		defer listener.Close()
-		listeners[flag[0]] = listener
+		listeners[flag.name] = listener
 	}
 	documents, err := c.openStore(ctx, log)
 	if err != nil {
@@ -113,12 +140,14 @@ func (c *controllerFlags) run(ctx context.Context, log *slog.Logger) error {
 	defer documents.Close()
 
 	machine, _ := os.Hostname()
-	config := controller.Config{Name: cmp.Or(c.name, machine), Advertise: c.advertise, Store: documents, Agents: listeners["grpc"], Switches: listeners["openflow"], TLS: secure, Log: log}
-	if at, isTCP := config.Agents.Addr().(*net.TCPAddr); isTCP && at.IP.IsUnspecified() {
-		config.Advertise = cmp.Or(c.advertise, net.JoinHostPort(machine, strconv.Itoa(at.Port)))
-	}
-	if c.name == "" && len(c.etcd) > 0 && !strings.HasSuffix(c.grpc, ":7654") { // it may share the machine with another
-		config.Name += "-" + filepath.Base(config.Agents.Addr().String())
+	config := controller.Config{
+		Name:      c.ownName(machine, listeners["grpc"].Addr()),
+		Advertise: c.advertisedAddress(machine, listeners["grpc"].Addr()),
+		Store:     documents,
+		Agents:    listeners["grpc"],
+		Switches:  listeners["openflow"],
+		TLS:       secure,
+		Log:       log,
 	}
 	loop := controller.New(config)
 	handler, err := server.New(server.Config{Store: documents, Controller: loop, Tokens: c.tokens, Names: append(c.httpNames, machine), Log: log})
@@ -132,25 +161,53 @@ func (c *controllerFlags) run(ctx context.Context, log *slog.Logger) error {
 	return group.Wait()
 }
 
-func (c *controllerFlags) openStore(ctx context.Context, log *slog.Logger) (_ *store.Store, err error) {
-	if len(c.etcd) > 0 {
-		var secure *tls.Config
-		if c.etcdTLS != "" {
-			secure, err = identity.Load(c.etcdTLS)
-			if err != nil {
-				return nil, fmt.Errorf("--etcd-tls: %w", err)
-			}
-			if role, _ := identity.Own(secure); role == identity.Controller {
-				log.Warn("--etcd-tls has a controller's certificate; an etcd set up by \"parley certs\" takes that in etcd-client")
-			}
-		}
-		return store.Connect(c.etcd, secure)
+// ownName returns --name, or else the machine's name. A controller with an external etcd and an
+// unusual gRPC port may share its machine with another, so its name also gets its gRPC address.
+func (c *controllerFlags) ownName(machine string, grpcAddress net.Addr) string {
+	if c.name != "" {
+		return c.name
 	}
+	if len(c.etcd) > 0 && !strings.HasSuffix(c.grpc, ":"+defaultGRPCPort) {
+		return machine + "-" + filepath.Base(grpcAddress.String())
+	}
+	return machine
+}
+
+// advertisedAddress returns --advertise. Its default for a wildcard address, which others cannot dial, has the machine's name.
+func (c *controllerFlags) advertisedAddress(machine string, grpcAddress net.Addr) string {
+	if at, isTCP := grpcAddress.(*net.TCPAddr); isTCP && at.IP.IsUnspecified() {
+		return cmp.Or(c.advertise, net.JoinHostPort(machine, strconv.Itoa(at.Port)))
+	}
+	return c.advertise
+}
+
+func (c *controllerFlags) openStore(ctx context.Context, log *slog.Logger) (*store.Store, error) {
+	if len(c.etcd) > 0 {
+		return c.connectToEtcd(log)
+	}
+	return c.embedEtcd(ctx, log)
+}
+
+func (c *controllerFlags) connectToEtcd(log *slog.Logger) (*store.Store, error) {
+	if c.etcdTLS == "" {
+		return store.Connect(c.etcd, nil)
+	}
+	secure, err := identity.Load(c.etcdTLS)
+	if err != nil {
+		return nil, fmt.Errorf("--etcd-tls: %w", err)
+	}
+	if role, _ := identity.Own(secure); role == identity.Controller {
+		log.Warn("--etcd-tls has a controller's certificate; an etcd set up by \"parley certs\" takes that in etcd-client")
+	}
+	return store.Connect(c.etcd, secure)
+}
+
+func (c *controllerFlags) embedEtcd(ctx context.Context, log *slog.Logger) (*store.Store, error) {
 	dir, err := filepath.Abs(c.dataDir)
 	if err != nil {
 		return nil, err
 	}
-	const longestSocketPath = 107
+	const longestSocketPath = 107 // Linux's limit for a Unix socket
 	if socket := filepath.Join(dir, "etcd.sock"); c.etcdListen == "" && len(socket) <= longestSocketPath {
 		c.etcdListen = "unix:" + socket
 	}

@@ -31,7 +31,7 @@ func doctorCommand() *cobra.Command {
 	out := outputFlag(cmd)
 	cmd.RunE = action(func(_ *cobra.Command, args []string) error {
 		var result doctorResult
-		var decisive []api.Check
+		var decisive []api.Check // the checks that set the exit status
 		switch {
 		case len(args) == 0:
 			result = doctorResult{Agent: hostagent.Check(c), Lab: lab.Check()}
@@ -44,7 +44,8 @@ func doctorCommand() *cobra.Command {
 			decisive = result.Lab
 		}
 		err := emit(out, result, nil, func(w io.Writer, r doctorResult) { show.Checks(w, r.Agent, r.Lab) })
-		if err == nil && slices.ContainsFunc(decisive, func(c api.Check) bool { return c.State == api.CheckLacking }) {
+		lacking := slices.ContainsFunc(decisive, func(c api.Check) bool { return c.State == api.CheckLacking })
+		if err == nil && lacking {
 			return errors.New("something is lacking")
 		}
 		return err

@@ -12,9 +12,10 @@ import (
 	"github.com/parley-sdn/parley/cmd/parley/internal/input"
 	"github.com/parley-sdn/parley/cmd/parley/internal/show"
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/units"
 )
 
-// fileFlag adds -f, and returns what reads its files.
+// fileFlag adds the required flag -f, and refuses positional arguments. It returns a function that reads the files.
 func fileFlag(cmd *cobra.Command) func() ([]document.File, error) {
 	paths := cmd.Flags().StringArrayP("file", "f", nil, "a `file` or folder of documents, or - for standard input; repeats")
 	_ = cmd.MarkFlagRequired("file")
@@ -60,7 +61,8 @@ func outputFlag(cmd *cobra.Command) *output {
 	return o
 }
 
-// emit prints a command's result. As JSON, refused documents are a result too.
+// emit prints a command's result as JSON or with text, unless err is set, which it then returns.
+// With -o json, it also prints the problems of refused documents, so that programs can read them.
 func emit[T any](o *output, result T, err error, text func(io.Writer, T)) error {
 	encoder := json.NewEncoder(o.cmd.OutOrStdout())
 	encoder.SetIndent("", "  ")
@@ -75,4 +77,20 @@ func emit[T any](o *output, result T, err error, text func(io.Writer, T)) error 
 	}
 	text(show.Plain{Writer: o.cmd.OutOrStdout()}, result)
 	return nil
+}
+
+func parsePositiveRate(text string) (units.Rate, error) {
+	rate, err := units.ParseRate(text)
+	if err == nil && (rate == 0 || rate == units.Unlimited) {
+		err = errors.New("it must be finite and above 0")
+	}
+	return rate, err
+}
+
+func parsePositiveSize(text string) (units.Size, error) {
+	size, err := units.ParseSize(text)
+	if err == nil && size == 0 {
+		err = errors.New("it must be above 0")
+	}
+	return size, err
 }

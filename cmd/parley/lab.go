@@ -23,6 +23,7 @@ func labCommand() *cobra.Command {
 	return cmd
 }
 
+// labResult is what "parley lab up" prints.
 type labResult struct {
 	Server string                  `json:"server"`
 	Dir    string                  `json:"dir"`
@@ -35,7 +36,8 @@ func labUp(name *string) *cobra.Command {
 		Example: "  sudo parley lab up -f examples/uplink.yaml --no-agent h12",
 	}
 	var c lab.Config
-	files, out := fileFlag(cmd), outputFlag(cmd)
+	files := fileFlag(cmd)
+	out := outputFlag(cmd)
 	cmd.Flags().StringVar(&c.HTTP, "http", defaultHTTP, "the controller's `address` for REST, on loopback")
 	cmd.Flags().StringSliceVar(&c.Agentless, "no-agent", nil, "the `hosts` that get no agent")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) (err error) {
@@ -54,7 +56,8 @@ func labUp(name *string) *cobra.Command {
 		for _, host := range l.Topology().HostNames() {
 			result.Hosts[host] = l.Addresses(host)
 		}
-		return emit(out, result, l.Detach(), func(w io.Writer, r labResult) {
+		err = l.Detach()
+		return emit(out, result, err, func(w io.Writer, r labResult) {
 			fmt.Fprintf(w, "The lab is up. Its controller and its dashboard are at %s, and its logs are in %s.\n", r.Server, r.Dir)
 			for _, host := range l.Topology().HostNames() {
 				fmt.Fprintf(w, "  %s  %s\n", host, r.Hosts[host])
@@ -102,6 +105,14 @@ func labDown(name *string) *cobra.Command {
 	}
 }
 
+// The limits of the flags of "parley demo".
+const (
+	minDemoUplink = units.Mbit
+	maxDemoUplink = 10 * units.Gbit
+	minDemoPhase  = 3 * time.Second // a phase's first third, in whole seconds, is for settling
+)
+
+// demoCommand builds "parley demo". With -o json, the live rates go to standard error.
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "demo", Short: "Show a guarantee holding against a flood, with real traffic", Args: cobra.NoArgs,
@@ -111,10 +122,10 @@ func demoCommand() *cobra.Command {
 	phase := cmd.Flags().Duration("phase", 12*time.Second, "the length of each of the four phases")
 	uplink := parsedFlag(cmd, "uplink", demo.Uplink.String(), "the `rate` of the shared link, to which all others are in proportion; lower it on a slow machine", parsePositiveRate)
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if *uplink < units.Mbit || *uplink > 10*units.Gbit {
+		if *uplink < minDemoUplink || *uplink > maxDemoUplink {
 			return errors.New("--uplink is from 1Mbit to 10Gbit")
 		}
-		if *phase < 3*time.Second {
+		if *phase < minDemoPhase {
 			return errors.New("--phase is at least 3s")
 		}
 		return nil

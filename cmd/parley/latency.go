@@ -26,6 +26,7 @@ type latencyResult struct {
 	Capacity units.Rate `json:"capacity_bps"`
 }
 
+// A latencyModel relates capacity, load and a flow's time, and finds each from the other two.
 type latencyModel interface {
 	Time(capacity units.Rate, load float64) time.Duration
 	HighestLoad(capacity units.Rate, within time.Duration) (float64, error)
@@ -62,13 +63,20 @@ func mm1Command() *cobra.Command {
 
 // solve makes a command find whichever of capacity, load and time is left out.
 func solve(cmd *cobra.Command, sizeUsage string, model func(units.Size) latencyModel) {
-	size, out := parsedFlag(cmd, "size", "", sizeUsage, parsePositiveSize), outputFlag(cmd)
+	size := parsedFlag(cmd, "size", "", sizeUsage, parsePositiveSize)
+	out := outputFlag(cmd)
 	capacity, within := capacityFlags(cmd)
 	load := parsedFlag(cmd, "load", "", "the `part` of the capacity in use, like 80%", parseLoad)
 	_ = cmd.MarkFlagRequired("size")
 	cmd.Args = cobra.NoArgs
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		if both := *capacity != 0 && *within != 0; *capacity == 0 && *within == 0 || both == cmd.Flags().Changed("load") {
+		given := 0
+		for _, isGiven := range []bool{*capacity != 0, *within != 0, cmd.Flags().Changed("load")} {
+			if isGiven {
+				given++
+			}
+		}
+		if given != 2 {
 			return errors.New("give just two of --capacity, --load and --within")
 		}
 		return nil
@@ -84,12 +92,24 @@ func solve(cmd *cobra.Command, sizeUsage string, model func(units.Size) latencyM
 			answer = fmt.Sprintf("a capacity of %v or more", show.AtLeast(*capacity))
 		default:
 			*load, err = m.HighestLoad(*capacity, *within)
-			answer = fmt.Sprintf("a load of %.1f%% or less", float64(int(1000**load+1e-9))/10)
+			answer = fmt.Sprintf("a load of %.1f%% or less", percentRoundedDown(*load))
 		}
-		return emit(out, latencyResult{within.Seconds(), *load, *capacity}, err, func(w io.Writer, _ latencyResult) { fmt.Fprintln(w, answer) })
+		result := latencyResult{Seconds: within.Seconds(), Load: *load, Capacity: *capacity}
+		return emit(out, result, err, func(w io.Writer, _ latencyResult) { fmt.Fprintln(w, answer) })
 	})
 }
 
+// percentRoundedDown returns a fraction as a percentage with one decimal.
+func percentRoundedDown(fraction float64) float64 {
+	const roundingError = 1e-9 // keeps 0.8 from showing as 79.9
+	return float64(int(1000*fraction+roundingError)) / 10
+}
+
+// minTailFlows is how many simulated flows must lie beyond the percentile for it to mean
+// something. It stands for 10, with an allowance for rounding.
+const minTailFlows = 9.99
+
+// simulateCommand builds "parley latency simulate".
 func simulateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "simulate --sizes FILE --offered RATE", Short: "Find the guarantee that meets a percentile, for measured flow sizes", Args: cobra.NoArgs,
@@ -102,9 +122,11 @@ func simulateCommand() *cobra.Command {
 	flows := parsedFlag(cmd, "flows", "200000", "the `number` of flows", strict.Between(1000, 10_000_000))
 	cmd.Flags().Uint64Var(&s.Seed, "seed", 1, "the `seed` of the random numbers")
 	cmd.Flags().BoolVar(&s.InOrder, "in-order", false, "serve one flow at a time, as M/M/1 does, instead of sharing among those in progress")
-	percentile, out := percentileFlag(cmd), outputFlag(cmd)
+	percentile := percentileFlag(cmd)
+	out := outputFlag(cmd)
 	capacity, within := capacityFlags(cmd)
-	_, _ = cmd.MarkFlagRequired("sizes"), cmd.MarkFlagRequired("offered")
+	_ = cmd.MarkFlagRequired("sizes")
+	_ = cmd.MarkFlagRequired("offered")
 	cmd.MarkFlagsOneRequired("within", "capacity")
 	cmd.MarkFlagsMutuallyExclusive("within", "capacity")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
@@ -112,11 +134,13 @@ func simulateCommand() *cobra.Command {
 		if err == nil {
 			s.Sizes, err = input.Sizes(file)
 		}
-		s.Offered, s.Flows, s.Percentile = *offered, *flows, *percentile
+		s.Offered = *offered
+		s.Flows = *flows
+		s.Percentile = *percentile
 		switch {
 		case err != nil:
 			return emit(out, latencyResult{}, err, nil)
-		case float64(s.Flows)*(1-s.Percentile) < 9.99:
+		case float64(s.Flows)*(1-s.Percentile) < minTailFlows:
 			return fmt.Errorf("fewer than 10 of %d flows lie beyond that percentile; raise --flows", s.Flows)
 		case *within != 0:
 			*capacity = show.AtLeast(s.LeastCapacity(*within))
@@ -124,7 +148,8 @@ func simulateCommand() *cobra.Command {
 			return fmt.Errorf("at %v the queue grows without end, since %v is offered", *capacity, s.Offered)
 		}
 		took := s.Time(*capacity)
-		return emit(out, latencyResult{took.Seconds(), float64(s.Offered) / float64(*capacity), *capacity}, nil, func(w io.Writer, r latencyResult) {
+		result := latencyResult{Seconds: took.Seconds(), Load: float64(s.Offered) / float64(*capacity), Capacity: *capacity}
+		return emit(out, result, nil, func(w io.Writer, r latencyResult) {
 			fmt.Fprintf(w, "With a guarantee of %v, %.6g%% of flows end within %s.\n", r.Capacity, 100*s.Percentile, show.Time(took))
 			fmt.Fprintf(w, "Simulated: %d flows with a mean of %v, at a load of %.0f%%.\n", s.Flows, units.Size(s.Sizes.Mean()), 100*r.Load)
 		})
@@ -132,14 +157,18 @@ func simulateCommand() *cobra.Command {
 	return cmd
 }
 
-func capacityFlags(cmd *cobra.Command) (*units.Rate, *time.Duration) {
-	return parsedFlag(cmd, "capacity", "", "the `rate` of the queue, like 10Gbit", parsePositiveRate),
-		parsedFlag(cmd, "within", "", "the `time` to meet, like 40ms", strict.Duration(time.Microsecond, 24*time.Hour))
+// capacityFlags adds --capacity and --within. Each is zero unless it is given.
+func capacityFlags(cmd *cobra.Command) (capacity *units.Rate, within *time.Duration) {
+	capacity = parsedFlag(cmd, "capacity", "", "the `rate` of the queue, like 10Gbit", parsePositiveRate)
+	within = parsedFlag(cmd, "within", "", "the `time` to meet, like 40ms", strict.Duration(time.Microsecond, 24*time.Hour))
+	return capacity, within
 }
 
+// percentileFlag adds --percentile, which takes 99, 99% or p99. Its value is a fraction.
 func percentileFlag(cmd *cobra.Command) *float64 {
 	return parsedFlag(cmd, "percentile", "99", "the `percentage` of flows that must be in time", func(text string) (float64, error) {
-		fraction, ok := strict.Fraction(strings.TrimSuffix(strings.TrimPrefix(text, "p"), "%") + "%")
+		number := strings.TrimSuffix(strings.TrimPrefix(text, "p"), "%")
+		fraction, ok := strict.Fraction(number + "%")
 		if !ok || fraction < 0.01 || fraction == 1 {
 			return 0, errors.New("it is from 1 to just under 100, like 99.9")
 		}
@@ -152,20 +181,4 @@ func parseLoad(text string) (float64, error) {
 		return load, nil
 	}
 	return 0, errors.New("a load is at least 0% and under 100%; write one like 80% or 0.8")
-}
-
-func parsePositiveRate(text string) (units.Rate, error) {
-	rate, err := units.ParseRate(text)
-	if err == nil && (rate == 0 || rate == units.Unlimited) {
-		err = errors.New("it must be finite and above 0")
-	}
-	return rate, err
-}
-
-func parsePositiveSize(text string) (units.Size, error) {
-	size, err := units.ParseSize(text)
-	if err == nil && size == 0 {
-		err = errors.New("it must be above 0")
-	}
-	return size, err
 }

@@ -40,7 +40,8 @@ func allocationsCommand() *cobra.Command {
 		Use: "allocations", Short: "Show what each active endpoint gets now", Args: cobra.NoArgs,
 		Example: "  parley allocations --rack r1 --limited\n  parley allocations --watch -o json",
 	}
-	client, out := serverFlag(cmd), outputFlag(cmd)
+	client := serverFlag(cmd)
+	out := outputFlag(cmd)
 	filter := filterFlags(cmd, client, "host", "rack", "service", "direction")
 	cmd.Flags().BoolVar(&filter.Limited, "limited", false, "just the endpoints that want more")
 	watch := cmd.Flags().BoolP("watch", "w", false, "go on, once a second")
@@ -65,7 +66,8 @@ func explainCommand() *cobra.Command {
 		Use: "explain SERVICE", Short: "Tell why a service gets what it gets, or what a packet is charged to",
 		Example: "  parley explain storage --host h11\n  parley explain --packet 'tcp h11:40000 > 10.0.2.1:5201 dscp ef'",
 	}
-	client, out := serverFlag(cmd), outputFlag(cmd)
+	client := serverFlag(cmd)
+	out := outputFlag(cmd)
 	filter := filterFlags(cmd, client, "host", "rack", "direction")
 	packet := cmd.Flags().String("packet", "", "a `flow`: its protocol, source and destination, each an address or a host, with or without a port")
 	for _, flag := range []string{"host", "rack", "direction"} {
@@ -79,8 +81,10 @@ func explainCommand() *cobra.Command {
 		return nil
 	}
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
-		if *packet != "" { // its words need no quotes
-			charges, err := client.Classify(cmd.Context(), strings.Join(append([]string{*packet}, args...), " "))
+		if *packet != "" {
+			// The arguments continue the flag's value, so that the user need not quote it.
+			flow := strings.Join(append([]string{*packet}, args...), " ")
+			charges, err := client.Classify(cmd.Context(), flow)
 			return emit(out, charges, err, show.Charges)
 		}
 		filter.Service = args[0]
@@ -95,7 +99,8 @@ func headroomCommand() *cobra.Command {
 		Use: "headroom", Short: "Show how much guarantee is still free on each host and rack", Args: cobra.NoArgs,
 		Example: "  parley headroom --free 20Mbit",
 	}
-	client, out := serverFlag(cmd), outputFlag(cmd)
+	client := serverFlag(cmd)
+	out := outputFlag(cmd)
 	filter := filterFlags(cmd, client, "host", "rack")
 	free := parsedFlag(cmd, "free", "", "just the places with this `rate` free in both directions", parsePositiveRate)
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
@@ -111,12 +116,14 @@ func statusCommand() *cobra.Command {
 		Use: "status", Short: "Show the controllers, switches, racks and agents, and what is wrong", Args: cobra.NoArgs,
 		Example: "  parley status --check",
 	}
-	client, out := serverFlag(cmd), outputFlag(cmd)
+	client := serverFlag(cmd)
+	out := outputFlag(cmd)
 	check := cmd.Flags().Bool("check", false, "exit with 1 if a warning is critical")
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		status, err := client.Status(cmd.Context())
 		err = emit(out, status, err, show.Status)
-		if err == nil && *check && slices.ContainsFunc(status.Warnings, func(w api.Warning) bool { return w.Severity == api.Critical }) {
+		critical := slices.ContainsFunc(status.Warnings, func(w api.Warning) bool { return w.Severity == api.Critical })
+		if err == nil && *check && critical {
 			return errors.New("a warning is critical")
 		}
 		return err
@@ -129,7 +136,8 @@ func discoverCommand() *cobra.Command {
 		Use: "discover", Short: "Print a topology document for the connected switches, their links and hosts", Args: cobra.NoArgs,
 		Example: "  parley discover --scan 10.0.0.0/22 > topology.yaml",
 	}
-	client, out := serverFlag(cmd), outputFlag(cmd)
+	client := serverFlag(cmd)
+	out := outputFlag(cmd)
 	scan := cmd.Flags().StringSlice("scan", []string{"10.0.0.0/24"}, "the IPv4 `prefixes` in which to ask for hosts, by ARP")
 	var prefixes []netip.Prefix
 	cmd.PreRunE = func(*cobra.Command, []string) (err error) {

@@ -1,5 +1,13 @@
 // Parley is a bandwidth control plane. This command is its controller, its host
 // agent, its client and its lab.
+//
+// Each subcommand has a function that builds it and declares its flags. The work
+// itself is done by other packages: internal/input reads files, and internal/show
+// prints results as text.
+//
+// The exit status is 0 for success, 1 if a command failed at its work, and 2 if
+// it was used wrongly. An error counts as wrong usage unless it is marked as a
+// failure, so every command's work must be wrapped in action.
 package main
 
 import (
@@ -23,7 +31,9 @@ func main() { os.Exit(run()) }
 
 func newRoot() *cobra.Command {
 	root := group("parley", "Share a network's bandwidth by guarantees, caps and weights")
-	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version.Get()
+	root.Version = version.Get()
+	root.SilenceErrors = true // run prints them
+	root.SilenceUsage = true
 	root.Example = "  parley init\n  parley apply -f parley.yaml --dry-run\n  parley explain storage"
 	section := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
@@ -42,15 +52,24 @@ func newRoot() *cobra.Command {
 // exclusiveFlags matches a message of cobra's that is hard to read.
 var exclusiveFlags = regexp.MustCompile(`^if any flags in the group .* \[(\S+) (\S+)\] were all set$`)
 
+// The exit statuses.
+const (
+	exitSuccess = 0
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// run executes the command line, prints any error, and returns the exit status.
 func run() int {
-	root, stderr := newRoot(), show.Plain{Writer: os.Stderr}
-	cmd, err := root.ExecuteC()
+	stderr := show.Plain{Writer: os.Stderr}
+	cmd, err := newRoot().ExecuteC()
 	switch {
 	case err == nil:
-		return 0
+		return exitSuccess
 	case !errors.As(err, new(failure)):
-		fmt.Fprintf(stderr, "parley: %s\nSee \"%s --help\".\n", exclusiveFlags.ReplaceAllString(err.Error(), "--$1 and --$2 do not go together"), cmd.CommandPath())
-		return 2
+		message := exclusiveFlags.ReplaceAllString(err.Error(), "--$1 and --$2 do not go together")
+		fmt.Fprintf(stderr, "parley: %s\nSee \"%s --help\".\n", message, cmd.CommandPath())
+		return exitUsage
 	case errors.As(err, new(document.Problems)):
 		fmt.Fprintln(stderr, err)
 	case errors.Is(err, context.Canceled):
@@ -58,10 +77,10 @@ func run() int {
 	default:
 		fmt.Fprintln(stderr, "parley:", err)
 	}
-	return 1
+	return exitFailure
 }
 
-// A failure is an error of a command that was rightly used. All others are wrong usage.
+// A failure is an error that a correctly used command met in its work. Any other error is wrong usage.
 type failure struct{ error }
 
 func (f failure) Unwrap() error { return f.error }
@@ -104,9 +123,12 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	return g
 }
 
-// spareMemory suits a daemon, whose heap is mostly there to stay.
-func spareMemory() {
+// daemonGCPercent trades some time for memory: with Go's default of 100, a daemon takes a fifth more.
+const daemonGCPercent = 65
+
+// tuneGarbageCollector sets the collector up for a daemon, unless the user has set GOGC.
+func tuneGarbageCollector() {
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(65)
+		debug.SetGCPercent(daemonGCPercent)
 	}
 }

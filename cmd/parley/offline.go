@@ -22,7 +22,8 @@ import (
 	"github.com/parley-sdn/parley/policy"
 )
 
-func load(read func() ([]document.File, error)) (*policy.Policy, []document.Document, error) {
+// loadPolicy reads documents, and validates and admits them as a controller would.
+func loadPolicy(read func() ([]document.File, error)) (*policy.Policy, []document.Document, error) {
 	files, err := read()
 	if err != nil {
 		return nil, nil, err
@@ -35,7 +36,10 @@ func initCommand() *cobra.Command {
 		Use: "init [FILE]", Short: "Write a commented topology and policy to start from", Args: cobra.MaximumNArgs(1),
 		Example: "  parley init\n  parley init - | less",
 		RunE: action(func(cmd *cobra.Command, args []string) error {
-			path := append(args, "parley.yaml")[0]
+			path := "parley.yaml"
+			if len(args) > 0 {
+				path = args[0]
+			}
 			if path == "-" {
 				_, err := io.WriteString(cmd.OutOrStdout(), examples.Starter)
 				return err
@@ -66,7 +70,8 @@ func schemaCommand() *cobra.Command {
 	}
 }
 
-type checked struct {
+// checkResult is what "parley check" prints.
+type checkResult struct {
 	Documents []document.ID `json:"documents"`
 	Racks     int           `json:"racks"`
 	Hosts     int           `json:"hosts"`
@@ -81,32 +86,48 @@ func checkCommand() *cobra.Command {
 		Use: "check -f FILE", Short: "Validate and admit documents, offline", Args: cobra.NoArgs,
 		Example: "  parley check -f examples/site.yaml",
 	}
-	files, out := fileFlag(cmd), outputFlag(cmd)
+	files := fileFlag(cmd)
+	out := outputFlag(cmd)
 	cmd.RunE = action(func(*cobra.Command, []string) error {
-		var result checked
-		p, docs, err := load(files)
+		var result checkResult
+		p, docs, err := loadPolicy(files)
 		if err == nil {
-			result = checked{
-				Racks: len(p.Topology.Racks), Hosts: len(p.Topology.HostNames()), Services: len(p.Services),
-				Network: discovery.Describe(p.Topology), Warnings: warning.Of(p),
-			}
-			for _, r := range p.Expired(time.Now()) {
-				result.Warnings = append(result.Warnings, warning.NoEffect.About(r.At.String(), "this time has passed, so a controller would refuse the document"))
-			}
+			result = summarize(p)
 		}
 		for _, doc := range docs {
 			result.Documents = append(result.Documents, doc.ID)
 		}
-		return emit(out, result, err, func(w io.Writer, c checked) {
-			fmt.Fprintf(w, "ok: %s, with %s, %s and %s (defaults included)\n", show.Count(len(c.Documents), "document", "documents"),
-				show.Count(c.Racks, "rack", "racks"), show.Count(c.Hosts, "host", "hosts"), show.Count(c.Services, "service", "services"))
-			show.Warnings(w, c.Warnings)
-			if c.Racks == 0 {
-				fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")
-			}
-		})
+		return emit(out, result, err, printCheckResult)
 	})
 	return cmd
+}
+
+// summarize counts the parts of an admitted policy, and collects its warnings.
+func summarize(p *policy.Policy) checkResult {
+	result := checkResult{
+		Racks:    len(p.Topology.Racks),
+		Hosts:    len(p.Topology.HostNames()),
+		Services: len(p.Services),
+		Network:  discovery.Describe(p.Topology),
+		Warnings: warning.Of(p),
+	}
+	for _, r := range p.Expired(time.Now()) {
+		expired := warning.NoEffect.About(r.At.String(), "this time has passed, so a controller would refuse the document")
+		result.Warnings = append(result.Warnings, expired)
+	}
+	return result
+}
+
+func printCheckResult(w io.Writer, c checkResult) {
+	fmt.Fprintf(w, "ok: %s, with %s, %s and %s (defaults included)\n",
+		show.Count(len(c.Documents), "document", "documents"),
+		show.Count(c.Racks, "rack", "racks"),
+		show.Count(c.Hosts, "host", "hosts"),
+		show.Count(c.Services, "service", "services"))
+	show.Warnings(w, c.Warnings)
+	if c.Racks == 0 {
+		fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")
+	}
 }
 
 func allocateCommand() *cobra.Command {
@@ -114,7 +135,8 @@ func allocateCommand() *cobra.Command {
 		Use: "allocate -f FILE --demand FILE", Short: "Compute what each endpoint would get, offline", Args: cobra.NoArgs,
 		Example: "  parley allocate -f examples/paper/dfs.yaml --demand examples/paper/dfs-all.csv",
 	}
-	files, out := fileFlag(cmd), outputFlag(cmd)
+	files := fileFlag(cmd)
+	out := outputFlag(cmd)
 	path := cmd.Flags().String("demand", "", "a CSV `file` with the columns host,service,direction,rate, or - for standard input")
 	_ = cmd.MarkFlagRequired("demand")
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
@@ -124,7 +146,7 @@ func allocateCommand() *cobra.Command {
 		return nil
 	}
 	allocate := func() (result api.Allocations, err error) {
-		p, _, err := load(files)
+		p, _, err := loadPolicy(files)
 		if err != nil {
 			return result, err
 		}
