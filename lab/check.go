@@ -3,7 +3,6 @@ package lab
 import (
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
@@ -16,9 +15,12 @@ import (
 // Check tells what this machine has and lacks for a lab, besides what its agents need.
 // It changes nothing, though the kernel may load modules for it.
 func Check() []api.Check {
-	tools, switches := missingPackages(hostPrograms), missingPackages(switchPrograms)
-	checks := []api.Check{checkPackages("tools", tools, "ip, tc and ethtool are installed"), checkPackages("switches", switches, "Open vSwitch is installed")}
-	if !filepath.IsAbs(program("mn")) {
+	missingTools := missingPackages(hostPrograms)
+	checks := []api.Check{
+		checkPackages("tools", missingTools, "ip, tc and ethtool are installed"),
+		checkPackages("switches", missingPackages(switchPrograms), "Open vSwitch is installed"),
+	}
+	if !isInstalled("mn") {
 		checks = append(checks, doctor.Note("mininet", "Mininet is not installed; only its own module needs it", installCommand([]string{"mininet"})))
 	}
 	if os.Geteuid() != 0 {
@@ -26,7 +28,7 @@ func Check() []api.Check {
 	}
 	namespaces := doctor.InNewNamespace(func() error { return nil })
 	checks = append(checks, doctor.Of("namespaces", namespaces, "network namespaces can be made", "a container must be privileged for that"))
-	if namespaces != nil || len(tools) > 0 {
+	if namespaces != nil || len(missingTools) > 0 {
 		return checks
 	}
 	return append(checks,

@@ -1,6 +1,15 @@
 // Package lab builds a topology on one Linux machine, out of network
 // namespaces, shaped veth links and a private Open vSwitch, and runs Parley on it.
 // It needs root, and leaves the machine's own interfaces and switches alone.
+//
+// [Up] makes a namespace for each host and one for all switches, joins them with
+// links of the topology's rates, and starts a controller and the hosts' agents.
+// [Lab.Command] and [Lab.Do] then run programs and functions on a host. The logs
+// of all daemons are in [Lab.Dir].
+//
+// Switches forward in user space, so a busy machine cannot carry high rates.
+// [Check] tells what a machine lacks for a lab. If a process dies with its lab up,
+// the lab stays until the next Up or [Down] removes it.
 package lab
 
 import (
@@ -9,14 +18,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/netip"
 	"os"
-	"path/filepath"
-	"regexp"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/lab/internal/daemon"
 	"github.com/parley-sdn/parley/lab/internal/wiring"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
@@ -25,6 +30,7 @@ import (
 // DefaultName is the name of a lab that is given none.
 const DefaultName = "lab"
 
+// stateRoot holds a folder for each lab.
 const stateRoot = "/run/parley-lab"
 
 // Config describes a lab.
@@ -44,7 +50,7 @@ type Config struct {
 // Lab is a running lab. It belongs to this process until Detach: if the process
 // dies, the next Up or Down of any lab removes what is left.
 type Lab struct {
-	place
+	location
 	config   Config
 	topology *topology.Topology
 	plan     *wiring.Plan
@@ -60,34 +66,41 @@ func Up(ctx context.Context, c Config) (*Lab, error) {
 	if err := removeAbandoned(); err != nil {
 		return nil, err
 	}
-	l.lock, err = l.claim()
+	l.lock, err = l.lockName()
 	if err != nil {
 		return nil, err
 	}
 	if l.isDetached() && l.daemons().Check() == nil {
-		return nil, errors.Join(fmt.Errorf("the lab %q is up already; take it down first, or choose another name", l.name), l.lock.Close())
+		err := fmt.Errorf("the lab %q is up already; take it down first, or choose another name", l.name)
+		return nil, errors.Join(err, l.lock.Close())
 	}
-	for _, step := range []func(context.Context) error{l.remove, l.buildNetwork, l.startSwitches, l.markECN} {
-		if err == nil {
-			err = step(ctx)
-		}
-	}
-	if err == nil && !c.Plain {
-		err = l.Start(ctx)
-	}
-	if err != nil {
+	if err := l.build(ctx); err != nil {
 		return nil, errors.Join(cmp.Or(ctx.Err(), err), l.Down())
 	}
 	return l, nil
 }
 
+// build removes what an earlier lab of this name left, and then makes the lab. The caller must hold the lock.
+func (l *Lab) build(ctx context.Context) error {
+	for _, step := range []func(context.Context) error{l.remove, l.buildNetwork, l.startSwitches, l.markECN} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	if l.config.Plain {
+		return nil
+	}
+	return l.Start(ctx)
+}
+
+// prepare checks the configuration and the machine, and plans the lab. It changes nothing.
 func prepare(c Config) (*Lab, error) {
 	p, _, err := policy.Check(c.Files...)
 	if err != nil {
 		return nil, err
 	}
 	l := &Lab{config: c, topology: p.Topology}
-	l.place, err = locate(c.Name)
+	l.location, err = locate(c.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -115,7 +128,7 @@ func prepare(c Config) (*Lab, error) {
 // Topology returns what the lab was built from.
 func (l *Lab) Topology() *topology.Topology { return l.topology }
 
-// Addresses returns those of a host's interface. Of a prefix, it has the first after the prefix's own.
+// Addresses returns the addresses of a host's interface. Where the topology gives a prefix, such as 10.0.1.0/24, the host has 10.0.1.1.
 func (l *Lab) Addresses(host string) []netip.Addr { return wiring.Addresses(l.topology.Host(host)) }
 
 // Dir returns the folder with the lab's logs and sockets.
@@ -123,78 +136,28 @@ func (l *Lab) Dir() string { return l.dir }
 
 // Detach leaves the lab running after this process, until the function Down.
 func (l *Lab) Detach() error {
-	return errors.Join(os.WriteFile(l.path("detached"), nil, 0o644), l.lock.Close())
+	return errors.Join(os.WriteFile(l.path(detachedFile), nil, 0o644), l.lock.Close())
 }
 
 // Down removes the lab, and ends every process in it.
 func (l *Lab) Down() error { return errors.Join(l.remove(context.Background()), l.lock.Close()) }
 
-// Down removes a detached lab, and what crashes left of any. It reports whether there was one of that name.
+// Down removes a detached lab, and any lab whose process has died. It reports whether there was a lab of that name.
 func Down(name string) (found bool, err error) {
-	p, err := locate(name)
+	loc, err := locate(name)
 	if err != nil {
 		return false, err
 	}
-	found = p.exists()
+	found = loc.exists()
 	if !found {
 		return false, removeAbandoned()
 	}
 	if err := checkMachine(false); err != nil {
 		return true, err
 	}
-	lock, err := p.claim()
+	lock, err := loc.lockName()
 	if err != nil {
 		return true, err
 	}
-	return true, errors.Join(p.remove(context.Background()), lock.Close(), removeAbandoned())
-}
-
-// removeAbandoned removes the labs whose owners have died.
-func removeAbandoned() (err error) {
-	entries, _ := os.ReadDir(stateRoot)
-	for _, entry := range entries {
-		p, badName := locate(entry.Name())
-		if badName != nil || p.isDetached() || checkMachine(false) != nil {
-			continue
-		}
-		if lock, inUse := p.claim(); inUse == nil {
-			if !p.isDetached() {
-				err = errors.Join(err, p.remove(context.Background()))
-			}
-			_ = lock.Close()
-		}
-	}
-	return err
-}
-
-// A place is where a lab of some name keeps its things. All of them can be found from it.
-type place struct{ name, dir string }
-
-var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$`)
-
-func locate(name string) (place, error) {
-	name = cmp.Or(name, DefaultName)
-	if !namePattern.MatchString(name) {
-		return place{}, fmt.Errorf("%q is not a name for a lab: use up to 32 letters, digits, '-' and '_'", name)
-	}
-	return place{name, filepath.Join(stateRoot, name)}, nil
-}
-
-func (p place) path(name string) string { return filepath.Join(p.dir, name) }
-func (p place) daemons() daemon.Dir     { return daemon.Dir(p.dir) }
-func (p place) exists() bool            { return exists(p.dir) || len(p.namespaces()) > 0 }
-func (p place) isDetached() bool        { return exists(p.path("detached")) }
-
-func exists(path string) bool {
-	_, err := os.Stat(path)
-	return err == nil
-}
-
-// claim locks the name. The kernel frees an abstract socket however its owner ends.
-func (p place) claim() (io.Closer, error) {
-	lock, err := net.Listen("unix", "@"+p.dir)
-	if err != nil {
-		return nil, fmt.Errorf("another process is using the lab %q", p.name)
-	}
-	return lock, nil
+	return true, errors.Join(loc.remove(context.Background()), lock.Close(), removeAbandoned())
 }

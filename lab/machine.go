@@ -10,20 +10,20 @@ import (
 	"strings"
 )
 
-// A need is a program, and the Debian package that has it.
-type need struct{ program, debianPackage string }
+// A requirement is a program, and the Debian package that has it.
+type requirement struct{ program, debianPackage string }
 
 var (
-	hostPrograms   = []need{{"ip", "iproute2"}, {"tc", "iproute2"}, {"ethtool", "ethtool"}}
-	switchPrograms = []need{
+	hostPrograms   = []requirement{{"ip", "iproute2"}, {"tc", "iproute2"}, {"ethtool", "ethtool"}}
+	switchPrograms = []requirement{
 		{"ovsdb-tool", "openvswitch-switch"}, {"ovsdb-server", "openvswitch-switch"}, {"ovs-vswitchd", "openvswitch-switch"},
 		{"ovs-vsctl", "openvswitch-switch"}, {"ovs-ofctl", "openvswitch-switch"},
 	}
 )
 
-func missingPackages(needs []need) (packages []string) {
+func missingPackages(needs []requirement) (packages []string) {
 	for _, n := range needs {
-		if !filepath.IsAbs(program(n.program)) {
+		if !isInstalled(n.program) {
 			packages = append(packages, n.debianPackage)
 		}
 	}
@@ -50,7 +50,10 @@ func checkMachine(withSwitches bool) error {
 	return errors.Join(errs...)
 }
 
-// program also looks where a user's PATH does not. It returns name if it finds nothing.
+func isInstalled(name string) bool { return filepath.IsAbs(program(name)) }
+
+// program returns the path of a program, or just its name if it is not found.
+// It also looks in the sbin folders, which a user's PATH may lack.
 func program(name string) string {
 	for _, candidate := range []string{name, "/usr/sbin/" + name, "/sbin/" + name} {
 		if path, err := exec.LookPath(candidate); err == nil {

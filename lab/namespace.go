@@ -16,27 +16,31 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
+// namespaceDir is where "ip netns" keeps named namespaces.
 const namespaceDir = "/run/netns"
 
-// Switches stands for the namespace of all switches, where a host's name is asked for.
+// Switches can be given in place of a host's name, and then means the namespace that all switches share.
 const Switches = ""
 
-func (p place) namespace(host string) string {
+func (loc location) namespace(host string) string {
 	if host == Switches {
-		return "parley." + p.name
+		return "parley." + loc.name
 	}
-	return "parley." + p.name + "." + host
+	return "parley." + loc.name + "." + host
 }
 
-func (p place) namespaces() []string {
-	switches, _ := filepath.Glob(filepath.Join(namespaceDir, p.namespace(Switches)))
-	hosts, _ := filepath.Glob(filepath.Join(namespaceDir, p.namespace("*")))
+// namespaces returns the paths of the lab's namespaces that exist, with that of the switches first.
+func (loc location) namespaces() []string {
+	switches, _ := filepath.Glob(filepath.Join(namespaceDir, loc.namespace(Switches)))
+	hosts, _ := filepath.Glob(filepath.Join(namespaceDir, loc.namespace("*")))
 	return append(switches, hosts...)
 }
 
-func (p place) command(ctx context.Context, host string, argv ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, program("ip"), append([]string{"netns", "exec", p.namespace(host), program(argv[0])}, argv[1:]...)...)
-	cmd.Env = append(os.Environ(), "OVS_RUNDIR="+p.dir, "OVS_DBDIR="+p.dir, "OVS_LOGDIR="+p.dir)
+// command returns a command that runs in a host's namespace, with Open vSwitch's tools pointed at the lab's folder.
+func (loc location) command(ctx context.Context, host string, argv ...string) *exec.Cmd {
+	args := append([]string{"netns", "exec", loc.namespace(host), program(argv[0])}, argv[1:]...)
+	cmd := exec.CommandContext(ctx, program("ip"), args...)
+	cmd.Env = append(os.Environ(), "OVS_RUNDIR="+loc.dir, "OVS_DBDIR="+loc.dir, "OVS_LOGDIR="+loc.dir)
 	return cmd
 }
 
@@ -48,25 +52,36 @@ func (l *Lab) Command(ctx context.Context, host, name string, args ...string) *e
 
 // Command returns a command that runs on a host or at a switch of a detached lab.
 func Command(ctx context.Context, lab, node, name string, args ...string) (*exec.Cmd, error) {
-	p, err := locate(lab)
+	loc, err := locate(lab)
 	if err != nil {
 		return nil, err
 	}
-	list, err := os.ReadFile(p.path("switches"))
+	list, err := os.ReadFile(loc.path(switchesFile))
 	if err != nil {
-		return nil, fmt.Errorf("the lab %q is not up", p.name)
+		return nil, fmt.Errorf("the lab %q is not up", loc.name)
 	}
-	nodes := strings.Fields(string(list))
-	if !exists(filepath.Join(namespaceDir, p.namespace(node))) || strings.Contains(node, "/") {
-		if !slices.Contains(nodes, node) {
-			for _, path := range p.namespaces()[min(1, len(p.namespaces())):] {
-				nodes = append(nodes, strings.TrimPrefix(filepath.Base(path), p.namespace(Switches)+"."))
-			}
+	switches := strings.Fields(string(list))
+	isHost := exists(filepath.Join(namespaceDir, loc.namespace(node))) && !strings.Contains(node, "/")
+	if !isHost {
+		if !slices.Contains(switches, node) {
+			nodes := slices.Concat(switches, loc.hostNames())
 			return nil, fmt.Errorf("the lab has no host or switch %q%s", node, strict.Suggest(node, nodes))
 		}
 		node = Switches
 	}
-	return p.command(ctx, node, append([]string{name}, args...)...), checkMachine(false)
+	return loc.command(ctx, node, append([]string{name}, args...)...), checkMachine(false)
+}
+
+// hostNames returns the hosts that have a namespace.
+func (loc location) hostNames() (names []string) {
+	paths := loc.namespaces()
+	if len(paths) == 0 {
+		return nil
+	}
+	for _, path := range paths[1:] { // the first is the switches'
+		names = append(names, strings.TrimPrefix(filepath.Base(path), loc.namespace(Switches)+"."))
+	}
+	return names
 }
 
 func (l *Lab) checkHost(name string) error {
@@ -88,7 +103,8 @@ func (l *Lab) Do(host string, f func() error) error {
 	return <-result
 }
 
-// inside leaves its goroutine locked if the thread cannot go back, so that the thread ends with it.
+// inside calls f with the current thread in a namespace. It needs a goroutine of its own: if the thread
+// cannot return to its first namespace, it stays locked, so that Go ends it with the goroutine.
 func inside(ns netns.NsHandle, f func() error) error {
 	runtime.LockOSThread()
 	home, err := netns.Get()

@@ -16,6 +16,7 @@ import (
 	"github.com/parley-sdn/parley/lab/internal/wiring"
 )
 
+// agentSocket is a Unix socket, so that agents reach the controller from any namespace.
 const agentSocket = "agents.sock"
 
 // Client returns a client of the lab's controller, once that has been started.
@@ -59,6 +60,7 @@ func (l *Lab) Apply(ctx context.Context, files ...document.File) error {
 	})
 }
 
+// checkStatus returns an error unless all switches, racks and agents are enforcing the policy.
 func (l *Lab) checkStatus(status api.Status) error {
 	for _, s := range status.Switches {
 		if !s.Programmed {
@@ -80,7 +82,7 @@ func (l *Lab) checkStatus(status api.Status) error {
 
 // StartController runs the controller, with the documents that it last had, and waits until it is ready.
 func (l *Lab) StartController(ctx context.Context) error {
-	// If something else listened there, the lab's documents would go to it.
+	// The address must be free. If another controller listened there, it would get the lab's documents.
 	probe, err := net.Listen("tcp", cmp.Or(l.config.HTTP, "127.0.0.1:0"))
 	if err != nil {
 		return fmt.Errorf("the lab's controller needs another HTTP address: %w", err)
@@ -88,9 +90,12 @@ func (l *Lab) StartController(ctx context.Context) error {
 	l.config.HTTP = probe.Addr().String()
 	_ = probe.Close()
 
-	err = l.daemons().Start("controller", exec.Command(l.config.Binary, "controller", "--data-dir", l.path("data"),
-		"--http", l.config.HTTP, "--grpc", "unix:"+l.path(agentSocket), "--openflow", "unix:"+l.path(openflowSocket)))
-	if err != nil {
+	cmd := exec.Command(l.config.Binary, "controller",
+		"--data-dir", l.path("data"),
+		"--http", l.config.HTTP,
+		"--grpc", "unix:"+l.path(agentSocket),
+		"--openflow", "unix:"+l.path(openflowSocket))
+	if err := l.daemons().Start("controller", cmd); err != nil {
 		return err
 	}
 	return l.await(ctx, func() error {
@@ -104,7 +109,7 @@ func (l *Lab) StartAgent(host string) error {
 	if err := l.checkHost(host); err != nil {
 		return err
 	}
-	return l.start("agent."+host, host, l.config.Binary, "agent", "--name", host, "--interface", wiring.HostInterface, "--controller", "unix:"+l.path(agentSocket))
+	return l.startDaemon("agent."+host, host, l.config.Binary, "agent", "--name", host, "--interface", wiring.HostInterface, "--controller", "unix:"+l.path(agentSocket))
 }
 
 // StopController ends the controller with a signal.
@@ -117,13 +122,18 @@ func (l *Lab) StopAgent(host string, signal syscall.Signal) error {
 	return l.daemons().Stop("agent."+host, signal)
 }
 
-func (l *Lab) start(name, host string, argv ...string) error {
+// startDaemon runs a program in a host's namespace, and records it under a name.
+func (l *Lab) startDaemon(name, host string, argv ...string) error {
 	return l.daemons().Start(name, l.command(context.Background(), host, argv...))
 }
 
-// await gives up early if a daemon has ended.
+// pollInterval is short, since tests wait for many labs and changes.
+const pollInterval = 50 * time.Millisecond
+
+// await calls check until it succeeds, for up to a minute. It gives up early if ctx or a daemon has ended.
 func (l *Lab) await(ctx context.Context, check func() error) error {
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
+	deadline := time.Now().Add(time.Minute)
+	for {
 		err := check()
 		if err == nil {
 			return nil
@@ -134,5 +144,6 @@ func (l *Lab) await(ctx context.Context, check func() error) error {
 		if time.Now().After(deadline) {
 			return fmt.Errorf("the lab is not ready after a minute: %w", err)
 		}
+		time.Sleep(pollInterval)
 	}
 }

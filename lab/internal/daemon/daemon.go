@@ -1,5 +1,9 @@
-// Package daemon runs programs that outlive their starter, and records them in
-// a folder so that a later process can end exactly those.
+// Package daemon runs programs that outlive the process that starts them, and
+// records them in a folder so that a later process can end exactly those.
+//
+// A record holds a process's id and its start time. The kernel reuses ids, so
+// the time keeps a stale record from ending an unrelated process. Nothing
+// restarts a daemon that dies: [Dir.Check] reports it, with the end of its log.
 package daemon
 
 import (
@@ -11,6 +15,15 @@ import (
 	"strings"
 	"syscall"
 	"time"
+)
+
+const (
+	// stopTimeout is how long processes get to end after each signal.
+	stopTimeout = 5 * time.Second
+	// stopPollInterval is short, since most processes end at once.
+	stopPollInterval = 5 * time.Millisecond
+	// quotedLogLines is enough of a log's end to show why a daemon has ended.
+	quotedLogLines = 5
 )
 
 // Dir holds a record and a log for each daemon.
@@ -29,12 +42,13 @@ func (d Dir) Start(name string, cmd *exec.Cmd) error {
 		return err
 	}
 	defer log.Close()
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Setsid: true}
+	cmd.Stdout, cmd.Stderr = log, log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return err
 	}
 	p := identify(cmd.Process.Pid)
-	go func() { _ = cmd.Wait() }()
+	go func() { _ = cmd.Wait() }() // so that it leaves no zombie
 	if err := os.WriteFile(d.record(name), fmt.Appendln(nil, p.PID, p.started), 0o644); err != nil {
 		return errors.Join(err, cmd.Process.Kill())
 	}
@@ -64,13 +78,14 @@ func (d Dir) All() (all []Process) {
 	return all
 }
 
-// Check returns the last words of a daemon that has ended by itself, if one has.
+// Check returns an error if a daemon has ended by itself. The error quotes the end of its log.
 func (d Dir) Check() error {
 	for _, name := range d.names() {
 		if !d.Find(name).Alive() {
 			log, _ := os.ReadFile(d.log(name))
 			lines := strings.Split(strings.TrimSpace(string(log)), "\n")
-			return fmt.Errorf("%s has ended:\n%s", name, strings.Join(lines[max(0, len(lines)-5):], "\n"))
+			last := lines[max(0, len(lines)-quotedLogLines):]
+			return fmt.Errorf("%s has ended:\n%s", name, strings.Join(last, "\n"))
 		}
 	}
 	return nil
@@ -87,16 +102,23 @@ func End(signal syscall.Signal, processes ...Process) error {
 		for _, p := range processes {
 			p.Signal(signal)
 		}
-		for deadline := time.Now().Add(5 * time.Second); len(processes) > 0 && time.Now().Before(deadline); {
-			if processes[0].Alive() {
-				time.Sleep(5 * time.Millisecond)
-			} else {
-				processes = processes[1:]
-			}
-		}
+		processes = awaitEnd(processes)
 	}
 	if len(processes) > 0 {
 		return fmt.Errorf("process %d does not end", processes[0].PID)
 	}
 	return nil
+}
+
+// awaitEnd waits for each process in turn, for stopTimeout in all. It returns those that it has not seen end.
+func awaitEnd(processes []Process) []Process {
+	deadline := time.Now().Add(stopTimeout)
+	for len(processes) > 0 && time.Now().Before(deadline) {
+		if processes[0].Alive() {
+			time.Sleep(stopPollInterval)
+		} else {
+			processes = processes[1:]
+		}
+	}
+	return processes
 }

@@ -15,16 +15,21 @@ type Process struct {
 	started string
 }
 
-// identify returns a Process with no start time if there is none, or it has ended.
+// identify reads a process's start time. It leaves that empty if the process does not exist, or has ended.
 func identify(pid int) Process {
-	const state, threads, startTime = 0, 17, 19 // counted after the name
+	// These are positions in /proc/PID/stat, counted from after the name, which may hold spaces and brackets.
+	const state, threads, startTime = 0, 17, 19
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
-	// The first thread can be a zombie while the others still hold the sockets.
-	if len(fields) <= startTime || fields[state] == "Z" && fields[threads] == "1" {
+	afterName := strings.LastIndexByte(string(stat), ')') + 1
+	fields := strings.Fields(string(stat[afterName:]))
+	if len(fields) <= startTime {
 		return Process{PID: pid}
 	}
-	return Process{pid, fields[startTime]}
+	// A zombie has ended only if it has no other threads, which would still hold its sockets.
+	if fields[state] == "Z" && fields[threads] == "1" {
+		return Process{PID: pid}
+	}
+	return Process{PID: pid, started: fields[startTime]}
 }
 
 // Alive reports whether the process still runs.
@@ -32,7 +37,7 @@ func (p Process) Alive() bool { return p.started != "" && identify(p.PID) == p }
 
 // Signal does nothing to a process that has ended.
 func (p Process) Signal(signal syscall.Signal) {
-	// The handle is taken before the check, so it cannot be a successor's.
+	// The handle is taken before the check, so it cannot belong to a later process with the same id.
 	if handle, err := os.FindProcess(p.PID); err == nil {
 		if p.Alive() {
 			_ = handle.Signal(signal)
@@ -55,7 +60,10 @@ func Inside(paths []string) (found []Process) {
 		_, _ = fmt.Sscanf(link, "/proc/%d/", &pid)
 		p := identify(pid)
 		info, err := os.Stat(link)
-		if err == nil && pid != os.Getpid() && slices.ContainsFunc(namespaces, func(ns os.FileInfo) bool { return os.SameFile(ns, info) }) {
+		if err != nil || pid == os.Getpid() {
+			continue
+		}
+		if slices.ContainsFunc(namespaces, func(ns os.FileInfo) bool { return os.SameFile(ns, info) }) {
 			found = append(found, p)
 		}
 	}

@@ -1,4 +1,8 @@
 // Package marker makes a lab's links mark ECN, which Open vSwitch does not.
+//
+// An eBPF program on each interface's egress sets CE while the link's queue is
+// long. It cannot see the real queue, so it keeps a model of it from the packets
+// that pass. If the link is shaped differently after Attach, the model is wrong.
 package marker
 
 import (
@@ -15,7 +19,7 @@ import (
 
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb bpf marker.c
 
-// Attach marks on the given interfaces of the caller's network namespace.
+// Attach starts marking on the given interfaces of the caller's network namespace.
 func Attach(queues map[string]wiring.Queue) error {
 	spec, err := loadBpf()
 	if err != nil {
@@ -41,11 +45,15 @@ func attach(objects *bpfObjects, name string, q wiring.Queue) error {
 		return err
 	}
 	index := link.Attrs().Index
-	// The bucket is spent before anything waits.
-	after := func(waiting units.Size) uint64 {
+	// The model counts in nanoseconds of sending. Nothing waits until the token bucket is spent, so that is added.
+	sendingTime := func(waiting units.Size) uint64 {
 		return uint64(8 * float64(q.Bucket+waiting) / float64(q.Rate) * float64(time.Second))
 	}
-	model := bpfQueue{Rate: uint64(q.Rate+7) / 8, Threshold: after(q.Threshold), Limit: after(q.Limit)}
+	model := bpfQueue{
+		Rate:      uint64(q.Rate+7) / 8, // in bytes a second, rounded up
+		Threshold: sendingTime(q.Threshold),
+		Limit:     sendingTime(q.Limit),
+	}
 	if err := objects.Queues.Update(uint32(index), model, ebpf.UpdateAny); err != nil {
 		return err
 	}

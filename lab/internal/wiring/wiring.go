@@ -1,13 +1,16 @@
 // Package wiring decides which interfaces, queues and bridges make up the lab
 // of a topology, as commands for ip and tc. It does no I/O.
 //
-// All but the hosts lives in one namespace. A host's link is two veth pairs
+// Everything but the hosts is in one namespace. A host's link is two veth pairs
 // with the link's queue between them, which leaves the host's own qdisc free.
+// A rack with no switch gets a Linux bridge. So do the parts of a topology that
+// no link joins, so that every host can reach every other.
+//
+// Planning fails only for a port number that Open vSwitch cannot give.
 package wiring
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -21,6 +24,12 @@ const HostInterface = "eth0"
 // maxPort is the highest port number that Open vSwitch gives on request.
 const maxPort = 0xfeff
 
+// maxBridgeName leaves room for "+" and a port number in the 15 bytes of an interface's name.
+const maxBridgeName = 9
+
+// reservedNames cannot name a new interface.
+var reservedNames = []string{"lo", "all", "default"}
+
 // Plan is a lab's network. The commands are lines for the -batch option.
 type Plan struct {
 	IP, TC  []string            // in the switches' namespace
@@ -30,7 +39,7 @@ type Plan struct {
 
 	namespace func(host string) string
 	bridges   map[*topology.Switch]*Bridge
-	named     int
+	nameCount int // of the names that newName has made
 }
 
 // Bridge is an Open vSwitch bridge.
@@ -42,32 +51,33 @@ type Bridge struct {
 
 // New plans a topology. namespace names the network namespace of a host.
 func New(t *topology.Topology, namespace func(host string) string) (*Plan, error) {
-	p := &Plan{Hosts: map[string][]string{}, Queues: map[string]Queue{}, namespace: namespace, bridges: map[*topology.Switch]*Bridge{}}
+	p := &Plan{
+		Hosts:     map[string][]string{},
+		Queues:    map[string]Queue{},
+		namespace: namespace,
+		bridges:   map[*topology.Switch]*Bridge{},
+	}
 	for _, s := range t.Switches {
-		p.bridges[s] = &Bridge{Name: s.Name, DPID: s.DPID, Ports: map[uint32]string{}}
-		if len(s.Name) > len("123456789") || slices.Contains([]string{"lo", "all", "default"}, s.Name) {
-			p.bridges[s].Name = p.name("s")
-		}
-		p.Bridges = append(p.Bridges, p.bridges[s])
+		p.addBridge(s)
 	}
 	for _, l := range t.Links {
-		p.cable(p.port(l.From), p.port(l.To), l.Rate)
+		p.addCable(p.addPort(l.From), p.addPort(l.To), l.Rate)
 	}
-	var loose []string // the ends of the uplinks of racks with no switch
+	var openEnds []string // the far ends of uplinks that lead nowhere yet
 	for _, r := range t.Racks {
 		if r.Switch == nil {
-			loose = append(loose, p.plainRack(r))
+			openEnds = append(openEnds, p.addSwitchlessRack(r))
 			continue
 		}
 		for _, h := range r.Hosts {
-			p.host(h, p.port(topology.Port{Switch: r.Switch, Number: h.Port}))
+			p.addHost(h, p.addPort(topology.Port{Switch: r.Switch, Number: h.Port}))
 		}
 	}
-	if islands := t.Islands(); len(islands)+len(loose) > 1 {
+	if islands := t.Islands(); len(islands)+len(openEnds) > 1 {
 		for _, island := range islands {
-			loose = append(loose, p.exit(island))
+			openEnds = append(openEnds, p.addUplink(island))
 		}
-		p.hub(loose)
+		p.addLinuxBridge(openEnds)
 	}
 	for _, s := range t.Switches {
 		for number := range p.bridges[s].Ports {
@@ -79,13 +89,23 @@ func New(t *topology.Topology, namespace func(host string) string) (*Plan, error
 	return p, nil
 }
 
-// name returns a new interface name. No switch's name starts like it.
-func (p *Plan) name(kind string) string {
-	p.named++
-	return fmt.Sprintf("_%s%d", kind, p.named)
+func (p *Plan) addBridge(s *topology.Switch) {
+	b := &Bridge{Name: s.Name, DPID: s.DPID, Ports: map[uint32]string{}}
+	if len(s.Name) > maxBridgeName || slices.Contains(reservedNames, s.Name) {
+		b.Name = p.newName("s")
+	}
+	p.bridges[s] = b
+	p.Bridges = append(p.Bridges, b)
 }
 
-func (p *Plan) port(port topology.Port) string {
+// newName returns an unused interface name. It starts with "_", which no switch's name does.
+func (p *Plan) newName(kind string) string {
+	p.nameCount++
+	return fmt.Sprintf("_%s%d", kind, p.nameCount)
+}
+
+// addPort adds a port to its switch's bridge, and returns the name of its interface.
+func (p *Plan) addPort(port topology.Port) string {
 	b := p.bridges[port.Switch]
 	b.Ports[port.Number] = fmt.Sprintf("%s+%d", b.Name, port.Number)
 	return b.Ports[port.Number]
@@ -94,8 +114,8 @@ func (p *Plan) port(port topology.Port) string {
 func (p *Plan) ip(format string, args ...any) { p.IP = append(p.IP, fmt.Sprintf(format, args...)) }
 func (p *Plan) tc(format string, args ...any) { p.TC = append(p.TC, fmt.Sprintf(format, args...)) }
 
-// cable joins two new interfaces, at a rate in each direction.
-func (p *Plan) cable(a, b string, rate units.Rate) {
+// addCable joins two new interfaces, at a rate in each direction.
+func (p *Plan) addCable(a, b string, rate units.Rate) {
 	p.ip("link add name %s type veth peer name %s", a, b)
 	for _, end := range []string{a, b} {
 		p.ip("link set dev %s up", end)
@@ -116,83 +136,53 @@ type Queue struct {
 	Threshold, Limit units.Size
 }
 
+// queueFor sizes a queue by time, so that links of all rates delay packets alike.
+// The least sizes keep room for bursts of packets on a slow link.
 func queueFor(r units.Rate) Queue {
-	return Queue{r, max(r.Over(4*time.Millisecond), 16*units.KB), max(r.Over(2*time.Millisecond), 16*units.KB), max(r.Over(20*time.Millisecond), 128*units.KB)}
+	return Queue{
+		Rate:      r,
+		Bucket:    max(r.Over(4*time.Millisecond), 16*units.KB),
+		Threshold: max(r.Over(2*time.Millisecond), 16*units.KB),
+		Limit:     max(r.Over(20*time.Millisecond), 128*units.KB),
+	}
 }
 
-func (p *Plan) host(h *topology.Host, port string) {
-	near, far := p.name("w"), p.name("w")
-	p.ip("link add name %s type veth peer name %s netns %s", near, HostInterface, p.namespace(h.Name))
-	p.ip("link set dev %s up", near)
-	p.cable(far, port, h.Rate)
-	for _, pair := range [][2]string{{near, far}, {far, near}} {
-		p.tc("qdisc add dev %s clsact", pair[0])
-		p.tc("filter add dev %s ingress u32 match u32 0 0 action mirred egress redirect dev %s", pair[0], pair[1])
-	}
-	p.Hosts[h.Name] = hostCommands(h)
-}
-
-// Addresses returns one address for each of a host's prefixes.
-func Addresses(h *topology.Host) []netip.Addr {
-	addresses := make([]netip.Addr, len(h.Addresses))
-	for i, prefix := range h.Addresses {
-		addresses[i] = prefix.Addr()
-		if !prefix.IsSingleIP() {
-			addresses[i] = prefix.Addr().Next()
-		}
-	}
-	return addresses
-}
-
-// hostCommands puts every address on the link, so that the lab needs no router.
-func hostCommands(h *topology.Host) []string {
-	commands := []string{"link set dev lo up", "link set dev " + HostInterface + " up", "route add default dev " + HostInterface}
-	hasIPv6 := false
-	for i, address := range Addresses(h) {
-		flags := ""
-		if prefix := h.Addresses[i]; !prefix.IsSingleIP() {
-			commands = append(commands, fmt.Sprintf("route replace local %s dev lo", prefix))
-		}
-		if address.Is6() {
-			hasIPv6, flags = true, " nodad"
-		}
-		commands = append(commands, fmt.Sprintf("address replace %s dev %s%s", address, HostInterface, flags))
-	}
-	if hasIPv6 {
-		commands = append(commands, "route add ::/0 dev "+HostInterface)
-	}
-	return commands
-}
-
-// plainRack returns the far end of the rack's uplink.
-func (p *Plan) plainRack(r *topology.Rack) string {
-	ports, far := []string{p.name("u")}, p.name("u")
-	p.cable(ports[0], far, r.Rate)
+// addSwitchlessRack joins a rack's hosts and its uplink with a Linux bridge. It returns the far end of the uplink.
+func (p *Plan) addSwitchlessRack(r *topology.Rack) string {
+	near, far := p.newName("u"), p.newName("u")
+	p.addCable(near, far, r.Rate)
+	ports := []string{near}
 	for _, h := range r.Hosts {
-		ports = append(ports, p.name("p"))
-		p.host(h, ports[len(ports)-1])
+		port := p.newName("p")
+		p.addHost(h, port)
+		ports = append(ports, port)
 	}
-	p.hub(ports)
+	p.addLinuxBridge(ports)
 	return far
 }
 
-// exit adds a link out of a group of switches, at a spine if it has one, and returns its far end.
-func (p *Plan) exit(island []*topology.Switch) string {
-	port, rate := topology.Port{Switch: island[max(0, slices.IndexFunc(island, func(s *topology.Switch) bool { return s.Rack == nil }))]}, units.Unlimited
+// addUplink adds a link out of a group of switches, and returns its far end.
+// The link takes the highest free port of a spine, or of the first switch if the group has no spine.
+func (p *Plan) addUplink(island []*topology.Switch) string {
+	port := topology.Port{Switch: island[0], Number: maxPort}
+	if spine := slices.IndexFunc(island, func(s *topology.Switch) bool { return s.Rack == nil }); spine >= 0 {
+		port.Switch = island[spine]
+	}
+	rate := units.Unlimited
 	if port.Switch.Rack != nil {
 		rate = port.Switch.Rack.Rate
 	}
-	for port.Number = maxPort; p.bridges[port.Switch].Ports[port.Number] != ""; {
+	for p.bridges[port.Switch].Ports[port.Number] != "" {
 		port.Number--
 	}
-	far := p.name("u")
-	p.cable(p.port(port), far, rate)
+	far := p.newName("u")
+	p.addCable(p.addPort(port), far, rate)
 	return far
 }
 
-// hub joins interfaces with a Linux bridge, which knows nothing of Parley.
-func (p *Plan) hub(ports []string) {
-	bridge := p.name("b")
+// addLinuxBridge joins interfaces with a Linux bridge, which knows nothing of Parley.
+func (p *Plan) addLinuxBridge(ports []string) {
+	bridge := p.newName("b")
 	p.ip("link add name %s up type bridge mcast_snooping 0", bridge)
 	for _, port := range ports {
 		p.ip("link set dev %s master %s", port, bridge)
