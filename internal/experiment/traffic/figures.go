@@ -16,7 +16,7 @@ func Sum(rates []units.Rate) (total units.Rate) {
 
 // Jain returns the index of fairness: 1 if all rates are equal, and 1/n if one has it all.
 func Jain(rates ...units.Rate) float64 {
-	squares := math.SmallestNonzeroFloat64
+	squares := math.SmallestNonzeroFloat64 // avoids 0/0 if all rates are 0
 	for _, r := range rates {
 		squares += float64(r) * float64(r)
 	}
@@ -25,5 +25,6 @@ func Jain(rates ...units.Rate) float64 {
 
 // Percentile returns the least value that so many percent of a sorted list do not exceed.
 func Percentile[T any](sorted []T, percent float64) T {
-	return sorted[max(int(math.Ceil(float64(len(sorted))*percent/100)), 1)-1]
+	rank := int(math.Ceil(float64(len(sorted)) * percent / 100))
+	return sorted[max(rank, 1)-1]
 }

@@ -21,22 +21,24 @@ const mostWaiting = 256
 // RPCs sends messages of one size in an open loop: each starts on time, however slow the earlier ones are.
 type RPCs struct {
 	size    int
-	pools   [][]*channel // one for each Flow
+	pools   [][]*rpcConn // one for each Flow
 	running sync.WaitGroup
-	stop    chan struct{} // of the arrivals; nil while there are none
-	stopped chan struct{}
+	stop    chan struct{} // closing it ends the arrivals; nil while there are none
+	stopped chan struct{} // is closed when they have ended
 
 	mu       sync.Mutex
 	finished []span
 }
 
+// A span runs from when an RPC was due until it had all arrived.
 type span struct{ start, end time.Time }
 
-// A channel is a connection. Each RPC's start passes through both of its queues.
-type channel struct {
+// An rpcConn is both ends of a TCP connection. The time at which an RPC is due
+// waits in toSend until it is written, and then in toEnd until it has been read.
+type rpcConn struct {
 	sender, receiver *net.TCPConn
 	toSend, toEnd    chan time.Time
-	busy             atomic.Int32
+	busy             atomic.Int32 // the RPCs that are due and not finished
 }
 
 // OpenRPCs opens the TCP connections of each flow.
@@ -52,21 +54,23 @@ func OpenRPCs(l *lab.Lab, size units.Size, flows ...Flow) (*RPCs, error) {
 	return r, nil
 }
 
+// connect opens the connections of a flow, and adds them to the last pool.
 func (r *RPCs) connect(l *lab.Lab, f Flow) error {
 	address, err := f.address(l)
-	var listener *net.TCPListener
-	if err == nil {
-		err = l.Do(f.To, func() (err error) {
-			listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
-			return err
-		})
+	if err != nil {
+		return err
 	}
+	var listener *net.TCPListener
+	err = l.Do(f.To, func() (err error) {
+		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	defer listener.Close()
 	for range f.TCP {
-		c := &channel{toSend: make(chan time.Time, mostWaiting), toEnd: make(chan time.Time, mostWaiting)}
+		c := &rpcConn{toSend: make(chan time.Time, mostWaiting), toEnd: make(chan time.Time, mostWaiting)}
 		c.sender, err = dial(on(l, f.From), address, f.Congestion)
 		if err != nil {
 			return err
@@ -82,7 +86,7 @@ func (r *RPCs) connect(l *lab.Lab, f Flow) error {
 	return nil
 }
 
-func (r *RPCs) send(c *channel) {
+func (r *RPCs) send(c *rpcConn) {
 	defer close(c.toEnd)
 	message := make([]byte, r.size)
 	for start := range c.toSend {
@@ -94,7 +98,7 @@ func (r *RPCs) send(c *channel) {
 }
 
 // receive has the kernel wake it only for a whole message, since waking for each packet would slow the lab.
-func (r *RPCs) receive(c *channel) {
+func (r *RPCs) receive(c *rpcConn) {
 	buffer := make([]byte, r.size)
 	for start := range c.toEnd {
 		for rest := buffer; len(rest) > 0; {
@@ -141,31 +145,41 @@ func (r *RPCs) Offer(rate units.Rate, seed uint64) {
 	if rate == 0 {
 		return
 	}
-	stop, stopped, random := make(chan struct{}), make(chan struct{}), rand.New(rand.NewPCG(seed, 0))
+	stop, stopped := make(chan struct{}), make(chan struct{})
 	r.stop, r.stopped = stop, stopped
-	mean := float64(8*framed(units.Size(r.size))) / float64(rate) * float64(time.Second)
+	random := rand.New(rand.NewPCG(seed, 0))
+	meanGap := float64(8*framed(units.Size(r.size))) / float64(rate) * float64(time.Second)
 	go func() {
 		defer close(stopped)
-		for next := time.Now(); ; {
-			next = next.Add(time.Duration(2 * mean * random.Float64()))
-			select {
-			case <-time.After(time.Until(next)):
-			case <-stop:
-				return
-			}
-			c := slices.MinFunc(r.pools[random.IntN(len(r.pools))], func(a, b *channel) int { return int(a.busy.Load() - b.busy.Load()) })
-			if c.busy.Load() < mostWaiting {
-				c.busy.Add(1)
-				c.toSend <- next
-			}
-		}
+		r.generate(meanGap, random, stop)
 	}()
+}
+
+// generate starts RPCs at random times, with a mean gap in nanoseconds, until stop is closed.
+func (r *RPCs) generate(meanGap float64, random *rand.Rand, stop <-chan struct{}) {
+	next := time.Now()
+	for {
+		next = next.Add(time.Duration(2 * meanGap * random.Float64()))
+		select {
+		case <-time.After(time.Until(next)):
+		case <-stop:
+			return
+		}
+		pool := r.pools[random.IntN(len(r.pools))]
+		c := slices.MinFunc(pool, func(a, b *rpcConn) int { return int(a.busy.Load() - b.busy.Load()) })
+		if c.busy.Load() < mostWaiting {
+			c.busy.Add(1)
+			c.toSend <- next
+		}
+	}
 }
 
 // framed returns the size of a message over TCP and IPv4, with the headers of its frames.
 func framed(payload units.Size) units.Size {
-	const header = 14 + 20 + tcpHeader
-	return payload + header*((payload+fullFrame-header-1)/(fullFrame-header))
+	const header = ethernetHeader + ipv4Header + tcpHeader
+	const payloadPerFrame = fullFrame - header
+	frames := (payload + payloadPerFrame - 1) / payloadPerFrame
+	return payload + header*frames
 }
 
 // Times returns, in rising order, how long the RPCs took that were due in an interval, and how many are not finished.
@@ -202,7 +216,8 @@ func (r *RPCs) Close() {
 	r.Offer(0, 0)
 	for _, c := range slices.Concat(r.pools...) {
 		close(c.toSend)
-		_, _ = c.sender.Close(), c.receiver.Close()
+		_ = c.sender.Close()
+		_ = c.receiver.Close()
 	}
 	r.running.Wait()
 }

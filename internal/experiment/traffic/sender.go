@@ -15,6 +15,18 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+const (
+	// dialTimeout lets a connection repeat its SYN several times on a flooded link.
+	dialTimeout = 30 * time.Second
+	// writeSize is the most that one write sends.
+	writeSize = 1 << 16
+	// floodSendBuffer is large, because a full buffer would slow the flood to the rate of its queue.
+	floodSendBuffer = 8 << 20
+	// maxFloodLag is how far a flood may fall behind and still catch up. After a longer stall, that would be a burst.
+	maxFloodLag = 20 * time.Millisecond
+)
+
+// A sender writes to its connections, each from a goroutine, until it is stopped.
 type sender struct {
 	conns   []net.Conn
 	stopped atomic.Bool
@@ -22,8 +34,9 @@ type sender struct {
 	running sync.WaitGroup
 }
 
-func dial(on host, to netip.AddrPort, congestion string) (conn *net.TCPConn, err error) {
-	dialer := net.Dialer{Timeout: 30 * time.Second, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+// dial connects from a host, with a congestion control algorithm unless that is empty.
+func dial(on onHost, to netip.AddrPort, congestion string) (conn *net.TCPConn, err error) {
+	dialer := net.Dialer{Timeout: dialTimeout, Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		if congestion != "" {
 			_ = raw.Control(func(fd uintptr) {
 				err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
@@ -42,7 +55,7 @@ func dial(on host, to netip.AddrPort, congestion string) (conn *net.TCPConn, err
 }
 
 // stream starts TCP flows that send as fast as they can.
-func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, error) {
+func stream(on onHost, to netip.AddrPort, flows int, congestion string) (*sender, error) {
 	s := new(sender)
 	for range flows {
 		conn, err := dial(on, to, congestion)
@@ -58,7 +71,7 @@ func stream(on host, to netip.AddrPort, flows int, congestion string) (*sender, 
 }
 
 // flood starts UDP in full frames at a rate, whatever becomes of them.
-func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
+func flood(on onHost, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	var conn *net.UDPConn
 	payload := fullFrame - headers(to.Addr()) - udpHeader
 	err := on(func() (err error) {
@@ -67,28 +80,27 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 			return err
 		}
 		return control(conn, func(fd int) error {
-			return errors.Join( // a full buffer would pace it
-				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20),
+			return errors.Join(
+				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, floodSendBuffer),
 				unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, payload))
 		})
 	})
 	if err != nil {
 		return nil, err
 	}
-	// Several frames go in one call, which leaves the processors to the lab.
-	frames := int(min(max(rate.Over(time.Millisecond), min(rate.Over(20*time.Millisecond), 6*fullFrame), fullFrame)/fullFrame, 40))
-	s, next := new(sender), time.Now()
+	frames := framesPerWrite(rate)
+	s := new(sender)
+	next := time.Now()
 	gap := time.Duration(8 * fullFrame * float64(time.Second) / float64(rate))
 	s.start(conn, func(buffer []byte) error {
-		// What a stall left unsent is not made up for in one burst.
 		next = next.Add(time.Duration(frames) * gap)
-		if time.Since(next) > 20*time.Millisecond {
+		if time.Since(next) > maxFloodLag {
 			next = time.Now()
 		}
 		time.Sleep(time.Until(next))
 		_, err := conn.Write(buffer[:frames*payload])
 		switch {
-		case errors.Is(err, syscall.EIO): // before Linux 6.11, that takes checksum offload
+		case errors.Is(err, syscall.EIO): // before Linux 6.11, UDP_SEGMENT needs checksum offload
 			frames = 1
 			return control(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 0) })
 		case errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOBUFS), errors.Is(err, syscall.EHOSTUNREACH):
@@ -99,11 +111,25 @@ func flood(on host, to netip.AddrPort, rate units.Rate) (*sender, error) {
 	return s, nil
 }
 
+// framesPerWrite returns how many frames a flood sends in one system call. Batches leave the processors to the lab.
+// A batch is a millisecond of traffic, or at low rates a few frames, as far as they take no longer than 20 ms.
+func framesPerWrite(rate units.Rate) int {
+	const (
+		smallBatch   = 6
+		largestBatch = 40 // fits in writeSize, and in one UDP datagram
+	)
+	atLowRates := min(rate.Over(20*time.Millisecond), smallBatch*fullFrame)
+	batch := max(rate.Over(time.Millisecond), atLowRates, fullFrame)
+	return int(min(batch/fullFrame, largestBatch))
+}
+
+// start calls send again and again, until it fails. Closing conn must make it fail.
 func (s *sender) start(conn net.Conn, send func(buffer []byte) error) {
 	s.conns = append(s.conns, conn)
 	s.running.Go(func() {
 		var err error
-		for buffer := make([]byte, 1<<16); err == nil; {
+		buffer := make([]byte, writeSize)
+		for err == nil {
 			err = send(buffer)
 		}
 		if !s.stopped.Load() {
@@ -125,6 +151,7 @@ func (s *sender) stop() error {
 	return nil
 }
 
+// control calls f with a socket's file descriptor.
 func control(conn syscall.Conn, f func(fd int) error) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {

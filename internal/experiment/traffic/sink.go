@@ -13,18 +13,22 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// Sizes in bytes.
 const (
-	fullFrame = 1514
-	udpHeader = 8
-	tcpHeader = 32 // with timestamps
+	fullFrame      = 1514
+	ethernetHeader = 14
+	ipv4Header     = 20
+	ipv6Header     = 40
+	udpHeader      = 8
+	tcpHeader      = 32 // with timestamps
 )
 
 // headers returns the size of the Ethernet and IP headers.
 func headers(a netip.Addr) int {
 	if a.Is4() {
-		return 14 + 20
+		return ethernetHeader + ipv4Header
 	}
-	return 14 + 40
+	return ethernetHeader + ipv6Header
 }
 
 // A sink takes TCP and UDP on one port. Waking a reader for each packet would cost
@@ -38,10 +42,10 @@ type sink struct {
 
 	mu      sync.Mutex
 	streams map[*net.TCPConn]bool
-	ended   int64 // the payload of the streams that have
+	ended   int64 // the payload bytes of the streams that have ended
 }
 
-func listen(on host, address netip.AddrPort) (*sink, error) {
+func listen(on onHost, address netip.AddrPort) (*sink, error) {
 	s := &sink{address: address, streams: map[*net.TCPConn]bool{}}
 	err := on(func() (err error) {
 		s.tcp, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
@@ -53,7 +57,8 @@ func listen(on host, address netip.AddrPort) (*sink, error) {
 			return errors.Join(err, s.tcp.Close())
 		}
 		return control(s.udp, func(fd int) error {
-			return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}})
+			dropAll := &unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET}}
+			return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, dropAll)
 		})
 	})
 	if err != nil {
@@ -63,8 +68,13 @@ func listen(on host, address netip.AddrPort) (*sink, error) {
 	return s, nil
 }
 
+// accept drains each new connection. When the listener is closed, it interrupts their readers.
 func (s *sink) accept() {
-	for conn, err := s.tcp.AcceptTCP(); err == nil; conn, err = s.tcp.AcceptTCP() {
+	for {
+		conn, err := s.tcp.AcceptTCP()
+		if err != nil {
+			break
+		}
 		s.mu.Lock()
 		s.streams[conn] = true
 		s.mu.Unlock()
@@ -78,9 +88,10 @@ func (s *sink) accept() {
 }
 
 func (s *sink) drain(conn *net.TCPConn) {
-	const piece = 128 << 10
+	const piece = 128 << 10 // the reader is woken only when this much has arrived
 	err := control(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVLOWAT, piece) })
-	for buffer := make([]byte, 4*piece); err == nil; {
+	buffer := make([]byte, 4*piece)
+	for err == nil {
 		_, err = conn.Read(buffer)
 	}
 	s.mu.Lock()
@@ -99,25 +110,34 @@ func payloadOf(conn *net.TCPConn) (bytes int64) {
 	return bytes
 }
 
-// received takes each frame to be full, as those of a bulk sender are.
-func (s *sink) received() units.Size {
+// datagrams returns how many UDP datagrams have arrived. The socket's filter drops each, and the kernel counts the drops.
+func (s *sink) datagrams() int64 {
 	var info [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(info))
 	_ = control(s.udp, func(fd int) error { // fails only on a closed sink
-		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+			uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
 		return errno
 	})
+	return int64(info[unix.SK_MEMINFO_DROPS])
+}
+
+// received returns the bytes of all frames that have arrived. It takes each frame to be full, as those of a bulk sender are.
+func (s *sink) received() units.Size {
+	udpBytes := fullFrame * s.datagrams()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	streamed := s.ended
 	for conn := range s.streams {
 		streamed += payloadOf(conn)
 	}
-	payload := int64(fullFrame - headers(s.address.Addr()) - tcpHeader)
-	return units.Size(fullFrame*int64(info[unix.SK_MEMINFO_DROPS]) + fullFrame*streamed/payload)
+	payloadPerFrame := int64(fullFrame - headers(s.address.Addr()) - tcpHeader)
+	tcpBytes := fullFrame * streamed / payloadPerFrame
+	return units.Size(udpBytes + tcpBytes)
 }
 
 func (s *sink) close() {
-	_, _ = s.tcp.Close(), s.udp.Close()
+	_ = s.tcp.Close()
+	_ = s.udp.Close()
 	s.running.Wait()
 }

@@ -1,5 +1,12 @@
 // Package traffic sends test traffic between the hosts of a lab, and counts it
 // at the receiver, in bytes of Ethernet frames.
+//
+// A [Probe] is bulk TCP or a UDP flood, and [Watch] measures its rate. [RPCs]
+// sends messages at random times, and measures how long each takes. Both run in
+// the calling process, with their sockets in the hosts' namespaces.
+//
+// The kernel counts a probe's datagrams and TCP payload, and frames are worked out
+// from those. The count assumes full frames, an MTU of 1500 and TCP timestamps.
 package traffic
 
 import (
@@ -15,7 +22,7 @@ type Flow struct {
 	From, To string
 	Port     uint16
 	IPv6     bool
-	TCP      int // so many connections that send as fast as they can
+	TCP      int // the number of connections, each of which sends as fast as it can
 	// Congestion names the algorithm of the connections, like "cubic". By default, the host picks.
 	Congestion string
 	UDP        units.Rate // full frames at this rate, whatever becomes of them
@@ -28,10 +35,10 @@ type Network interface {
 	Addresses(host string) []netip.Addr
 }
 
-// A host calls a function where the sockets that it opens belong to that host.
-type host func(func() error) error
+// An onHost calls a function in one host's namespace, so that the sockets that it opens belong to that host.
+type onHost func(func() error) error
 
-func on(l Network, name string) host { return func(f func() error) error { return l.Do(name, f) } }
+func on(l Network, name string) onHost { return func(f func() error) error { return l.Do(name, f) } }
 
 // Probe is both ends of a Flow.
 type Probe struct {
@@ -63,9 +70,10 @@ func Open(l Network, f Flow) (*Probe, error) {
 // Send starts or stops the sender. Stopping fails if a connection had been reset.
 func (p *Probe) Send(active bool) (err error) {
 	switch {
-	case active == (p.sender != nil):
+	case active == (p.sender != nil): // it is in that state already
 	case !active:
-		p.sender, err = nil, p.sender.stop()
+		err = p.sender.stop()
+		p.sender = nil
 	case p.TCP > 0:
 		p.sender, err = stream(on(p.network, p.From), p.sink.address, p.TCP, p.Congestion)
 	default:
@@ -88,10 +96,12 @@ func Watch(probes ...*Probe) func() []units.Rate {
 	var since time.Time
 	before := make([]units.Size, len(probes))
 	lap := func() []units.Rate {
-		now, rates := time.Now(), make([]units.Rate, len(probes))
+		now := time.Now()
+		rates := make([]units.Rate, len(probes))
 		for i, p := range probes {
 			received := p.Received()
-			rates[i], before[i] = (received - before[i]).Per(now.Sub(since)), received
+			rates[i] = (received - before[i]).Per(now.Sub(since))
+			before[i] = received
 		}
 		since = now
 		return rates
