@@ -1,4 +1,11 @@
 // Package experiment runs the paper's experiments in a lab, with Parley and with what one would use instead.
+//
+// An [Experiment] runs once under each [Scheme]. Each such run, called a trial,
+// builds a new lab, sends real traffic, and records figures and the points of a
+// plot. docs/performance.md describes the experiments and their results.
+//
+// Trials need root, and a busy machine distorts what they measure. A trial's
+// methods return no errors: the first one ends the trial, and Run returns it.
 package experiment
 
 import (
@@ -34,11 +41,11 @@ type Experiment struct {
 	X, Y        string // what its points are, with their units
 	Schemes     []Scheme
 
-	takes      time.Duration // about, for each scheme
+	takes      time.Duration // roughly how long one scheme measures
 	panels     bool          // each scheme gets a plot of its own
-	logY       bool
-	cumulative bool     // its lines leave the lower right free
-	bars       []string // names the points of each series, if they make no line
+	logY       bool          // the Y axis is logarithmic
+	cumulative bool          // the plot is a CDF, so the legend goes to the lower right
+	bars       []string      // if set, the plot is a bar chart with these labels
 	measure    func(*trial)
 }
 
@@ -60,7 +67,7 @@ type Result struct {
 	Name    string   `json:"experiment"`
 	Figures []Figure `json:"figures"`
 	Points  []Point  `json:"-"`
-	// Warnings holds, for each scheme, the first of each kind by which Parley told of a broken promise.
+	// Warnings holds, for each scheme, the controller's first warning of each kind about a broken promise.
 	Warnings []Warning `json:"warnings,omitempty"`
 }
 
@@ -77,27 +84,39 @@ type Figure struct {
 	Value  float64 `json:"value"`
 }
 
-// Point is one of a plot.
+// Point is a point in a plot.
 type Point struct {
 	Scheme Scheme
 	Series string
 	X, Y   float64
 }
 
-func (o Options) schemes(e Experiment) []Scheme {
-	return slices.DeleteFunc(slices.Clone(e.Schemes), func(s Scheme) bool { return len(o.Schemes) > 0 && !slices.Contains(o.Schemes, s) })
+// schemes returns those of an experiment's schemes that the options choose.
+func (o Options) schemes(e Experiment) (chosen []Scheme) {
+	for _, s := range e.Schemes {
+		if len(o.Schemes) == 0 || slices.Contains(o.Schemes, s) {
+			chosen = append(chosen, s)
+		}
+	}
+	return chosen
 }
 
-// Takes returns about how long Run does.
+// labSetupTime is roughly how long a lab takes to build and remove.
+const labSetupTime = 3 * time.Second
+
+// Takes estimates how long Run takes. It is 0 if the options choose none of the experiment's schemes.
 func (e Experiment) Takes(o Options) time.Duration {
-	return time.Duration(float64(len(o.schemes(e))) * (o.Length*float64(e.takes) + float64(3*time.Second))).Round(time.Second)
+	perScheme := o.Length*float64(e.takes) + float64(labSetupTime)
+	return time.Duration(float64(len(o.schemes(e))) * perScheme).Round(time.Second)
 }
 
 // Run builds a lab for each scheme in turn, and leaves none.
 func (e Experiment) Run(ctx context.Context, o Options) (Result, error) {
-	result, schemes := Result{Name: e.Name, Figures: []Figure{}}, o.schemes(e)
+	result := Result{Name: e.Name, Figures: []Figure{}}
+	schemes := o.schemes(e)
 	for i, scheme := range schemes {
-		t := &trial{ctx: ctx, Options: o, scheme: scheme, result: &result, label: fmt.Sprintf("%s [%d/%d] %s", e.Name, i+1, len(schemes), scheme)}
+		label := fmt.Sprintf("%s [%d/%d] %s", e.Name, i+1, len(schemes), scheme)
+		t := &trial{ctx: ctx, Options: o, scheme: scheme, result: &result, label: label}
 		if err := t.run(e.measure); err != nil {
 			return result, errors.Join(ctx.Err(), fmt.Errorf("%s with %s: %w", e.Name, scheme, err))
 		}

@@ -10,14 +10,27 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// A limit is the share of one service for the schemes that cannot move it. With tc, each sender gets an equal part.
+// A limit is the fixed share of one service, under the schemes TC and Meters. With tc, each sender gets an equal part.
 type limit struct {
 	port    int
 	rate    units.Rate
 	senders []string
-	burst   units.Size // by default 10 ms at a sender, and 200 ms at a meter, which suit TCP best
+	burst   units.Size // if 0, it follows from senderBurst or meterBurst
 }
 
+const (
+	// By default a limit's burst is what its rate carries in these times, which suit TCP best.
+	senderBurst = 10 * time.Millisecond
+	meterBurst  = 200 * time.Millisecond
+	// minSenderBurst is about two full frames.
+	minSenderBurst = 3 * units.KB
+	// senderQueueBytes equals the smallest queue of an agent, so that the schemes compare fairly.
+	senderQueueBytes = 140000
+
+	bytesPerKbit = 125
+)
+
+// command runs a program on a host, with lines as its input.
 func (t *trial) command(host string, lines []string, argv ...string) {
 	cmd := t.lab.Command(t.ctx, host, argv[0], argv[1:]...)
 	cmd.Stdin = strings.NewReader(strings.Join(lines, "\n") + "\n")
@@ -26,16 +39,20 @@ func (t *trial) command(host string, lines []string, argv ...string) {
 	}
 }
 
+// shape gives each sender an HTB class for each limit. Later calls change just the classes' rates and bursts.
 func (t *trial) shape(limits []limit) {
 	commands := map[string][]string{}
 	for i, l := range limits {
 		rate := l.rate / units.Rate(len(l.senders))
-		burst := max(cmp.Or(l.burst, rate.Over(10*time.Millisecond)), 3*units.KB)
+		burst := max(cmp.Or(l.burst, rate.Over(senderBurst)), minSenderBurst)
+		class := fmt.Sprintf("1:%d", i+1)
 		for _, host := range l.senders {
-			commands[host] = append(commands[host], fmt.Sprintf("class replace dev eth0 parent 1: classid 1:%d htb rate %dbit burst %d cburst %[3]d quantum 1514", i+1, rate, burst))
+			commands[host] = append(commands[host],
+				fmt.Sprintf("class replace dev eth0 parent 1: classid %s htb rate %dbit burst %d cburst %d quantum %d", class, rate, burst, burst, fullFrame))
 			if !t.shaped {
-				commands[host] = append(commands[host], fmt.Sprintf("qdisc add dev eth0 parent 1:%d bfifo limit 140000", i+1), // as an agent's
-					fmt.Sprintf("filter add dev eth0 parent 1: protocol ip u32 match ip dport %d 0xff00 flowid 1:%d", l.port, i+1))
+				commands[host] = append(commands[host],
+					fmt.Sprintf("qdisc add dev eth0 parent %s bfifo limit %d", class, senderQueueBytes),
+					fmt.Sprintf("filter add dev eth0 parent 1: protocol ip u32 match ip dport %d %s flowid %s", l.port, portMask, class))
 			}
 		}
 	}
@@ -48,20 +65,22 @@ func (t *trial) shape(limits []limit) {
 	t.shaped = true
 }
 
-// meter uses the spine, which is the far end of the first link.
+// meter puts an OpenFlow meter for each limit on the spine. Later calls change just the meters.
 func (t *trial) meter(limits []limit) {
-	ofctl := func(command string, args ...string) {
-		t.command(lab.Switches, nil, append([]string{"ovs-ofctl", "-O", "OpenFlow13", command, t.lab.Topology().Links[0].To.Switch.Name}, args...)...)
+	ofctl := func(command, arg string) {
+		spine := t.lab.Topology().Links[0].To.Switch.Name // in each layout, the first link leads to it
+		t.command(lab.Switches, nil, "ovs-ofctl", "-O", "OpenFlow13", command, spine, arg)
 	}
 	for i, l := range limits {
-		meter := fmt.Sprintf("meter=%d,kbps,burst,band=type=drop,rate=%d,burst_size=%d", i+1, l.rate/units.Kbit, cmp.Or(l.burst, l.rate.Over(200*time.Millisecond))/125)
+		burst := cmp.Or(l.burst, l.rate.Over(meterBurst))
+		meter := fmt.Sprintf("meter=%d,kbps,burst,band=type=drop,rate=%d,burst_size=%d", i+1, l.rate/units.Kbit, burst/bytesPerKbit)
 		if t.shaped {
 			ofctl("mod-meter", meter)
 			continue
 		}
 		ofctl("add-meter", meter)
 		for _, protocol := range []string{"tcp", "udp"} {
-			ofctl("add-flow", fmt.Sprintf("%s,tp_dst=%d/0xff00,actions=meter:%d,normal", protocol, l.port, i+1))
+			ofctl("add-flow", fmt.Sprintf("%s,tp_dst=%d/%s,actions=meter:%d,normal", protocol, l.port, portMask, i+1))
 		}
 	}
 	t.shaped = true

@@ -20,7 +20,8 @@ func (t *trial) watchPromises() {
 			status.Warnings = []api.Warning{warning.NoController.About("the site", "its status could not be read: "+err.Error())}
 		}
 		for _, w := range status.Warnings {
-			if (err != nil || warning.IsBrokenPromise(w)) && !noted[w.Code] {
+			matters := err != nil || warning.IsBrokenPromise(w)
+			if matters && !noted[w.Code] {
 				noted[w.Code] = true
 				t.result.Warnings = append(t.result.Warnings, Warning{t.scheme, w})
 			}

@@ -8,11 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 
 	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/plotter"
-	"gonum.org/v1/plot/plotutil"
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
 	"gonum.org/v1/plot/vg/vgimg"
@@ -21,24 +18,75 @@ import (
 // Save writes NAME.csv with the points, NAME-figures.csv, and the plot NAME.png.
 func (e Experiment) Save(r Result, dir string) error {
 	number := func(v float64) string { return strconv.FormatFloat(v, 'g', 6, 64) }
-	points, figures := [][]string{{"scheme", "series", e.X, e.Y}}, [][]string{{"scheme", "figure", "value"}}
+	points := [][]string{{"scheme", "series", e.X, e.Y}}
+	figures := [][]string{{"scheme", "figure", "value"}}
 	for _, p := range r.Points {
 		points = append(points, []string{string(p.Scheme), p.Series, number(p.X), number(p.Y)})
 	}
 	for _, f := range r.Figures {
 		figures = append(figures, []string{string(f.Scheme), f.Name, number(f.Value)})
 	}
-	var files [3]bytes.Buffer
-	err := errors.Join(csv.NewWriter(&files[0]).WriteAll(points), csv.NewWriter(&files[1]).WriteAll(figures), e.draw(r.Points, &files[2]))
-	for i, suffix := range []string{".csv", "-figures.csv", ".png"} {
-		err = errors.Join(err, os.WriteFile(filepath.Join(dir, e.Name+suffix), files[i].Bytes(), 0o644))
+	var pointsCSV, figuresCSV, image bytes.Buffer
+	err := errors.Join(
+		csv.NewWriter(&pointsCSV).WriteAll(points),
+		csv.NewWriter(&figuresCSV).WriteAll(figures),
+		e.draw(r.Points, &image),
+	)
+	write := func(suffix string, content *bytes.Buffer) {
+		err = errors.Join(err, os.WriteFile(filepath.Join(dir, e.Name+suffix), content.Bytes(), 0o644))
 	}
+	write(".csv", &pointsCSV)
+	write("-figures.csv", &figuresCSV)
+	write(".png", &image)
 	return err
 }
 
+// The layout of an image. Lengths are in typographic points.
+const (
+	imageWidth      = 680
+	singleRowHeight = 300
+	rowHeight       = 190 // if there are several rows
+	plotsPerRow     = 3
+	lineWidth       = 1.5
+	// legendRoom stretches the Y axis, so that the legend fits above the lines.
+	legendRoom = 1.25
+)
+
+// draw writes a PNG image with the experiment's plots in a grid.
 func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
-	var plots []*plot.Plot
-	var top, right float64
+	plots, err := e.plots(points)
+	if err != nil {
+		return err
+	}
+	if len(plots) == 0 {
+		return errors.New("there is nothing to plot")
+	}
+	if len(plots) == 1 && e.panels {
+		plots[0].Title.Text = e.Title + ": " + plots[0].Title.Text
+	}
+	e.shareAxes(plots)
+
+	grid := slices.Collect(slices.Chunk(plots, plotsPerRow))
+	rows, columns := len(grid), len(grid[0])
+	for len(grid[rows-1]) < columns { // plot.Align needs full rows
+		grid[rows-1] = append(grid[rows-1], nil)
+	}
+	height := singleRowHeight
+	if rows > 1 {
+		height = rowHeight * rows
+	}
+	canvas := vgimg.New(vg.Points(imageWidth), vg.Points(float64(height)))
+	tiles := draw.Tiles{Rows: rows, Cols: columns, PadX: 12, PadY: 12, PadTop: 6, PadBottom: 6, PadLeft: 6, PadRight: 12}
+	cells := plot.Align(grid, tiles, draw.New(canvas))
+	for i, p := range plots {
+		p.Draw(cells[i/columns][i%columns])
+	}
+	_, err = vgimg.PngCanvas{Canvas: canvas}.WriteTo(image)
+	return err
+}
+
+// plots returns one plot of all points, or with panels one for each scheme. A scheme's points must be adjacent.
+func (e Experiment) plots(points []Point) (plots []*plot.Plot, err error) {
 	for len(points) > 0 {
 		n := slices.IndexFunc(points, func(p Point) bool { return p.Scheme != points[0].Scheme })
 		if n < 0 || !e.panels {
@@ -46,95 +94,28 @@ func (e Experiment) draw(points []Point, image *bytes.Buffer) error {
 		}
 		p, err := e.plot(points[:n])
 		if err != nil {
-			return err
-		}
-		plots, points, top, right = append(plots, p), points[n:], max(top, p.Y.Max), max(right, p.X.Max)
-	}
-	grid := slices.Collect(slices.Chunk(plots, 3))
-	if len(grid) == 0 {
-		return errors.New("there is nothing to plot")
-	}
-	columns := len(grid[0])
-	grid[len(grid)-1] = append(grid[len(grid)-1], make([]*plot.Plot, columns-len(grid[len(grid)-1]))...)
-	width, height := 680.0, 300.0
-	if len(grid) > 1 {
-		height = 190 * float64(len(grid))
-	}
-	canvas := vgimg.New(vg.Points(width), vg.Points(height))
-	for _, p := range plots {
-		if len(plots) == 1 && e.panels {
-			p.Title.Text = e.Title + ": " + p.Title.Text
-		}
-		p.X.Max = right
-		if e.cumulative {
-			p.X.Min, p.Legend.Top, p.Legend.Left = 0, false, false
-		} else {
-			p.Y.Max = top * 1.25 // room for the legend
-		}
-	}
-	cells := plot.Align(grid, draw.Tiles{Rows: len(grid), Cols: columns, PadX: 12, PadY: 12, PadTop: 6, PadBottom: 6, PadLeft: 6, PadRight: 12}, draw.New(canvas))
-	for i, p := range plots {
-		p.Draw(cells[i/columns][i%columns])
-	}
-	_, err := vgimg.PngCanvas{Canvas: canvas}.WriteTo(image)
-	return err
-}
-
-func (e Experiment) plot(points []Point) (*plot.Plot, error) {
-	p := plot.New()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text, p.Legend.Top, p.Legend.Left = e.Title, e.X, e.Y, true, e.logY || e.panels
-	p.Add(plotter.NewGrid())
-	if e.panels {
-		p.Title.Text = string(points[0].Scheme)
-	}
-	if e.logY {
-		p.Y.Scale, p.Y.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: -1}
-	} else {
-		p.Y.Min = 0
-	}
-	var order []Point
-	lines := map[Point]plotter.XYs{}
-	for _, point := range points {
-		key := Point{Scheme: point.Scheme, Series: point.Series}
-		if lines[key] == nil {
-			order = append(order, key)
-		}
-		lines[key] = append(lines[key], plotter.XY{X: point.X, Y: point.Y})
-	}
-	for i, key := range order {
-		if e.bars != nil {
-			if err := addBars(p, key.Scheme, lines[key], i, len(order)); err != nil {
-				return nil, err
-			}
-			p.NominalX(e.bars...)
-			p.X.Min, p.X.Max = -0.5, float64(len(e.bars))-0.5
-			continue
-		}
-		line, marks, err := plotter.NewLinePoints(lines[key])
-		if err != nil {
 			return nil, err
 		}
-		line.Color, line.Width, marks.Color, marks.Shape = plotutil.Color(i), 1.5, plotutil.Color(i), plotutil.Shape(i)
-		p.Add(line)
-		if e.panels {
-			p.Legend.Add(key.Series, line)
-			continue
-		}
-		p.Add(marks)
-		p.Legend.Add(strings.TrimSuffix(string(key.Scheme)+": "+key.Series, ": "), line, marks)
+		plots = append(plots, p)
+		points = points[n:]
 	}
-	return p, nil
+	return plots, nil
 }
 
-// addBars draws one of several series side by side.
-func addBars(p *plot.Plot, scheme Scheme, points plotter.XYs, index, count int) error {
-	const width = 50
-	bars, err := plotter.NewBarChart(plotter.YValues{XYer: points}, width)
-	if err != nil {
-		return err
+// shareAxes gives all plots the same scale, with room for their legends.
+func (e Experiment) shareAxes(plots []*plot.Plot) {
+	var top, right float64
+	for _, p := range plots {
+		top = max(top, p.Y.Max)
+		right = max(right, p.X.Max)
 	}
-	bars.Color, bars.Offset = plotutil.Color(index), vg.Length(2*index+1-count)*width/2
-	p.Add(bars)
-	p.Legend.Add(string(scheme), bars)
-	return nil
+	for _, p := range plots {
+		p.X.Max = right
+		if e.cumulative {
+			p.X.Min = 0
+			p.Legend.Top, p.Legend.Left = false, false
+		} else {
+			p.Y.Max = top * legendRoom
+		}
+	}
 }

@@ -10,19 +10,28 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
-	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/lab"
 	"github.com/parley-sdn/parley/units"
 )
 
 const mbit = units.Mbit
 
-// The two services are known by their receivers' ports, of which each has 256.
-const portA, portB = 0x1000, 0x1100
+// The services A and B are told apart by their receivers' ports. Each has an aligned block, which one mask matches.
+const (
+	portA           = 0x1000
+	portB           = 0x1100
+	portsPerService = 256
+	portMask        = "0xff00"
+)
 
-// policyOf gives the two services their shares.
+// fullFrame is the size of an Ethernet frame at an MTU of 1500.
+const fullFrame = 1514
+
+// policyOf returns a policy in which the services A and B have the given YAML fields.
 func policyOf(a, b string) string {
-	return fmt.Sprintf("{kind: policy, version: 1, services: [{name: a, match: {port: %d-%d}, %s}, {name: b, match: {port: %d-%d}, %s}]}", portA, portA+255, a, portB, portB+255, b)
+	return fmt.Sprintf("{kind: policy, version: 1, services: [{name: a, match: {port: %d-%d}, %s}, {name: b, match: {port: %d-%d}, %s}]}",
+		portA, portA+portsPerService-1, a,
+		portB, portB+portsPerService-1, b)
 }
 
 // A trial is an experiment under one scheme. Its methods end it at the first error, as those of a test do.
@@ -34,10 +43,11 @@ type trial struct {
 	result *Result
 
 	lab     *lab.Lab
-	closers []func()
-	shaped  bool // fixed limits are in place
+	closers []func() // run in reverse order when the trial ends
+	shaped  bool     // fixed limits are in place
 }
 
+// An abort is the panic by which check ends a trial. run turns it back into an error.
 type abort struct{ error }
 
 func (t *trial) check(err error) {
@@ -46,6 +56,7 @@ func (t *trial) check(err error) {
 	}
 }
 
+// run calls measure, and then stops the traffic and removes the lab, however measure has ended.
 func (t *trial) run(measure func(*trial)) (err error) {
 	defer func() {
 		cause := recover()
@@ -65,27 +76,30 @@ func (t *trial) run(measure func(*trial)) (err error) {
 	return nil
 }
 
-// A setup says the same thing in the terms of each scheme.
+// A setup describes the wanted shares in the terms of each scheme.
 type setup struct {
-	policy  string
-	machine string // the part of the policy that hosts can keep alone; none if empty
-	limits  []limit
+	policy  string  // for Paper and Parley
+	machine string  // for EyeQ: the part of the policy that hosts can enforce alone; none if empty
+	limits  []limit // for TC and Meters
 }
 
-// tuned gives a topology, which is a flow mapping, some settings and those of the scheme.
+// tuned adds tuning settings, and those of the scheme, to a topology that is written as a YAML flow mapping.
 func (t *trial) tuned(topology string, settings ...string) document.File {
 	if t.scheme == Paper {
 		settings = append(settings, "fabric_period: 10s", "triggered_rounds: false")
 	}
-	return document.File{Name: "topology", Data: []byte(strings.Replace(topology, "{", "{tuning: {"+strings.Join(settings, ", ")+"}, ", 1))}
+	tuning := "tuning: {" + strings.Join(settings, ", ") + "}"
+	text := strings.Replace(topology, "{", "{"+tuning+", ", 1)
+	return document.File{Name: "topology", Data: []byte(text)}
 }
 
-// up builds the lab.
+// up builds the lab, and puts a setup in force.
 func (t *trial) up(topology string, s setup) {
 	t.say("building the lab")
 	files := []document.File{t.tuned(topology), {Name: "policy", Data: []byte(policyOf("", ""))}}
+	withoutParley := t.scheme == None || t.scheme == TC || t.scheme == Meters
 	var err error
-	t.lab, err = lab.Up(t.ctx, lab.Config{Name: "experiment", Files: files, Binary: t.Binary, Plain: t.scheme == None || t.scheme == TC || t.scheme == Meters})
+	t.lab, err = lab.Up(t.ctx, lab.Config{Name: "experiment", Files: files, Binary: t.Binary, Plain: withoutParley})
 	t.check(err)
 	t.set(s)
 	if t.scheme == Paper || t.scheme == Parley {
@@ -126,7 +140,7 @@ func (t *trial) wait(d time.Duration) {
 	}
 }
 
-// scaled returns a length of measuring, or a number of repeats, as the options make it.
+// scaled multiplies a duration or a count by Options.Length. The result is at least 1.
 func scaled[T ~int | ~int64](t *trial, n T) T { return max(T(float64(n)*t.Length), 1) }
 
 func (t *trial) figure(name string, value float64) {
@@ -135,56 +149,6 @@ func (t *trial) figure(name string, value float64) {
 
 func (t *trial) point(series string, x, y float64) {
 	t.result.Points = append(t.result.Points, Point{t.scheme, series, x, y})
-}
-
-func (t *trial) open(flows ...traffic.Flow) (probes []*traffic.Probe) {
-	for _, f := range flows {
-		probe, err := traffic.Open(t.lab, f)
-		t.check(err)
-		probes, t.closers = append(probes, probe), append(t.closers, probe.Close)
-	}
-	return probes
-}
-
-func (t *trial) send(active bool, probes ...*traffic.Probe) []*traffic.Probe {
-	for _, p := range probes {
-		t.check(p.Send(active))
-	}
-	return probes
-}
-
-func (t *trial) rpcs(size units.Size, flows ...traffic.Flow) *traffic.RPCs {
-	r, err := traffic.OpenRPCs(t.lab, size, flows...)
-	t.check(err)
-	t.closers = append(t.closers, r.Close)
-	return r
-}
-
-// rates lets the probes settle for 3 s, and returns what they get in the next 8.
-func (t *trial) rates(probes ...*traffic.Probe) []units.Rate {
-	t.say("measuring")
-	t.wait(3 * time.Second)
-	lap := traffic.Watch(probes...)
-	t.wait(scaled(t, 8*time.Second))
-	return lap()
-}
-
-// mesh returns a flow from each sender to each receiver, like the given one but for its port.
-func mesh(like traffic.Flow, senders, receivers []string) (flows []traffic.Flow) {
-	for _, like.From = range senders {
-		for _, like.To = range receivers {
-			flows = append(flows, like)
-		}
-		like.Port++
-	}
-	return flows
-}
-
-func names(format string, count int) (list []string) {
-	for i := range count {
-		list = append(list, fmt.Sprintf(format, i+1))
-	}
-	return list
 }
 
 func inMbit(r units.Rate) float64  { return float64(r) / float64(mbit) }

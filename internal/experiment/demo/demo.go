@@ -1,4 +1,9 @@
 // Package demo shows what Parley does for a shared uplink, with real traffic in a lab.
+//
+// A TCP flow with a guarantee competes with a UDP flood: first without Parley,
+// then with it, and then each sends alone. For each phase, the demo compares the
+// measured rates with what the policy promises. It needs root, and a machine
+// that is too slow for the uplink's rate measures less than is promised.
 package demo
 
 import (
@@ -53,6 +58,7 @@ type demo struct {
 	results []Result
 }
 
+// services and flows are parallel: each service sends one flow.
 var services = []string{"storage", "batch"}
 
 var flows = []traffic.Flow{
@@ -97,11 +103,16 @@ func Run(ctx context.Context, live io.Writer, phase time.Duration, uplink units.
 		return nil, err
 	}
 	fmt.Fprintf(live, "\nParley has started. Watch the dashboard at %s/, or try: parley explain batch --server %[1]s\n", d.lab.Client().Server)
-	err = cmp.Or(d.phase(ctx, "with Parley", true, true), d.phase(ctx, "storage idle", false, true), d.phase(ctx, "batch idle", true, false))
+	err = cmp.Or(
+		d.phase(ctx, "with Parley", true, true),
+		d.phase(ctx, "storage idle", false, true),
+		d.phase(ctx, "batch idle", true, false),
+	)
 	return d.results, err
 }
 
-// phase measures over its last two thirds.
+// phase runs the flows of the services that are active, and prints their rates each second.
+// Its result covers the last two thirds, when the rates have settled.
 func (d *demo) phase(ctx context.Context, name string, active ...bool) error {
 	for i, probe := range d.probes {
 		if err := cmp.Or(ctx.Err(), probe.Send(active[i])); err != nil {
@@ -109,23 +120,27 @@ func (d *demo) phase(ctx context.Context, name string, active ...bool) error {
 		}
 	}
 	fmt.Fprintf(d.live, "\n%s\n", name)
-	second, whole := traffic.Watch(d.probes...), traffic.Watch(d.probes...)
-	for elapsed, seconds := 1, int(d.length/time.Second); elapsed <= seconds; elapsed++ {
+	secondLap := traffic.Watch(d.probes...)
+	phaseLap := traffic.Watch(d.probes...)
+	seconds := int(d.length / time.Second)
+	for elapsed := 1; elapsed <= seconds; elapsed++ {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 		if elapsed == seconds/3 {
-			whole()
+			phaseLap() // discards the first third
 		}
-		rates := second()
-		fmt.Fprintf(d.live, "  storage %5.1f  batch %5.1f Mbit  |%-52s|\n", mbit(rates[0]), mbit(rates[1]), d.bar("#", rates[0])+d.bar(".", rates[1]))
+		rates := secondLap()
+		storage, batch := rates[0], rates[1]
+		bars := d.bar("#", storage) + d.bar(".", batch)
+		fmt.Fprintf(d.live, "  storage %5.1f  batch %5.1f Mbit  |%-52s|\n", mbit(storage), mbit(batch), bars)
 	}
-	return d.record(name, active, whole())
+	return d.record(name, active, phaseLap())
 }
 
-// record takes the promise from the policy, not from the controller under test.
+// record adds a phase's result. It computes the promised rates from the policy, not from the controller under test.
 func (d *demo) record(name string, active []bool, measured []units.Rate) error {
 	p, _, err := policy.Check(d.files...)
 	if err != nil {
@@ -133,7 +148,7 @@ func (d *demo) record(name string, active []bool, measured []units.Rate) error {
 	}
 	demands := make([]allocator.Demand, len(services))
 	for i, service := range services {
-		demands[i] = (allocator.Demand{Host: p.Topology.Host(flows[i].From), Service: p.Service(service)})
+		demands[i] = allocator.Demand{Host: p.Topology.Host(flows[i].From), Service: p.Service(service)}
 		if active[i] {
 			demands[i].Rate = units.Unlimited
 		}
@@ -149,7 +164,9 @@ func (d *demo) record(name string, active []bool, measured []units.Rate) error {
 
 func mbit(r units.Rate) float64 { return float64(r) / float64(units.Mbit) }
 
-// bar has 50 marks for the whole uplink.
+// bar draws a rate as a row of marks.
 func (d *demo) bar(mark string, r units.Rate) string {
-	return strings.Repeat(mark, int(mbit(r)/d.scale/2+0.5))
+	const mbitPerMark = 2 // before scaling, so the whole uplink has 50 marks
+	marks := mbit(r) / d.scale / mbitPerMark
+	return strings.Repeat(mark, int(marks+0.5))
 }

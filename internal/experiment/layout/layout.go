@@ -1,4 +1,8 @@
 // Package layout writes the topologies of experiments and tests.
+//
+// Each is a YAML flow mapping, so a caller can add a field after the first brace.
+// Nothing is validated here: a wrong rate, or a count too large for one byte of
+// an address, shows when the document is loaded.
 package layout
 
 import (
@@ -26,20 +30,25 @@ func FanIn(senders int, downlink, nic string) string {
 
 // LeafSpine has the hosts h1-1, h1-2 and so on. Rack n has the switch torN, whose port 50+s leads to port n of spineS.
 func LeafSpine(racks, hosts, spines int, link string) string {
-	var switches, links, list []string
+	const (
+		spineDPIDBase  = 1000 // above the racks' switches, whose DPIDs are their numbers
+		uplinkPortBase = 50   // above the hosts' ports
+	)
+	var switches, links, rackEntries []string
 	for s := 1; s <= spines; s++ {
-		switches = append(switches, fmt.Sprintf("{name: spine%d, dpid: %d}", s, 1000+s))
+		switches = append(switches, fmt.Sprintf("{name: spine%d, dpid: %d}", s, spineDPIDBase+s))
 	}
 	for r := 1; r <= racks; r++ {
 		switches = append(switches, fmt.Sprintf("{name: tor%d, dpid: %[1]d}", r))
 		for s := 1; s <= spines; s++ {
-			links = append(links, fmt.Sprintf(`{from: "tor%d:%d", to: "spine%d:%[1]d", rate: %[4]s}`, r, 50+s, s, link))
+			links = append(links, fmt.Sprintf(`{from: "tor%d:%d", to: "spine%d:%[1]d", rate: %[4]s}`, r, uplinkPortBase+s, s, link))
 		}
 		var members []string
 		for h := 1; h <= hosts; h++ {
 			members = append(members, fmt.Sprintf(`{name: h%d-%d, port: %[2]d, rate: 300Mbit, addresses: [10.0.%[1]d.%[2]d, "fd00::%[1]d:%[2]d"]}`, r, h))
 		}
-		list = append(list, fmt.Sprintf("{name: r%d, switch: tor%[1]d, hosts: [%s]}", r, strings.Join(members, ",")))
+		rackEntries = append(rackEntries, fmt.Sprintf("{name: r%d, switch: tor%[1]d, hosts: [%s]}", r, strings.Join(members, ",")))
 	}
-	return fmt.Sprintf("{kind: topology, version: 1, switches: [%s], links: [%s], racks: [%s]}", strings.Join(switches, ","), strings.Join(links, ","), strings.Join(list, ","))
+	return fmt.Sprintf("{kind: topology, version: 1, switches: [%s], links: [%s], racks: [%s]}",
+		strings.Join(switches, ","), strings.Join(links, ","), strings.Join(rackEntries, ","))
 }
