@@ -1,4 +1,8 @@
 // Package browsertest opens a page in headless Chromium, for tests.
+//
+// A test acts on a [Page] through CSS selectors, and waits for what it expects.
+// Any step that fails ends the test, and an error in the browser's console fails
+// it too. The program chromium must be installed.
 package browsertest
 
 import (
@@ -16,7 +20,10 @@ import (
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
 )
 
-// Page ends with its test, and fails it if the console has had an error.
+// browserTimeout bounds a page's whole life, so that a selector that finds nothing cannot hang its test.
+const browserTimeout = 3 * time.Minute
+
+// Page is a browser tab. It closes with its test, and fails that if the console has had an error.
 type Page struct {
 	t   *testing.T
 	ctx context.Context
@@ -26,20 +33,30 @@ type Page struct {
 func Open(t *testing.T, url string, width, height int64) Page {
 	t.Helper()
 	labtest.NeedPrograms(t, "chromium")
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.NoSandbox, chromedp.DisableGPU,
-		chromedp.Flag("no-proxy-server", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
-	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath("chromium"),
+		chromedp.NoSandbox,
+		chromedp.DisableGPU,
+		chromedp.Flag("no-proxy-server", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+	)
+	ctx, cancel := context.WithTimeout(context.Background(), browserTimeout)
 	ctx, endBrowser := chromedp.NewExecAllocator(ctx, options...)
 	ctx, endTab := chromedp.NewContext(ctx)
-	p, done := Page{t, ctx}, make(chan struct{})
+	p := Page{t, ctx}
 	t.Cleanup(cancel)
 	t.Cleanup(endBrowser)
 	p.do(chromedp.EmulateViewport(width, height))
 	messages := chromedp.Console(ctx)
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		for m, err := range messages {
-			if err == nil && m.Type == chromedp.ConsoleError && !strings.Contains(fmt.Sprint(m), "status of 401") {
+			if err != nil || m.Type != chromedp.ConsoleError {
+				continue
+			}
+			// A page that has no token yet is refused, and that is no fault of the page.
+			if !strings.Contains(fmt.Sprint(m), "status of 401") {
 				t.Errorf("in the console: %v", m)
 			}
 		}
@@ -112,7 +129,7 @@ func (p Page) Screenshot(name string) {
 	}
 }
 
-// Linger waits before each step, so that charts fill. It does nothing unless screenshots are taken.
+// Linger runs steps with a pause before each, so that charts fill. It skips the steps too, unless screenshots are taken.
 func (p Page) Linger(each time.Duration, steps ...func()) {
 	for _, step := range steps {
 		if os.Getenv("PARLEY_SCREENSHOTS") != "" {
