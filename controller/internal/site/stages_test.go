@@ -5,12 +5,14 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -111,4 +113,91 @@ func TestSharesOfTheFabricOutlastAPolicyThatNumbersServicesAnew(t *testing.T) {
 			t.Errorf("before the controllers have spoken again, %s gets %+v", o.Of.Name, got)
 		}
 	})
+}
+
+func TestAnAgentIsDistrustedOnlyAfterSomeSecondsAndThenForLong(t *testing.T) {
+	s := simulate(t)
+	halfSecond := func(seen units.Rate) (isDistrusted bool) {
+		s.agent(a, hungry)
+		s.agent(b, lane.Usage{})
+		s.Read(1, &Reading{At: s.now, Counted: true, Usage: lane.List{{ID: b, Usage: lane.Usage{Rate: seen}}}}, true)
+		isDistrusted = s.Step(s.now).Outcomes[0].Unshaped["h2"]
+		s.now = s.now.Add(time.Second / 2)
+		return isDistrusted
+	}
+	for i := range 70 {
+		seen := 150 * mbit
+		if i > 4 {
+			seen = 0
+		}
+		if got := halfSecond(seen); got != (4 <= i && i < 64) {
+			t.Fatalf("after %d half seconds, it is distrusted: %v", i, got)
+		}
+	}
+}
+
+func TestWhenALinkIsFull(t *testing.T) {
+	for _, tc := range []struct {
+		peakLoad float64
+		load     units.Rate
+		want     bool
+	}{{0.9, 94 * mbit, false}, {0.9, 96 * mbit, true}, {1, 100 * mbit, false}} {
+		d := demands{of: &topology.Rack{PeakLoad: tc.peakLoad}, capacity: (100 * mbit).Scale(tc.peakLoad), list: make([]allocator.Demand, 1), usage: []units.Rate{tc.load}}
+		if got := d.isFull(policy.TX); got != tc.want {
+			t.Errorf("%+v: %v", tc, got)
+		}
+	}
+}
+
+func TestAModestSenderUnderAFullFabricHasRoomAndASteadyMeter(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: a, fabric: {max: 16Mbit}}")
+	other := lane.ID{Host: "h2", Service: "a"}
+	for range 5 {
+		s.agent(a, hungry)
+		s.agent(other, lane.Usage{Rate: 7 * mbit})
+		s.second()
+	}
+	if grant, meter := s.last.Grants[other], s.last.Limits[other]; grant < 9*mbit || meter < 16*mbit {
+		t.Errorf("at 7Mbit, it has a grant of %v and a meter of %v", grant, meter)
+	}
+}
+
+func TestAStepThatIsALittleEarlyStillDividesTheFabric(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: a, fabric: {max: 10Mbit}}")
+	s.Step(start.Add(5 * time.Millisecond))
+	s.Step(start.Add(RoundPeriod))
+	if at := s.fabric.dividedAt; !at.Equal(start.Add(RoundPeriod)) {
+		t.Errorf("it was last divided after %v", at.Sub(start))
+	}
+}
+
+func TestATinyChangeInAClaimWaitsForThePeriod(t *testing.T) {
+	claim := func(rate units.Rate) []branchRate { return []branchRate{{rate: rate}} }
+	if !areNear(claim(1000*mbit), claim(1005*mbit)) || areNear(claim(1000*mbit), claim(1020*mbit)) {
+		t.Error("a hundredth should make the difference")
+	}
+}
+
+func TestASpineDropsTheMetersOfARackWhoseOwnerIsSilent(t *testing.T) {
+	s := simulate(t)
+	s.second()
+	s.plan.notices["r"] = &notice{at: s.now, requests: []meterRequest{{dpid: 2, receivers: []string{"h1"}}}}
+	for after, want := range map[time.Duration]int{59 * time.Second: 1, 61 * time.Second: 0} {
+		if got := s.plan.planFor(s.now.Add(after), s.network.switches[2], &s.schedule).Receivers; len(got) != want {
+			t.Errorf("after %v, it meters %d hosts", after, len(got))
+		}
+	}
+}
+
+func TestTheSpinesOfALargeSiteHoldNoStaticCaps(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: b, rack: {max: 5Mbit}}")
+	for hosts, want := range map[int]bool{1000: true, 1001: false} {
+		s.plan.hostCount = hosts
+		if got := s.plan.needsStaticCaps(s.policy.Topology.Host("h1")); got != want {
+			t.Errorf("with %d hosts: %v", hosts, got)
+		}
+	}
 }

@@ -3,6 +3,7 @@ package demand
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -61,5 +62,19 @@ func TestEachRuleOfTheEstimate(t *testing.T) {
 		if tc.got != tc.want {
 			t.Errorf("%s: %v Mbit/s, want %v", name, tc.got, tc.want)
 		}
+	}
+}
+
+func TestTheMeanOfABurstyLane(t *testing.T) {
+	swings := slices.Repeat([]float64{7, 13}, 10)
+	if got := after(0, 250*time.Millisecond, swings...); got < 9.5 || got > 10.6 {
+		t.Errorf("swings from 7 to 13 give %v", got)
+	}
+	// The jump adds to the jitter, and the new level could soon pass for one more swing around the old mean.
+	if got := after(0, 250*time.Millisecond, slices.Concat(swings, []float64{45, 45, 39, 51, 39, 51, 39, 51, 39, 51, 39, 51})...); got < 42 {
+		t.Errorf("swings around 45 give %v", got)
+	}
+	if got := after(0, time.Second, slices.Repeat([]float64{9.9, 10.1}, 10)...); got != 10.7 {
+		t.Errorf("a lane that is all but steady has %v, and too little room", got)
 	}
 }

@@ -108,3 +108,11 @@ func TestHungerInBurstsIsNotSustained(t *testing.T) {
 		}
 	}
 }
+
+func TestASmallFallOrARiseWithinTheNoiseIsNoJump(t *testing.T) {
+	for _, rates := range [][]int{{20, 20, 20, 17, 17, 17}, {2, 2, 2, 3, 3}} {
+		if _, jumps := feed(rates...); !slices.Equal(jumps, []int{0}) {
+			t.Errorf("%v jumps at %v", rates, jumps)
+		}
+	}
+}

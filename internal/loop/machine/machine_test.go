@@ -51,3 +51,10 @@ func TestTheIntervalScales(t *testing.T) {
 		}
 	}
 }
+
+func TestASlowMeterSamplesMoreDensely(t *testing.T) {
+	m := MeterFor(&agentpb.Tuning{SampleBytes: 10e3}, nil, mbit, 0)
+	if samples := mbit.Over(m.Interval) / m.Sample; samples < 16 {
+		t.Errorf("%d senders can hear from it in an interval", samples)
+	}
+}
