@@ -48,10 +48,16 @@ type Flow struct {
 	From, To, Service string
 	// UDP is the rate of a sender that ignores loss. If it is 0, the flow is like TCP, and wants all it can get.
 	UDP units.Rate
+	// Cubic makes a TCP flow behave as CUBIC does behind a long queue. Beside a flood its rate swings at first,
+	// and its standing backlog then takes up just the room that is left.
+	Cubic bool
 }
 
 // String returns text like "a h1>h2 tcp".
 func (f Flow) String() string {
+	if f.Cubic {
+		return fmt.Sprintf("%s %s>%s cubic", f.Service, f.From, f.To)
+	}
 	if f.UDP == 0 {
 		return fmt.Sprintf("%s %s>%s tcp", f.Service, f.From, f.To)
 	}

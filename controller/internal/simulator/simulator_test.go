@@ -96,7 +96,7 @@ services: [{name: a, match: {port: 1}, rack: {floor: 60Mbit}}]
 `
 
 var (
-	guaranteed = Flow{From: "h11", To: "h21", Service: "a"}
+	guaranteed = Flow{From: "h11", To: "h21", Service: "a", Cubic: true}
 	flood      = Flow{From: "h31", To: "h22", Service: "default", UDP: 150 * units.Mbit}
 )
 
@@ -111,13 +111,14 @@ func timeToKeep(rates []units.Rate, rate units.Rate) time.Duration {
 	return 0
 }
 
-// The flood's meter passes more than its rate until its bucket is empty, so the link is full.
-// TCP gets what is left, meets no limit of Parley's, and looks modest.
+// The flow gets what the flood leaves of the link, meets no limit of Parley's, and looks modest. The swings of its
+// start also make it look bursty, so that its estimate lags. Without the site's relieveSqueezed, it creeps for 3 to 5 s.
 func TestAGuaranteeIsReachedSoonBesideAFloodWithNoAgent(t *testing.T) {
 	for offset := range 20 {
 		idle := Phase{Length: 3*time.Second + time.Duration(offset)*step, Controllers: []string{"c"}, Agentless: []string{"h31"}}
 		busy := idle
-		busy.Length, busy.Flows = phaseLength, []Flow{guaranteed, flood}
+		busy.Length = phaseLength
+		busy.Flows = []Flow{guaranteed, flood}
 		s := Scenario{Documents: threeRacks, Phases: []Phase{idle, busy}}
 		result := run(t, s)
 		took := timeToKeep(result.Rates[1][guaranteed], 54*units.Mbit)

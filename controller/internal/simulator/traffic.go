@@ -17,6 +17,10 @@ const (
 	slowStartGrowth, calmGrowth = 4, 1.25
 )
 
+// cubicStart is the part of a link that a real CUBIC flow got in each of its first tenths
+// of a second, when it started together with a flood behind a queue of 500 kB.
+var cubicStart = [...]float64{0.27, 0.13, 0.01, 0.06, 0.14, 0.12}
+
 // A flow is a Flow in progress.
 type flow struct {
 	Flow
@@ -55,7 +59,11 @@ func (w *world) setFlows(wanted []Flow) {
 			w.flows = append(w.flows, before[i])
 			continue
 		}
-		w.flows = append(w.flows, &flow{Flow: next, from: w.hostByName[next.From], to: w.hostByName[next.To], service: w.policy.Service(next.Service), window: firstWindow})
+		f := &flow{Flow: next, from: w.hostByName[next.From], to: w.hostByName[next.To], service: w.policy.Service(next.Service), window: firstWindow}
+		if f.Cubic {
+			f.window = f.from.Rate
+		}
+		w.flows = append(w.flows, f)
 	}
 }
 
@@ -93,7 +101,13 @@ func (w *world) carryTraffic() {
 
 func (w *world) passUplinks(direction policy.Direction) {
 	for _, r := range w.policy.Topology.Racks {
-		drop(w.crossing(r, direction), r.LineRate())
+		flows := w.crossing(r, direction)
+		for _, f := range flows {
+			if f.Cubic {
+				f.yield(total(flows)-f.rate, r.LineRate())
+			}
+		}
+		drop(flows, r.LineRate())
 	}
 }
 
@@ -116,6 +130,8 @@ func pick(flows []*flow, wanted func(*flow) bool) (picked []*flow) {
 // adapt is TCP's congestion control. After loss it sends just what got through, so it looks modest at both ends.
 func (f *flow) adapt() {
 	switch {
+	case f.Cubic:
+		f.window = f.rate.Scale(slowStartGrowth)
 	case f.rate < f.sent:
 		f.hasHadLoss = true
 		f.window = max(f.rate, leastWindow)
@@ -124,6 +140,15 @@ func (f *flow) adapt() {
 	default:
 		f.window = max(f.sent.Scale(slowStartGrowth), leastWindow)
 	}
+}
+
+// yield has a Cubic flow take what the others leave of a link. At its start, it takes what a real one did.
+func (f *flow) yield(others, link units.Rate) {
+	most := max(link-min(others, link), leastWindow)
+	if tenth := len(f.sentFromRack) / 2; tenth < len(cubicStart) && others > 0 {
+		most = link.Scale(cubicStart[tenth])
+	}
+	f.rate = min(f.rate, most)
 }
 
 func total(flows []*flow) (sum units.Rate) {
