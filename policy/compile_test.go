@@ -25,6 +25,8 @@ func fieldHolds(key, value string, p packettest.Packet) bool {
 		first, _ := strconv.Atoi(ends[0])
 		last, _ := strconv.Atoi(ends[len(ends)-1])
 		return first <= port && port <= last
+	case "ack":
+		return value == fmt.Sprint(p.IsACK)
 	case "address", "peer":
 		addr := map[string]netip.Addr{"address": p.Source, "peer": p.Destination}[key]
 		prefix, _ := netip.ParsePrefix(value)

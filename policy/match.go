@@ -9,7 +9,17 @@ type Match struct {
 	// A port with no Protocol means TCP and UDP.
 	LocalPort, PeerPort PortRange
 	Protocol, DSCP      Code
+	ACK                 ACKs
 }
+
+// ACKs says whether a Match takes the TCP segments that only acknowledge.
+type ACKs uint8
+
+// The zero value takes those and all other packets.
+const (
+	OnlyACKs ACKs = 1 + iota // its Match has the Protocol TCP
+	NoACKs
+)
 
 // PortRange is the ports from First to Last. The zero value means any packet.
 type PortRange struct{ First, Last uint16 }
@@ -41,6 +51,8 @@ func (m Match) Protocols() []uint8 {
 	return nil
 }
 
+func (m Match) takesTCP() bool { return !m.Protocol.IsSet || m.Protocol.Value == tcp }
+
 func (m Match) hasPorts() bool { return m.LocalPort.IsSet() || m.PeerPort.IsSet() }
 
 // takesProtocolOf reports whether the protocol that other states, if any, is
@@ -61,8 +73,12 @@ func (m Match) Intersect(other Match) (Match, bool) {
 		Peer:      narrow(m.Peer, other.Peer, &ok, narrowPrefix),
 		LocalPort: narrow(m.LocalPort, other.LocalPort, &ok, narrowPorts),
 		PeerPort:  narrow(m.PeerPort, other.PeerPort, &ok, narrowPorts),
-		Protocol:  narrow(m.Protocol, other.Protocol, &ok, narrowCode),
-		DSCP:      narrow(m.DSCP, other.DSCP, &ok, narrowCode),
+		Protocol:  narrow(m.Protocol, other.Protocol, &ok, narrowEqual),
+		DSCP:      narrow(m.DSCP, other.DSCP, &ok, narrowEqual),
+		ACK:       narrow(m.ACK, other.ACK, &ok, narrowEqual),
+	}
+	if both.ACK == NoACKs && !both.takesTCP() {
+		both.ACK = 0 // it leaves nothing out
 	}
 	return both, ok && both.isOneFamily()
 }
@@ -98,4 +114,4 @@ func narrowPorts(a, b PortRange) (PortRange, bool) {
 	return r, r.First <= r.Last
 }
 
-func narrowCode(a, b Code) (Code, bool) { return a, a == b }
+func narrowEqual[T comparable](a, b T) (T, bool) { return a, a == b }

@@ -17,7 +17,7 @@ type statedRule struct {
 // readRule reads one item of a "match" list. "port" makes two Matches of it,
 // one for each side.
 func readRule(v strict.Value) []Match {
-	f := v.Fields("address", "peer", "port", "local_port", "peer_port", "protocol", "dscp")
+	f := v.Fields("address", "peer", "port", "local_port", "peer_port", "protocol", "dscp", "ack")
 	field := func(key string) strict.Value { return f.NotNull(key, "leave it out to match any") }
 	var m Match
 	m.Address, _ = strict.Scalar(field("address"), strict.Prefix)
@@ -27,6 +27,7 @@ func readRule(v strict.Value) []Match {
 	m.Protocol = readCode(field("protocol"), strict.Protocol)
 	m.DSCP = readCode(field("dscp"), strict.DSCP)
 	eitherPort, _ := strict.Scalar(field("port"), parsePorts)
+	m.readACK(field("ack"))
 
 	if !m.isOneFamily() {
 		v.Refuse("the rule can never match: of address and peer, one is IPv4 and one IPv6")
@@ -45,6 +46,21 @@ func readRule(v strict.Value) []Match {
 		}
 	}
 	return sides
+}
+
+// readACK comes after the protocol is read.
+func (m *Match) readACK(v strict.Value) {
+	isACK, isStated := strict.Scalar(v, strict.Bool)
+	switch {
+	case !isStated:
+	case isACK && !m.takesTCP():
+		v.Refuse("the rule can never match: only tcp has ACKs")
+	case isACK:
+		m.ACK = OnlyACKs
+		m.Protocol = Code{Value: tcp, IsSet: true}
+	case m.takesTCP():
+		m.ACK = NoACKs
+	}
 }
 
 func protocolHasPorts(protocol uint8) bool {

@@ -91,7 +91,9 @@ type Report struct {
 	// Not set if there is nothing to tell.
 	Health *Health `protobuf:"bytes,10,opt,name=health,proto3" json:"health,omitempty"`
 	// One for each rate, or none if all are false: whether the lane is hungry all the time, not just in bursts.
-	Sustained     []bool `protobuf:"varint,11,rep,packed,name=sustained,proto3" json:"sustained,omitempty"`
+	Sustained []bool `protobuf:"varint,11,rep,packed,name=sustained,proto3" json:"sustained,omitempty"`
+	// One for each rate, or none if all are 0: what an rx lane's queues drop. That has crossed the links, and is not in the rate.
+	DroppedBps    []int64 `protobuf:"varint,12,rep,packed,name=dropped_bps,json=droppedBps,proto3" json:"dropped_bps,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -203,6 +205,13 @@ func (x *Report) GetSustained() []bool {
 	return nil
 }
 
+func (x *Report) GetDroppedBps() []int64 {
+	if x != nil {
+		return x.DroppedBps
+	}
+	return nil
+}
+
 // Health is what an agent that is shaping has found wrong on its host, or what may explain a limit that does not hold.
 type Health struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -213,7 +222,7 @@ type Health struct {
 	UnseenTraffic string `protobuf:"bytes,3,opt,name=unseen_traffic,json=unseenTraffic,proto3" json:"unseen_traffic,omitempty"`
 	// Why feedback does not leave the host.
 	FeedbackProblem string `protobuf:"bytes,4,opt,name=feedback_problem,json=feedbackProblem,proto3" json:"feedback_problem,omitempty"`
-	// The services that receive the most from addresses that no topology lists.
+	// The services for which the most arrives from addresses that no topology lists.
 	Unlisted      []*Unlisted `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -284,11 +293,12 @@ func (x *Health) GetUnlisted() []*Unlisted {
 	return nil
 }
 
-// Unlisted is what a leaf service receives from senders that get no feedback.
+// Unlisted is what arrives for a leaf service from senders that get no feedback.
 type Unlisted struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Service string                 `protobuf:"bytes,1,opt,name=service,proto3" json:"service,omitempty"`
-	RateBps int64                  `protobuf:"varint,2,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
+	// Before any queue drops it.
+	RateBps int64 `protobuf:"varint,2,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
 	// One of their addresses, most likely that of a heavy sender.
 	Address       string `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -586,7 +596,9 @@ type Config struct {
 	// The agent counts, and neither shapes nor sends feedback.
 	ObserveOnly bool `protobuf:"varint,12,opt,name=observe_only,json=observeOnly,proto3" json:"observe_only,omitempty"`
 	// The host's rate in the topology. A bond whose working members carry less has less capacity.
-	RateBps       int64 `protobuf:"varint,13,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
+	RateBps int64 `protobuf:"varint,13,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
+	// How many hosts the rack has.
+	RackSize      uint32 `protobuf:"varint,14,opt,name=rack_size,json=rackSize,proto3" json:"rack_size,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -708,6 +720,13 @@ func (x *Config) GetObserveOnly() bool {
 func (x *Config) GetRateBps() int64 {
 	if x != nil {
 		return x.RateBps
+	}
+	return 0
+}
+
+func (x *Config) GetRackSize() uint32 {
+	if x != nil {
+		return x.RackSize
 	}
 	return 0
 }
@@ -894,8 +913,10 @@ type Share struct {
 	// The lowest max on its way, for all its traffic and for what crosses racks.
 	CeilingBps          int64 `protobuf:"varint,4,opt,name=ceiling_bps,json=ceilingBps,proto3" json:"ceiling_bps,omitempty"`
 	CrossRackCeilingBps int64 `protobuf:"varint,5,opt,name=cross_rack_ceiling_bps,json=crossRackCeilingBps,proto3" json:"cross_rack_ceiling_bps,omitempty"`
-	unknownFields       protoimpl.UnknownFields
-	sizeCache           protoimpl.SizeCache
+	// Its guarantee on the rack's link, or else that of the nearest service above it that has one.
+	RackGuaranteeBps int64 `protobuf:"varint,6,opt,name=rack_guarantee_bps,json=rackGuaranteeBps,proto3" json:"rack_guarantee_bps,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Share) Reset() {
@@ -963,6 +984,13 @@ func (x *Share) GetCrossRackCeilingBps() int64 {
 	return 0
 }
 
+func (x *Share) GetRackGuaranteeBps() int64 {
+	if x != nil {
+		return x.RackGuaranteeBps
+	}
+	return 0
+}
+
 // Rule is seen from the host. A field that is not set matches all.
 type Rule struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -970,10 +998,13 @@ type Rule struct {
 	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
 	Peer    string                 `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
 	// With no protocol, a port means TCP and UDP.
-	LocalPort     *PortRange `protobuf:"bytes,4,opt,name=local_port,json=localPort,proto3" json:"local_port,omitempty"`
-	PeerPort      *PortRange `protobuf:"bytes,5,opt,name=peer_port,json=peerPort,proto3" json:"peer_port,omitempty"`
-	Protocol      *uint32    `protobuf:"varint,6,opt,name=protocol,proto3,oneof" json:"protocol,omitempty"`
-	Dscp          *uint32    `protobuf:"varint,7,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
+	LocalPort *PortRange `protobuf:"bytes,4,opt,name=local_port,json=localPort,proto3" json:"local_port,omitempty"`
+	PeerPort  *PortRange `protobuf:"bytes,5,opt,name=peer_port,json=peerPort,proto3" json:"peer_port,omitempty"`
+	Protocol  *uint32    `protobuf:"varint,6,opt,name=protocol,proto3,oneof" json:"protocol,omitempty"`
+	Dscp      *uint32    `protobuf:"varint,7,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
+	// True takes only the TCP segments that just acknowledge, and false all other packets. A rule
+	// with true has the reserved protocol 255, so that it takes nothing at an agent that lacks this field.
+	Ack           *bool `protobuf:"varint,8,opt,name=ack,proto3,oneof" json:"ack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1057,6 +1088,13 @@ func (x *Rule) GetDscp() uint32 {
 	return 0
 }
 
+func (x *Rule) GetAck() bool {
+	if x != nil && x.Ack != nil {
+		return *x.Ack
+	}
+	return false
+}
+
 type PortRange struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	First         uint32                 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
@@ -1113,7 +1151,7 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\xe3\x02\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\x84\x03\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
@@ -1126,7 +1164,9 @@ const file_agent_proto_rawDesc = "" +
 	"\x06hungry\x18\t \x03(\bR\x06hungry\x12/\n" +
 	"\x06health\x18\n" +
 	" \x01(\v2\x17.parley.agent.v1.HealthR\x06health\x12\x1c\n" +
-	"\tsustained\x18\v \x03(\bR\tsustained\"\xdb\x01\n" +
+	"\tsustained\x18\v \x03(\bR\tsustained\x12\x1f\n" +
+	"\vdropped_bps\x18\f \x03(\x03R\n" +
+	"droppedBps\"\xdb\x01\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
@@ -1151,7 +1191,7 @@ const file_agent_proto_rawDesc = "" +
 	"\vcontrollers\x18\a \x03(\tR\vcontrollers\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\x85\x04\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xa2\x04\n" +
 	"\x06Config\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12\x1b\n" +
 	"\tnoise_bps\x18\x02 \x01(\x03R\bnoiseBps\x124\n" +
@@ -1167,7 +1207,8 @@ const file_agent_proto_rawDesc = "" +
 	" \x01(\x01R\vleastWeight\x12/\n" +
 	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\x12!\n" +
 	"\fobserve_only\x18\f \x01(\bR\vobserveOnly\x12\x19\n" +
-	"\brate_bps\x18\r \x01(\x03R\arateBps\"\xe2\x01\n" +
+	"\brate_bps\x18\r \x01(\x03R\arateBps\x12\x1b\n" +
+	"\track_size\x18\x0e \x01(\rR\brackSize\"\xe2\x01\n" +
 	"\x06Tuning\x12\x14\n" +
 	"\x05alpha\x18\x01 \x01(\x01R\x05alpha\x12*\n" +
 	"\x11meter_interval_ns\x18\x02 \x01(\x03R\x0fmeterIntervalNs\x12!\n" +
@@ -1182,14 +1223,15 @@ const file_agent_proto_rawDesc = "" +
 	"burstBytes\x12&\n" +
 	"\x02tx\x18\x04 \x01(\v2\x16.parley.agent.v1.ShareR\x02tx\x12&\n" +
 	"\x02rx\x18\x05 \x01(\v2\x16.parley.agent.v1.ShareR\x02rx\x12*\n" +
-	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\xb0\x01\n" +
+	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\xde\x01\n" +
 	"\x05Share\x12#\n" +
 	"\rguarantee_bps\x18\x01 \x01(\x03R\fguaranteeBps\x12\x14\n" +
 	"\x05floor\x18\x02 \x01(\bR\x05floor\x12\x16\n" +
 	"\x06weight\x18\x03 \x01(\x01R\x06weight\x12\x1f\n" +
 	"\vceiling_bps\x18\x04 \x01(\x03R\n" +
 	"ceilingBps\x123\n" +
-	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\"\x92\x02\n" +
+	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\x12,\n" +
+	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\"\xb1\x02\n" +
 	"\x04Rule\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -1198,9 +1240,11 @@ const file_agent_proto_rawDesc = "" +
 	"local_port\x18\x04 \x01(\v2\x1a.parley.agent.v1.PortRangeR\tlocalPort\x127\n" +
 	"\tpeer_port\x18\x05 \x01(\v2\x1a.parley.agent.v1.PortRangeR\bpeerPort\x12\x1f\n" +
 	"\bprotocol\x18\x06 \x01(\rH\x00R\bprotocol\x88\x01\x01\x12\x17\n" +
-	"\x04dscp\x18\a \x01(\rH\x01R\x04dscp\x88\x01\x01B\v\n" +
+	"\x04dscp\x18\a \x01(\rH\x01R\x04dscp\x88\x01\x01\x12\x15\n" +
+	"\x03ack\x18\b \x01(\bH\x02R\x03ack\x88\x01\x01B\v\n" +
 	"\t_protocolB\a\n" +
-	"\x05_dscp\"5\n" +
+	"\x05_dscpB\x06\n" +
+	"\x04_ack\"5\n" +
 	"\tPortRange\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\rR\x05first\x12\x12\n" +
 	"\x04last\x18\x02 \x01(\rR\x04last*/\n" +

@@ -13,6 +13,7 @@ type Packet struct {
 	Source, Destination         netip.Addr
 	Protocol, DSCP              uint8
 	SourcePort, DestinationPort uint16 // 0 if the protocol has none
+	IsACK                       bool   // it is a TCP segment that only acknowledges
 }
 
 // Matches reports whether m takes the packet at its sender.
@@ -22,11 +23,13 @@ func (p Packet) Matches(m policy.Match) bool {
 	return within(m.Address, p.Source) && within(m.Peer, p.Destination) &&
 		between(m.LocalPort, p.SourcePort) && between(m.PeerPort, p.DestinationPort) &&
 		(m.Protocols() == nil || slices.Contains(m.Protocols(), p.Protocol)) &&
-		(!m.DSCP.IsSet || m.DSCP.Value == p.DSCP)
+		(!m.DSCP.IsSet || m.DSCP.Value == p.DSCP) &&
+		(m.ACK == 0 || p.IsACK == (m.ACK == policy.OnlyACKs))
 }
 
 // Reversed swaps the two ends. The result matches what the packet does at its receiver.
 func (p Packet) Reversed() Packet {
-	p.Source, p.Destination, p.SourcePort, p.DestinationPort = p.Destination, p.Source, p.DestinationPort, p.SourcePort
+	p.Source, p.Destination = p.Destination, p.Source
+	p.SourcePort, p.DestinationPort = p.DestinationPort, p.SourcePort
 	return p
 }

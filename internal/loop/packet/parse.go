@@ -11,10 +11,14 @@ import (
 	"github.com/parley-sdn/parley/topology"
 )
 
-// Parse reads text like "tcp 10.0.1.1:40000 > h21:5201 dscp ef". A host's name stands
-// for its first address of the other end's family. Ports, the arrow and the DSCP may be left out.
+// Parse reads text like "tcp 10.0.1.1:40000 > h21:5201 dscp ef ack". A host's name stands for its
+// first address of the other end's family. Ports, the arrow, the DSCP and "ack" may be left out.
 func Parse(text string, t *topology.Topology) (p Packet, err error) {
 	words := strings.Fields(strings.NewReplacer("->", " ", ">", " ", "=", " ").Replace(text))
+	if len(words) > 3 && strings.EqualFold(words[len(words)-1], "ack") {
+		p.IsACK = true
+		words = words[:len(words)-1]
+	}
 	if len(words) == 5 && strings.EqualFold(words[3], "dscp") {
 		p.DSCP, err = strict.DSCP(words[4])
 	} else if len(words) != 3 {
@@ -28,9 +32,15 @@ func Parse(text string, t *topology.Topology) (p Packet, err error) {
 	if err := errors.Join(err, errs[0], errs[1], errs[2]); err != nil {
 		return p, err
 	}
-	for _, p.Source = range sources {
-		for _, p.Destination = range destinations {
-			if p.Source.Is4() == p.Destination.Is4() {
+	const tcp = 6
+	if p.IsACK && p.Protocol != tcp {
+		return p, fmt.Errorf("%q is not a packet: only tcp has ACKs", text)
+	}
+	for _, source := range sources {
+		for _, destination := range destinations {
+			if source.Is4() == destination.Is4() {
+				p.Source = source
+				p.Destination = destination
 				return p, nil
 			}
 		}
@@ -39,12 +49,13 @@ func Parse(text string, t *topology.Topology) (p Packet, err error) {
 }
 
 func parseEnd(text string, t *topology.Topology) (addresses []netip.Addr, port uint16, err error) {
-	if name, digits, hasPort := net.SplitHostPort(text); hasPort == nil {
+	if name, digits, splitErr := net.SplitHostPort(text); splitErr == nil {
 		number, err := strict.Between(1, 65535)(digits)
 		if err != nil {
 			return nil, 0, fmt.Errorf("the port of %q: %w", text, err)
 		}
-		text, port = name, uint16(number)
+		text = name
+		port = uint16(number)
 	}
 	if a, err := netip.ParseAddr(text); err == nil {
 		return []netip.Addr{a.Unmap().WithZone("")}, port, nil

@@ -24,6 +24,11 @@ var be = binary.BigEndian
 // Frames returns the packet as one Ethernet frame, or as two fragments.
 func (p Packet) Frames(d Dress) [][]byte {
 	transport := append(be.AppendUint16(be.AppendUint16(nil, p.SourcePort), p.DestinationPort), make([]byte, 28)...)
+	if p.IsACK {
+		const headerWords, ackFlag = 8, 0x10
+		transport[12] = headerWords << 4
+		transport[13] = ackFlag
+	}
 	if !d.Fragmented {
 		return [][]byte{p.frame(d, 0, false, transport)}
 	}

@@ -35,5 +35,6 @@ var Packets = rapid.Custom(func(t *rapid.T) Packet {
 		ports := rapid.SampledFrom([]uint16{1, 79, 80, 81, 999, 1000, 1023, 1024, 2000, 2001, 65535})
 		p.SourcePort, p.DestinationPort = ports.Draw(t, "source port"), ports.Draw(t, "destination port")
 	}
+	p.IsACK = p.Protocol == 6 && rapid.Bool().Draw(t, "ack")
 	return p
 })

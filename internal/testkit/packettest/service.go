@@ -40,11 +40,14 @@ var rules = rapid.Custom(func(t *rapid.T) map[string]string {
 		values []string
 	}{
 		{"address", prefixes}, {"peer", prefixes}, {"port", ports}, {"local_port", ports}, {"peer_port", ports},
-		{"protocol", []string{"6", "17", "132"}}, {"dscp", []string{"0", "46"}},
+		{"protocol", []string{"6", "17", "132"}}, {"dscp", []string{"0", "46"}}, {"ack", []string{"true", "false"}},
 	}
 	rule := map[string]string{}
 	for _, f := range rapid.SliceOfN(rapid.SampledFrom(fields), 1, 3).Draw(t, "fields") {
 		rule[f.key] = rapid.SampledFrom(f.values).Draw(t, f.key)
+	}
+	if rule["ack"] == "true" && rule["protocol"] != "" {
+		rule["protocol"] = "6"
 	}
 	return rule
 })

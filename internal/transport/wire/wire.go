@@ -100,11 +100,21 @@ func FromRule(r policy.Rule) *agentpb.Rule {
 		}
 		return proto.Uint32(uint32(c.Value))
 	}
-	return &agentpb.Rule{
+	encoded := &agentpb.Rule{
 		Service: r.Service.Path, Address: prefix(r.Address), Peer: prefix(r.Peer),
 		LocalPort: ports(r.LocalPort), PeerPort: ports(r.PeerPort), Protocol: code(r.Protocol), Dscp: code(r.DSCP),
 	}
+	if r.ACK != 0 {
+		encoded.Ack = new(r.ACK == policy.OnlyACKs)
+	}
+	if r.ACK == policy.OnlyACKs {
+		encoded.Protocol = new(uint32(reservedProtocol))
+	}
+	return encoded
 }
+
+// The IP protocol of a rule for ACKs, as it is meant and as it is sent.
+const tcp, reservedProtocol = 6, 255
 
 // ToMatch decodes what a rule matches.
 func ToMatch(r *agentpb.Rule) (policy.Match, error) {
@@ -115,6 +125,12 @@ func ToMatch(r *agentpb.Rule) (policy.Match, error) {
 		LocalPort: ports(r.GetLocalPort()), PeerPort: ports(r.GetPeerPort()),
 		Protocol: policy.Code{Value: uint8(r.GetProtocol()), IsSet: r.Protocol != nil},
 		DSCP:     policy.Code{Value: uint8(r.GetDscp()), IsSet: r.Dscp != nil},
+	}
+	if r.GetAck() {
+		m.ACK = policy.OnlyACKs
+		m.Protocol.Value = tcp
+	} else if r.Ack != nil {
+		m.ACK = policy.NoACKs
 	}
 	err := errors.Join(m.Address.UnmarshalText([]byte(r.GetAddress())), m.Peer.UnmarshalText([]byte(r.GetPeer())))
 	return m, err
