@@ -33,7 +33,7 @@ groups:
         for: 1m
         labels: {severity: page}
         annotations:
-          summary: "The agent at {{ $labels.instance }} cannot send feedback, so its rx limits may not hold"
+          summary: "The agent at {{ $labels.instance }} cannot send feedback, so its rx limits drop packets instead of slowing senders"
           description: "Run: parley status"
       # The rules above tell more of over_limit and under_guarantee.
       - alert: ParleyCritical

@@ -1,6 +1,12 @@
-// Package hostagent is the machine shaper. It shapes what a host sends, with an
-// eBPF classifier and an HTB tree, and meters what it receives, slowing the
-// senders by feedback. A controller streams it the policy and the grants.
+// Package hostagent is the agent that enforces a policy on one host.
+//
+// Its eBPF programs charge each packet to a service. Traffic within its limits goes on at once, and
+// the rest waits in HTB classes on a private pair of devices. The agent holds what the host receives
+// to its limits by feedback to the senders' agents, and by such queues where feedback does not reach.
+// A controller streams it the policy, and grants for what the rack and the fabric allow.
+//
+// The controller may be away, the interface may change, and other tools may displace the programs. The
+// agent then goes on sharing its machine, repairs what it can, and reports what it cannot.
 package hostagent
 
 import (
@@ -40,7 +46,7 @@ type Config struct {
 	TLS *tls.Config
 	// Insecure lets controllers send an agent with no TLS on to an address beyond loopback.
 	Insecure bool
-	// ReplaceQdisc lets the agent replace a root qdisc that someone configured.
+	// ReplaceQdisc has no effect: an agent leaves the root qdisc as it is.
 	ReplaceQdisc bool
 	// KeepTrying makes an agent that cannot start wait until it can. It logs each cause once, and tells it to the controller.
 	KeepTrying bool
@@ -130,7 +136,7 @@ func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err
 	a.monitor = newMonitor(c.Log, d, a.feedbackSender)
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.feedbackSender.answer) })
+	group.Go(func() error { return a.shaper.Datapath.Samples(ctx, a.feedbackSender.tell) })
 	group.Go(func() error { return a.shaper.Datapath.Feedback(ctx, a.listen) })
 	disconnect := a.controller.start(ctx)
 	defer disconnect()
@@ -142,8 +148,16 @@ func (a *agent) run(ctx context.Context) error {
 	ticker := time.NewTicker(a.period)
 	defer ticker.Stop()
 	a.tick(time.Now())
+	always := make(chan struct{})
+	close(always)
 	for !a.device.isWrong {
+		var work <-chan struct{}
+		if a.shaper.HasWork() {
+			work = always
+		}
 		select {
+		case <-work:
+			a.shaper.Work()
 		case m := <-a.heard:
 			a.shaper.Hear(time.Now(), m)
 		case update := <-a.controller.updates:
@@ -172,9 +186,16 @@ func (a *agent) listen(data []byte) {
 		return
 	}
 	a.accepted.Add(1)
-	select {
-	case a.heard <- m:
+	a.shaper.Datapath.NotePeer(m.Packet.Destination, m.Service == feedback.Answer)
+	switch m.Service {
+	case feedback.Answer:
+	case feedback.Greeting:
+		a.feedbackSender.answer(m)
 	default:
+		select {
+		case a.heard <- m:
+		default:
+		}
 	}
 }
 
@@ -230,7 +251,7 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	usage, jumped, err := a.shaper.Tick(now)
 	if a.shaper.Repairs > repairs {
 		a.repairLog.Do(func() {
-			a.log.Warn("the interface, its qdisc or a program had gone, or another program had got ahead; it is shaped anew", "times", a.shaper.Repairs)
+			a.log.Warn("a device, a qdisc or a program had gone, or another program had got ahead; it is shaped anew", "times", a.shaper.Repairs)
 		})
 	}
 	if granted && !a.shaper.IsGranted() {
@@ -239,7 +260,7 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	if err = cmp.Or(a.refusal, err); errors.Is(err, shaper.ErrStarting) {
 		return &agentpb.Report{}, false
 	} else if err != nil {
-		return &agentpb.Report{Problem: withRemedy(err).Error()}, false
+		return &agentpb.Report{Problem: err.Error()}, false
 	}
 	a.waits = a.waits.After(a.period, a.shaper.Config(), usage)
 	return wire.FromUsage(usage), jumped

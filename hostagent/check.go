@@ -19,8 +19,8 @@ import (
 // testedKernels are those on which the tests pass real traffic through an agent.
 var testedKernels = []string{"6.1", "6.12", "6.18"}
 
-// Check tells what this machine has and lacks for an agent with the Config's interface
-// and ReplaceQdisc. It changes nothing, though the kernel may load modules for it.
+// Check tells what this machine has and lacks for an agent with the Config's
+// interface. It changes nothing, though the kernel may load modules for it.
 func Check(c Config) []api.Check {
 	rights := checkRights()
 	checks := []api.Check{checkKernel(kernelRelease()), rights}
@@ -44,8 +44,8 @@ func Check(c Config) []api.Check {
 
 	checks = append(checks, checkInterface(host, choice)...)
 	if rights.State != api.CheckLacking {
-		qdiscs := doctor.Of("qdiscs", device.CheckQdiscs(), "the kernel has sch_htb and sch_tbf", "install the kernel's modules, and remove any block on them from /etc/modprobe.d")
-		checks = append(checks, qdiscs, checkHooks(device), checkClaim(device, choice.Name, c.ReplaceQdisc))
+		qdiscs := doctor.Of("qdiscs", device.CheckQdiscs(), "the kernel has sch_htb, sch_tbf and veth", "install the kernel's modules, and remove any block on them from /etc/modprobe.d")
+		checks = append(checks, qdiscs, checkHooks(device), checkRoot(device, choice.Name))
 	}
 	return checks
 }
@@ -143,18 +143,16 @@ func tryClsact() error {
 		return err
 	}
 	defer loopback.Close()
-	return loopback.Yield()
+	return loopback.PrepareHooks()
 }
 
-func checkClaim(device *tc.Device, name string, replace bool) api.Check {
-	err := device.CheckClaim(replace)
+func checkRoot(device *tc.Device, name string) api.Check {
+	err := device.CheckHooks()
 	switch {
-	case errors.Is(err, tc.ErrForeignRoot):
-		return doctor.Lacking("root", err.Error(), "give the agent --replace-qdisc, or remove that qdisc")
 	case err != nil:
 		return doctor.Lacking("root", err.Error(), fmt.Sprintf(`"tc qdisc show dev %s" lists its qdiscs`, name))
 	case device.IsUntouched():
-		return doctor.OK("root", "an agent may put its root qdisc on "+name)
+		return doctor.OK("root", "an agent would leave the qdiscs of "+name+" as they are")
 	case errors.Is(shaper.CheckIdle(name), datapath.ErrRunning):
 		return doctor.OK("root", "an agent is running on "+name)
 	}

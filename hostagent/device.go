@@ -2,7 +2,6 @@ package hostagent
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
@@ -10,7 +9,6 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 )
 
 // errWrongDevice ends the work on a device that no longer carries all of the host's traffic.
@@ -47,9 +45,9 @@ func openDevice(c Config, host *nic.Host, shapedBefore []string) (*device, error
 			return nil, err
 		}
 	}
-	s, err := shaper.Open(choice.Name, c.ReplaceQdisc)
+	s, err := shaper.Open(choice.Name)
 	if err != nil {
-		return nil, withRemedy(err)
+		return nil, err
 	}
 	if len(choice.Passed) > 0 {
 		c.Log.Info("chose the device that carries all the traffic", "interface", choice.Name, "why", strings.Join(choice.Reasons, ", and "))
@@ -61,13 +59,6 @@ func openDevice(c Config, host *nic.Host, shapedBefore []string) (*device, error
 		}
 	}
 	return d, nil
-}
-
-func withRemedy(err error) error {
-	if errors.Is(err, tc.ErrForeignRoot) {
-		return fmt.Errorf("%w; use --replace-qdisc to replace it", err)
-	}
-	return err
 }
 
 // cleanLeftovers is for when the device itself is shaped, so that there is no moment with no policy.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +17,7 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/units"
 )
 
 // A clock tells the site's time, which is the controller's. It is safe for concurrent use.
@@ -44,7 +47,9 @@ type feedbackSender struct {
 	lastAttempt atomic.Pointer[attempt] // since the monitor took it: the last that failed, or else the first
 	hostFacts   atomic.Pointer[hostFacts]
 	delay       atomic.Int64 // the usual age of a sample
-	stamp       int64
+
+	sending sync.Mutex // keeps the messages in the order of their stamps
+	stamp   int64
 }
 
 // An attempt is one message of feedback.
@@ -89,29 +94,49 @@ func (f *feedbackSender) refreshRoutes() { _ = f.router.Refresh(f.hostFacts.Load
 // roundTrip takes the sender's agent to be as slow as this one, and the network no slower than both.
 func (f *feedbackSender) roundTrip() time.Duration { return 4 * time.Duration(f.delay.Load()) }
 
-func (f *feedbackSender) answer(s datapath.Sample) {
+// tell sends a sampled packet's sender its rate, or a greeting.
+func (f *feedbackSender) tell(s datapath.Sample) {
 	const longestDelay = time.Millisecond // so that one stall does not slow the meters for long
-	f.delay.Add((int64(min(s.Age, longestDelay)) - f.delay.Load()) / 16)
+	const averagedOver = 16
+	f.delay.Add((int64(min(s.Age, longestDelay)) - f.delay.Load()) / averagedOver)
+	f.sendAbout(s)
+}
 
-	id := f.hostFacts.Load()
+// answer returns a greeting, if that is about an address for which this agent heeds feedback.
+func (f *feedbackSender) answer(greeting feedback.Message) {
+	isOwn := func(p netip.Prefix) bool { return p.Contains(greeting.Packet.Source) }
+	if slices.ContainsFunc(f.hostFacts.Load().prefixes, isOwn) {
+		f.sendAbout(datapath.Sample{Packet: greeting.Packet.Reversed(), Service: feedback.Answer, Rate: units.Unlimited})
+	}
+}
+
+// sendAbout sends a message to the source of a packet.
+func (f *feedbackSender) sendAbout(s datapath.Sample) {
+	f.sending.Lock()
+	defer f.sending.Unlock()
+	facts := f.hostFacts.Load()
 	f.stamp = feedback.NextStamp(f.stamp, f.clock.now())
 	m := feedback.Message{Stamp: f.stamp, Rate: s.Rate, Receiver: f.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
-	for _, prefix := range id.prefixes {
+	for _, prefix := range facts.prefixes {
 		if prefix.Contains(s.Packet.Destination) {
 			m.Bits = min(m.Bits, uint8(prefix.Bits()))
 		}
 	}
-	f.send(m.Seal(id.key), s.Packet.Source, f.router.Route(s.Packet.Source, s.Packet.Destination))
+	err := f.send(m.Seal(facts.key), s.Packet.Source, f.router.Route(s.Packet.Source, s.Packet.Destination))
+	if s.Service == feedback.Greeting || s.Service == feedback.Answer {
+		return // their loss is no problem until a sender has to be slowed
+	}
+	f.attempts.Add(1)
+	if err != nil || f.lastAttempt.Load() == nil {
+		f.lastAttempt.Store(&attempt{s.Packet.Source, err})
+	}
 }
 
 // send does not repeat a message that fails: the sender's next sample brings more.
-func (f *feedbackSender) send(message []byte, to netip.Addr, route nic.Route) {
+func (f *feedbackSender) send(message []byte, to netip.Addr, route nic.Route) error {
 	_ = f.conn.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
 	_, _, err := f.conn.WriteMsgUDPAddrPort(message, packetInfo(to, route), netip.AddrPortFrom(to, wire.FeedbackPort))
-	f.attempts.Add(1)
-	if last := f.lastAttempt.Load(); err != nil || last == nil {
-		f.lastAttempt.Store(&attempt{to, err})
-	}
+	return err
 }
 
 // packetInfo returns the control message that gives one datagram its source and its device.

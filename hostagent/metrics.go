@@ -16,7 +16,7 @@ import (
 var (
 	shapingMetric  = metric.New("agent_shaping", "Whether the policy is in place on the interface.")
 	grantedMetric  = metric.New("agent_granted", "Whether a controller has spoken within the grant timeout.")
-	repairsMetric  = metric.New("agent_repairs_total", "The times that the interface, its qdisc or a program had gone, or another program had got ahead.")
+	repairsMetric  = metric.New("agent_repairs_total", "The times that a device, a qdisc or a program had gone, or another program had got ahead.")
 	limitersMetric = metric.New("agent_limiters", "The receivers' endpoints that are slowing this host.")
 	feedbackMetric = metric.New("agent_feedback_total", "The feedback that has arrived, by whether it was authentic and new.", "verdict")
 

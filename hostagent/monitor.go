@@ -94,7 +94,10 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 	}
 	m.logChanges(health)
 
-	m.checked, m.state, m.attempts, m.health = now, state, attempts, health
+	m.checked = now
+	m.state = state
+	m.attempts = attempts
+	m.health = health
 	if health.GetCapacityCause()+health.GetUnseenTraffic()+health.GetFeedbackProblem() == "" && len(health.GetUnlisted()) == 0 {
 		m.health = nil
 	}
@@ -106,7 +109,8 @@ func (m *monitor) followCapacity(bond nic.Bond, health *agentpb.Health) {
 	share, cause := bond.Share(s.StatedRate())
 	s.SetLinkShare(share)
 	if share < 1 {
-		health.CapacityBps, health.CapacityCause = s.Config().GetCapacityBps(), cause
+		health.CapacityBps = s.Config().GetCapacityBps()
+		health.CapacityCause = cause
 	}
 }
 
@@ -137,8 +141,6 @@ func (m *monitor) auditTraffic(elapsed time.Duration, state nic.State, seen shap
 	case cause != "":
 	case state.HasXDP:
 		cause = "its XDP program most likely handles that, before any other program can"
-	case received == 0 && seen.SentBeforeClasses >= units.Size(traffic.Sent.Bytes).Scale(0.9):
-		cause = "a program or a filter after the agent's most likely changes the packets' priority, which picks their class"
 	default:
 		cause = "look for a program that keeps putting itself first, or a sender that bypasses the qdisc, as AF_XDP and some packet sockets do"
 	}
@@ -204,7 +206,7 @@ func (m *monitor) logChanges(health *agentpb.Health) {
 	for _, change := range []struct{ started, ended, before, after string }{
 		{"the interface has lost capacity", "the interface has its full capacity again", m.health.GetCapacityCause(), health.GetCapacityCause()},
 		{"traffic escapes the policy", "no traffic escapes the policy any more", m.health.GetUnseenTraffic(), health.GetUnseenTraffic()},
-		{"receive limits may not hold", "feedback is no longer lost", m.health.GetFeedbackProblem(), health.GetFeedbackProblem()},
+		{"senders cannot be slowed, so receive limits drop packets", "feedback is no longer lost", m.health.GetFeedbackProblem(), health.GetFeedbackProblem()},
 	} {
 		if change.before == "" && change.after != "" {
 			m.log.Warn(change.started, "cause", change.after)

@@ -32,7 +32,7 @@ func (s *session) pollPeriod(plan *orders.Plan) time.Duration {
 	if plan == nil || s.countsByFlows() {
 		return pollEvery
 	}
-	standsInForAgent := len(plan.Unshaped) > 0 || len(plan.UnmanagedSenders) > 0
+	standsInForAgent := len(plan.Unshaped) > 0 || len(plan.UnmanagedSenders) > 0 || len(plan.Flooded) > 0
 	if plan.Learning || standsInForAgent {
 		return max(fastPollEvery, s.meterReadingTime())
 	}

@@ -73,7 +73,7 @@ func interfaceFlags(cmd *cobra.Command, c *hostagent.Config) {
 	flags := cmd.Flags()
 	flags.StringVar(&c.Interface, "interface", "", "the `interface` to shape, or one on top of it (default: that of the default route)")
 	flags.BoolVar(&c.ExactInterface, "exact-interface", false, "shape --interface itself, even if it is a VLAN, a bridge or a bond's member")
-	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "replace a root qdisc that someone configured")
+	flags.BoolVar(&c.ReplaceQdisc, "replace-qdisc", false, "has no effect: the root qdisc stays as it is")
 }
 
 // check validates the flags before the agent starts.

@@ -241,8 +241,10 @@ type Ask struct {
 	Dpid      uint64                 `protobuf:"varint,1,opt,name=dpid,proto3" json:"dpid,omitempty"`
 	Receivers []string               `protobuf:"bytes,2,rep,name=receivers,proto3" json:"receivers,omitempty"`
 	// Those of them whose meters are exact.
-	Exact         []string `protobuf:"bytes,3,rep,name=exact,proto3" json:"exact,omitempty"`
-	Limits        []*Lane  `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
+	Exact  []string `protobuf:"bytes,3,rep,name=exact,proto3" json:"exact,omitempty"`
+	Limits []*Lane  `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
+	// Those of them for which every sender counts as a stranger, but for the hosts with agents.
+	Flooded       []string `protobuf:"bytes,5,rep,name=flooded,proto3" json:"flooded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -301,6 +303,13 @@ func (x *Ask) GetExact() []string {
 func (x *Ask) GetLimits() []*Lane {
 	if x != nil {
 		return x.Limits
+	}
+	return nil
+}
+
+func (x *Ask) GetFlooded() []string {
+	if x != nil {
+		return x.Flooded
 	}
 	return nil
 }
@@ -908,12 +917,13 @@ const file_peer_proto_rawDesc = "" +
 	"\x06Notice\x12\x12\n" +
 	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x1a\n" +
 	"\bunshaped\x18\x02 \x03(\tR\bunshaped\x12'\n" +
-	"\x04asks\x18\x03 \x03(\v2\x13.parley.peer.v1.AskR\x04asks\"{\n" +
+	"\x04asks\x18\x03 \x03(\v2\x13.parley.peer.v1.AskR\x04asks\"\x95\x01\n" +
 	"\x03Ask\x12\x12\n" +
 	"\x04dpid\x18\x01 \x01(\x04R\x04dpid\x12\x1c\n" +
 	"\treceivers\x18\x02 \x03(\tR\treceivers\x12\x14\n" +
 	"\x05exact\x18\x03 \x03(\tR\x05exact\x12,\n" +
-	"\x06limits\x18\x04 \x03(\v2\x14.parley.peer.v1.LaneR\x06limits\"\x85\x01\n" +
+	"\x06limits\x18\x04 \x03(\v2\x14.parley.peer.v1.LaneR\x06limits\x12\x18\n" +
+	"\aflooded\x18\x05 \x03(\tR\aflooded\"\x85\x01\n" +
 	"\x04Lane\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\aservice\x18\x02 \x01(\tR\aservice\x12\x1c\n" +

@@ -152,14 +152,14 @@ func (l *link) describe(s *policy.Service, usage, guarantee units.Rate) string {
 	heaviest := -1
 	var counted units.Rate
 	for i := range l.lanes {
-		counted = counted.Add(l.Usage[i])
-		if !l.Demands[i].Service.IsWithin(s) && (heaviest < 0 || l.Usage[i] > l.Usage[heaviest]) {
+		counted = counted.Add(l.carried(i))
+		if !l.Demands[i].Service.IsWithin(s) && (heaviest < 0 || l.carried(i) > l.carried(heaviest)) {
 			heaviest = i
 		}
 	}
 	if heaviest < 0 || counted < l.load/2 {
 		return text + "; most of that is counted at no host, so look at the switch for traffic to an address that none has"
 	}
-	d, taken := l.Demands[heaviest], l.Usage[heaviest]
-	return fmt.Sprintf("%s; %s %s %v on %s, and %s", text, d.Service.Path, verbs[l.direction], endpoint.Rough(taken), d.Host.Name, l.whyNotHeld(d, taken))
+	d, taken := l.Demands[heaviest], l.carried(heaviest)
+	return fmt.Sprintf("%s; %s %s %v on %s, and %s", text, d.Service.Path, verbs[l.direction], endpoint.Rough(taken), d.Host.Name, l.whyNotHeld(heaviest, taken))
 }

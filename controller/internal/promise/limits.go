@@ -55,7 +55,7 @@ func (r *Round) overLimits() (found []suspicion) {
 			lasts:      overFor + r.allowance(d, usage-allowed),
 			describe: func() string {
 				return fmt.Sprintf("%s %s %v, and should be held to %v by the %v; %s",
-					d.Service.Path, verbs[d.Direction], endpoint.Rough(usage), endpoint.Rough(allowed), a.Limit, r.whyNotHeld(d, usage-allowed))
+					d.Service.Path, verbs[d.Direction], endpoint.Rough(usage), endpoint.Rough(allowed), a.Limit, r.whyNotHeld(i, usage-allowed))
 			},
 		})
 	}
@@ -91,7 +91,8 @@ func (r *Round) allowance(d allocator.Demand, excess units.Rate) time.Duration {
 }
 
 // whyNotHeld returns the likeliest reason why a lane takes some excess, and what to do.
-func (r *Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
+func (r *Round) whyNotHeld(i int, excess units.Rate) string {
+	d := r.Demands[i]
 	host := r.Host(d.Host)
 	if !host.HasAgent {
 		return fmt.Sprintf("%s has no working agent, and no switch meter holds this traffic; start its agent", d.Host.Name)
@@ -99,12 +100,16 @@ func (r *Round) whyNotHeld(d allocator.Demand, excess units.Rate) string {
 	if d.Direction == policy.TX {
 		return fmt.Sprintf(`something has most likely changed the agent's classes; run "parley doctor" on %s`, d.Host.Name)
 	}
-	for _, u := range host.Unlisted {
-		explainsMost := u.Rate >= excess/2
-		if u.Service == d.Service.Path && explainsMost {
-			return fmt.Sprintf("%v of it comes from addresses that no topology lists, such as %v, and Parley cannot slow those; "+
-				"if that is a host of yours, list the address, and otherwise limit the traffic before it reaches the site", endpoint.Rough(u.Rate), u.Address)
-		}
+	u := r.unlistedOf(d)
+	isMostlyUnlisted := u.Address.IsValid() && u.Rate >= excess/2
+	switch {
+	case isMostlyUnlisted && r.Dropped[i] > r.Usage[i]/50:
+		return fmt.Sprintf("%v of it comes from addresses that no topology lists, such as %v, which do not slow down although %s drops %v; "+
+			"if that is a host of yours, list the address, and otherwise stop the traffic before it reaches the site",
+			endpoint.Rough(u.Rate), u.Address, d.Host.Name, endpoint.Rough(r.Dropped[i]))
+	case isMostlyUnlisted:
+		return fmt.Sprintf("%v of it comes from addresses that no topology lists, such as %v, and the agent on %s does not hold those back; "+
+			"it may be of an earlier release, or something may keep deleting its queues", endpoint.Rough(u.Rate), u.Address, d.Host.Name)
 	}
 	if host.FeedbackProblem != "" {
 		return host.FeedbackProblem

@@ -3,6 +3,7 @@ package promise
 import (
 	"time"
 
+	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -55,10 +56,22 @@ func (l *link) isShort(i int) bool {
 	return l.Sustained[i] && l.Usage[i] < l.Allocations[i].Rate.Scale(wellUnder)
 }
 
+// carried returns what a lane puts on the links: its usage, and what its host drops of that on arrival.
+func (r *Round) carried(i int) units.Rate { return r.Usage[i].Add(r.Dropped[i]) }
+
+func (r *Round) unlistedOf(d allocator.Demand) Unlisted {
+	for _, u := range r.Host(d.Host).Unlisted {
+		if u.Service == d.Service.Path {
+			return u
+		}
+	}
+	return Unlisted{}
+}
+
 // measure fills in the link's rates, overloadedAt and shortAt.
 func (l *link) measure(now time.Time) {
 	for i := range l.lanes {
-		l.load = l.load.Add(l.Usage[i])
+		l.load = l.load.Add(l.carried(i))
 		if l.isShort(i) {
 			l.shortAt = later(l.shortAt, l.Host(l.Demands[i].Host).MeasuredAt)
 		}
@@ -101,14 +114,8 @@ func (l *link) isOverloaded() bool {
 // unlisted returns what arrives over the link from addresses that no topology lists.
 func (l *link) unlisted() (sum units.Rate) {
 	for i := range l.lanes {
-		d := l.Demands[i]
-		if d.Direction != policy.RX || d.InRack {
-			continue
-		}
-		for _, u := range l.Host(d.Host).Unlisted {
-			if u.Service == d.Service.Path {
-				sum = sum.Add(u.Rate)
-			}
+		if d := l.Demands[i]; d.Direction == policy.RX && !d.InRack {
+			sum = sum.Add(l.unlistedOf(d).Rate)
 		}
 	}
 	return sum

@@ -42,6 +42,8 @@ type Round struct {
 	Capacity units.Rate // what the rack's shares divide now
 	// Sustained has an entry for each of the rack's lanes. It is true if the lane is held back all the time, not just in bursts.
 	Sustained []bool
+	// Dropped is parallel to them too. It is what hosts drop on arrival, which has crossed the links and is in no usage.
+	Dropped []units.Rate
 	// PortLoad is what the rack's switch counts on its uplinks, by direction, and PortLoadAt is when it did.
 	PortLoad   [2]units.Rate
 	PortLoadAt time.Time
@@ -58,7 +60,7 @@ type Host struct {
 	Unlisted        []Unlisted
 }
 
-// Unlisted is what a leaf service receives from addresses that no topology lists.
+// Unlisted is what arrives for a leaf service from addresses that no topology lists.
 type Unlisted struct {
 	Service string
 	Rate    units.Rate

@@ -43,6 +43,7 @@ func newRack(t *testing.T, peakLoad, services string) *rack {
 
 // A flow is a lane, by default one that receives from other racks.
 type flow struct {
+	dropped                            units.Rate
 	host, service                      string
 	usage                              units.Rate
 	isHungry, inBursts, inRack, isSent bool
@@ -77,6 +78,7 @@ func (r *rack) round(flows ...flow) (breaches []string) {
 			d.Direction = policy.TX
 		}
 		d.InRack = f.inRack
+		round.Dropped = append(round.Dropped, f.dropped)
 		round.Sustained = append(round.Sustained, f.isHungry && !f.inBursts)
 		round.Demands, round.Usage = append(round.Demands, d), append(round.Usage, f.usage)
 	}
@@ -118,7 +120,7 @@ const (
 	floored = "{name: a, rack: {floor: 60Mbit}}"
 )
 
-var outside = []Unlisted{{"default", 99 * mbit, netip.MustParseAddr("192.0.2.7")}}
+var outside = []Unlisted{{Service: "default", Rate: 99 * mbit, Address: netip.MustParseAddr("192.0.2.7")}}
 
 func TestAnExceededCapIsToldAndThenForgotten(t *testing.T) {
 	r := newRack(t, "90%", capped)
@@ -239,4 +241,12 @@ func TestAServiceThatLooksModestOnAnOverloadedLink(t *testing.T) {
 		r.portLoad = 100 * mbit
 		r.expectAfter(4, []string{"counted at no host"}, modest("h1", "a", mbit))
 	})
+}
+
+func TestAFloodThatItsReceiverDropsStillFillsTheLink(t *testing.T) {
+	r := newRack(t, "90%", floored)
+	r.unlisted = outside
+	flood := hungry("h2", "default", 30*mbit)
+	flood.dropped = 69 * mbit
+	r.expectAfter(4, []string{"default receives 99Mbit on h2", "do not slow down although h2 drops 69Mbit"}, modest("h1", "a", mbit), flood)
 }

@@ -127,21 +127,37 @@ func (h *host) adviceFor(f *flow) units.Rate {
 	return advice[hostloop.InRack]
 }
 
-// receive counts what arrives at a host, and moves the advice of its meters.
+// receive moves the advice of a host's meters, passes what arrives through its queues, and counts the rest.
 func (h *host) receive(flows []*flow) {
 	if h.agent == nil {
 		return
 	}
-	for _, f := range flows {
-		h.agent.reading(f.Service).Received[sideOf(f)] += f.rate.Over(step)
+	arrived := make([]units.Rate, len(flows))
+	for i, f := range flows {
+		arrived[i] = f.rate
 	}
 	for i := range h.agent.readings {
 		r := &h.agent.readings[i]
 		all := pick(flows, func(f *flow) bool { return f.Service == r.Service })
-		across := lane.ID{Service: r.Service, Direction: policy.RX}
-		both := lane.ID{Service: r.Service, Direction: policy.RX, InRack: true}
-		r.Advice[hostloop.AcrossRacks] = advise(r.Advice[hostloop.AcrossRacks], pick(all, (*flow).crossesRacks), h.agent.Capacity(across))
-		r.Advice[hostloop.InRack] = advise(r.Advice[hostloop.InRack], all, h.agent.Capacity(both))
+		for side, some := range [...][]*flow{hostloop.AcrossRacks: pick(all, (*flow).crossesRacks), hostloop.InRack: all} {
+			capacity := h.agent.Capacity(lane.ID{Service: r.Service, Direction: policy.RX, InRack: side == hostloop.InRack})
+			heeding := pick(some, func(f *flow) bool { return f.from.agent != nil })
+			others := pick(some, func(f *flow) bool { return f.from.agent == nil })
+			r.Advice[side] = advise(r.Advice[side], heeding, capacity-min(total(others), capacity/2))
+
+			// The two kinds of senders take turns. Those that heed lose nothing in the short time until they hear.
+			const slack = 1.01
+			if drop(others, capacity.Scale(slack)-min(total(heeding), capacity/2)) {
+				for _, f := range others {
+					r.Squeezed[sideOf(f)] = true
+				}
+			}
+		}
+	}
+	for i, f := range flows {
+		r := h.agent.reading(f.Service)
+		r.Received[sideOf(f)] += f.rate.Over(step)
+		r.Dropped[sideOf(f)] += (arrived[i] - f.rate).Over(step)
 	}
 }
 

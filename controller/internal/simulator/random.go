@@ -133,11 +133,11 @@ func (g *generator) agentless(before []string) []string {
 	return []string{oneOf(g, g.hosts...)}
 }
 
-// flows keeps some of a phase's, and starts others. A host with no agent talks only
-// to other racks, since within its own no receive limit holds it.
+// flows keeps some of a phase's, and starts others. A host with no agent receives only
+// from other racks, since within its own no receive limit holds for it.
 func (g *generator) flows(p Phase) (flows []Flow) {
 	add := func(f Flow) {
-		lacksAgent := slices.Contains(p.Agentless, f.From) || slices.Contains(p.Agentless, f.To)
+		lacksAgent := slices.Contains(p.Agentless, f.To)
 		if f.From != f.To && !slices.Contains(flows, f) && (!lacksAgent || g.rackOf[f.From] != g.rackOf[f.To]) {
 			flows = append(flows, f)
 		}

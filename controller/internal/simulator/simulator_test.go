@@ -20,12 +20,8 @@ var (
 
 // knownFaults are the seeds that show a weakness of the loop as it is. Each must go on showing just that, until it is mended.
 var knownFaults = map[uint64]string{
-	// Senders with no agent leave those that heed feedback room to double, even if those want no more.
-	70: "phase 3: idle", 633: "phase 2: idle",
-	// Once a sender with no agent has filled a receiver's cap, those that heed feedback take over 6 s to climb back.
-	432: "phase 1: unsteady",
-	// Under a fabric max that binds at both ends, shares drift up and down by a sixth, over some seconds.
-	78: "phase 2: unsteady", 662: "phase 3: unsteady", 996: "phase 2: unsteady",
+	// Under a fabric max that binds at both ends, shares drift up and down over some seconds.
+	68: "phase 3: unsteady", 78: "phase 2: unsteady", 662: "phase 3: unsteady",
 }
 
 func run(t *testing.T, s Scenario) Result {

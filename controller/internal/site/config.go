@@ -5,6 +5,7 @@ import (
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
 )
 
 // Configs makes the static policies of hosts, for their agents. It is read-only.
@@ -49,6 +50,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
 		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,
+		RackSize: uint32(len(h.Rack.Hosts)),
 	}
 	if len(view.Services) < len(p.Services) {
 		c.PeerRules = cs.common.GetPeerRules()
@@ -60,6 +62,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 				GuaranteeBps: int64(stated.Guarantee), Floor: stated.Floor, Weight: stated.Weight,
 				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity)),
 				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity)),
+				RackGuaranteeBps:    int64(nearestGuarantee(p.OnRack(h.Rack), s, dir)),
 			}
 		}
 		c.Services = append(c.Services, &agentpb.Service{
@@ -68,6 +71,16 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 		})
 	}
 	return c
+}
+
+// nearestGuarantee returns that of a service, or else of the nearest above it that has one.
+func nearestGuarantee(view *policy.View, s *policy.Service, direction policy.Direction) units.Rate {
+	for ; s != nil; s = s.Parent {
+		if guarantee := view.Share(s, direction).Guarantee; guarantee > 0 {
+			return guarantee
+		}
+	}
+	return 0
 }
 
 func rules(view *policy.View) (list []*agentpb.Rule) {

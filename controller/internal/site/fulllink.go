@@ -60,7 +60,7 @@ func (d *demands) crossing(direction policy.Direction) iter.Seq[int] {
 func (d *demands) isFull(direction policy.Direction) bool {
 	var load units.Rate
 	for i := range d.crossing(direction) {
-		load = load.Add(d.usage[i])
+		load = load.Add(d.usage[i]).Add(d.dropped[i])
 	}
 	return load >= d.capacity.Scale(max(fullFrom/d.of.PeakLoad, overCapacity))
 }

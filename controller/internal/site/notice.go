@@ -25,6 +25,7 @@ type meterRequest struct {
 	dpid      uint64
 	receivers []string
 	exact     []string // those of them whose meters hold all senders, with no headroom
+	flooded   []string // those of them for which every sender counts as unmanaged, but for the site's hosts with agents
 	limits    []lane.Sample
 }
 
@@ -63,7 +64,8 @@ func (p *planStage) setNotice(r *rack, next *notice, n *network) (isNews bool) {
 }
 
 func sameRequest(a, b meterRequest) bool {
-	return a.dpid == b.dpid && slices.Equal(a.receivers, b.receivers) && slices.Equal(a.exact, b.exact) && slices.Equal(a.limits, b.limits)
+	return a.dpid == b.dpid && slices.Equal(a.receivers, b.receivers) && slices.Equal(a.exact, b.exact) &&
+		slices.Equal(a.flooded, b.flooded) && slices.Equal(a.limits, b.limits)
 }
 
 // noticeOf returns that of a rack which is owned.
@@ -75,8 +77,9 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 	}
 	// With no feedback to rely on, all that a host receives is metered exactly.
 	isExact := func(host string) bool {
-		return r.outcome.Unshaped[host] || now.Before(r.outcome.feedbackIgnoredUntil[host])
+		return r.outcome.Unshaped[host] || now.Before(r.outcome.excessSenders[host].feedbackIgnoredUntil)
 	}
+	isFlooded := func(host string) bool { return now.Before(r.outcome.excessSenders[host].floodedUntil) }
 
 	limits, isLimited := make([][]lane.Sample, len(upstream)), map[string]bool{}
 	for id, limit := range r.outcome.Limits {
@@ -84,18 +87,21 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 			continue
 		}
 		isLimited[id.Host] = true
-		for _, f := range meterLimits(id, limit, isExact(id.Host), hasUnmanaged, upstream) {
+		for _, f := range meterLimits(id, limit, isExact(id.Host), hasUnmanaged || isFlooded(id.Host), upstream) {
 			limits[f.at] = append(limits[f.at], lane.Sample{ID: f.id, Usage: lane.Usage{Rate: f.limit}})
 		}
 	}
 
 	// A host that is left out here has an agent, which reports when it needs a limit.
-	var receivers, exact []string
+	var receivers, exact, flooded []string
 	for _, h := range r.Hosts {
 		if isLimited[h.Name] || hasUnmanaged && (isExact(h.Name) || p.needsStaticCaps(h)) {
 			receivers = append(receivers, h.Name)
 			if isExact(h.Name) {
 				exact = append(exact, h.Name)
+			}
+			if isFlooded(h.Name) {
+				flooded = append(flooded, h.Name)
 			}
 		}
 	}
@@ -103,7 +109,7 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 		return result
 	}
 	for i, far := range upstream {
-		result.requests = append(result.requests, meterRequest{dpid: far.DPID, receivers: receivers, exact: exact, limits: lane.Sum(limits[i])})
+		result.requests = append(result.requests, meterRequest{dpid: far.DPID, receivers: receivers, exact: exact, flooded: flooded, limits: lane.Sum(limits[i])})
 	}
 	return result
 }

@@ -18,7 +18,7 @@ func (s *healthStage) checkPromises(now time.Time, r *round, n *network) []insig
 		*watch = promise.Watch{}
 		return nil
 	}
-	measured := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: r.demands.capacity, Sustained: r.demands.sustained}
+	measured := promise.Round{Rack: &r.outcome.Rack, Policy: s.policy, Capacity: r.demands.capacity, Sustained: r.demands.sustained, Dropped: r.demands.dropped}
 	measured.Host = func(member *topology.Host) promise.Host {
 		h := r.demands.host(member)
 		known := promise.Host{MeasuredAt: h.usageAt, Capacity: h.capacity(), HasAgent: h.isShaping(now)}

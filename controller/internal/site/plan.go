@@ -16,15 +16,11 @@ import (
 )
 
 const (
-	// mostUnmanagedPrefixes bounds the flows that tell unmanaged senders apart. Beyond it, every sender counts as one.
-	mostUnmanagedPrefixes = 16
 	// noticeLasts is as long as a live meter outlasts its controller.
 	noticeLasts = time.Minute
 	// A switch's new owner waits this long for the racks' notices. It is a little more than their owners may be learning.
 	longestWaitForNotices = longestLearning + time.Second
 )
-
-var everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
 // The planStage decides what each switch that is owned should hold. A rack's own switch polices what its hosts
 // send. The switches upstream police what they receive, and may have another owner, so a rack asks that of them in a notice.
@@ -39,6 +35,8 @@ type planStage struct {
 	// unmanagedSenders are the addresses of the site's hosts that heed no feedback.
 	unmanagedSenders  []netip.Prefix
 	mayHaveNewSenders bool
+	// managedSenders covers those of the others. It is nil until a plan needs it.
+	managedSenders []netip.Prefix
 
 	routes    map[*topology.Switch]*route.Table
 	linksUp   []bool
@@ -121,24 +119,6 @@ func (p *planStage) update(now time.Time, outcomes []*Outcome, s *schedule, n *n
 	return changed, hasNewNotices
 }
 
-// findUnmanagedSenders reports whether they have changed.
-func (p *planStage) findUnmanagedSenders(s *schedule) bool {
-	var hosts []*topology.Host
-	for _, r := range s.racks {
-		for _, name := range p.unshaped(r) {
-			if h := p.policy.Topology.Host(name); h != nil {
-				hosts = append(hosts, h)
-			}
-		}
-	}
-	before := p.unmanagedSenders
-	p.unmanagedSenders = topology.Cover(hosts)
-	if len(p.unmanagedSenders) > mostUnmanagedPrefixes {
-		p.unmanagedSenders = everyone
-	}
-	return !slices.Equal(before, p.unmanagedSenders)
-}
-
 // reroute computes new routes if Parley forwards and a link has come up or gone down.
 func (p *planStage) reroute(n *network) {
 	t := p.policy.Topology
@@ -183,6 +163,9 @@ func (p *planStage) planFor(now time.Time, sw *switchState, s *schedule) orders.
 	if len(plan.Receivers) > 0 {
 		plan.UnmanagedSenders = p.unmanagedSenders
 	}
+	if len(plan.Flooded) > 0 {
+		plan.ManagedSenders = p.findManagedSenders(s)
+	}
 	return plan
 }
 
@@ -213,6 +196,7 @@ func (p *planStage) planReceivers(request meterRequest, plan *orders.Plan) {
 	for _, name := range request.exact {
 		plan.Unshaped[name] = true
 	}
+	plan.Flooded = append(plan.Flooded, request.flooded...)
 	for _, limit := range request.limits {
 		plan.Limits[limit.ID] = limit.Rate
 	}
@@ -221,5 +205,6 @@ func (p *planStage) planReceivers(request meterRequest, plan *orders.Plan) {
 func samePlan(a, b orders.Plan) bool {
 	return a.Policy == b.Policy && a.Routes == b.Routes && a.Epoch == b.Epoch && a.Learning == b.Learning &&
 		maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) &&
-		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.UnmanagedSenders, b.UnmanagedSenders)
+		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.UnmanagedSenders, b.UnmanagedSenders) &&
+		slices.Equal(a.Flooded, b.Flooded) && slices.Equal(a.ManagedSenders, b.ManagedSenders)
 }

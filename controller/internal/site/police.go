@@ -42,14 +42,14 @@ func meterLimits(id lane.ID, limit units.Rate, isExact, hasUnmanaged bool, upstr
 
 // unmanagedPart returns how much of a limit unmanaged senders may have, given what the others send.
 //
-// Those that heed feedback get only what is left. So they are left room to double, from a
-// tenth of the limit up to half. If there are none, a hundredth lets one start and be noticed.
+// Those that heed feedback are left room to grow, from a tenth of the limit up
+// to half, which their receiver gives them if they want it. If there are none, a hundredth lets one start and be noticed.
 func unmanagedPart(limit, heeding units.Rate) units.Rate {
-	const mostBesideNone, mostBesideSome = 0.99, 0.9
+	const mostBesideNone, mostBesideSome, growth = 0.99, 0.9, 1.25
 	if heeding == 0 {
 		return limit.Scale(mostBesideNone)
 	}
-	return max(limit/2, min(limit.Scale(mostBesideSome), limit-heeding.Scale(2)))
+	return max(limit/2, min(limit.Scale(mostBesideSome), limit-heeding.Scale(growth)))
 }
 
 // divideAmong shares a limit by what each feed carries.

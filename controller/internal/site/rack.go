@@ -1,8 +1,6 @@
 package site
 
 import (
-	"time"
-
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/report/insight"
@@ -28,7 +26,7 @@ type Outcome struct {
 	// Unshaped names the hosts for which the switch stands in.
 	Unshaped map[string]bool
 
-	feedbackIgnoredUntil map[string]time.Time
+	excessSenders map[string]excessSenders
 }
 
 // GrantList returns the Grants in a form that is quickly cut up by host.
@@ -64,7 +62,7 @@ func (s *rackStage) allocate(p *policy.Policy, d *demands, shares fabricShares, 
 func limit(p *policy.Policy, d *demands, allocations []allocation, shares fabricShares, hold bool) *Outcome {
 	o := &Outcome{
 		Rack: insight.Rack{Of: d.of, Demands: d.list, Allocations: allocations, Usage: d.usage},
-		Hold: hold, Unshaped: d.unshaped, feedbackIgnoredUntil: d.feedbackIgnoredUntil,
+		Hold: hold, Unshaped: d.unshaped, excessSenders: d.excessSenders,
 	}
 	for _, a := range allocations {
 		if a.Limited {

@@ -36,13 +36,14 @@ type demands struct {
 	// These are parallel, with one item for each active lane, in the order of the hosts.
 	list      []allocator.Demand
 	usage     []units.Rate
-	sustained []bool // it is held back all the time
+	dropped   []units.Rate // on arrival, and not in the usage
+	sustained []bool       // it is held back all the time
 	estimates []*demand.Estimate
 
 	// unshaped names the hosts for which the switch stands in.
 	unshaped map[string]bool
-	// feedbackIgnoredUntil has the hosts whose senders have been found not to heed them.
-	feedbackIgnoredUntil map[string]time.Time
+	// excessSenders has the hosts that have been found to receive more than their limits.
+	excessSenders map[string]excessSenders
 	// isComplete means that every agent is shaping, and every switch upstream has counted.
 	isComplete bool
 }
@@ -128,9 +129,9 @@ func newDemands(r *rack, capacity units.Rate) *demands {
 	}
 	return &demands{
 		of: r.Rack, capacity: capacity, hosts: make([]*host, 0, len(r.Hosts)),
-		list: make([]allocator.Demand, 0, lanes), usage: make([]units.Rate, 0, lanes),
+		list: make([]allocator.Demand, 0, lanes), usage: make([]units.Rate, 0, lanes), dropped: make([]units.Rate, 0, lanes),
 		sustained: make([]bool, 0, lanes), estimates: make([]*demand.Estimate, 0, lanes),
-		unshaped: map[string]bool{}, feedbackIgnoredUntil: map[string]time.Time{},
+		unshaped: map[string]bool{}, excessSenders: map[string]excessSenders{},
 	}
 }
 
@@ -140,8 +141,8 @@ func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
 	if h.isUnshaped(now) {
 		d.unshaped[h.Name] = true
 	}
-	if now.Before(h.feedbackIgnoredUntil) {
-		d.feedbackIgnoredUntil[h.Name] = h.feedbackIgnoredUntil
+	if now.Before(h.feedbackIgnoredUntil) || now.Before(h.floodedUntil) {
+		d.excessSenders[h.Name] = h.excessSenders
 	}
 	view := p.OnHost(h.Host)
 	for i := range h.lanes {
@@ -152,6 +153,7 @@ func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
 		}
 		d.list = append(d.list, allocator.Demand{Host: h.Host, Service: service, Direction: l.id.Direction, InRack: l.id.InRack, Rate: l.Rate})
 		d.usage = append(d.usage, l.Usage.Rate)
+		d.dropped = append(d.dropped, l.Usage.Dropped)
 		d.sustained = append(d.sustained, l.Usage.Sustained)
 		d.estimates = append(d.estimates, &l.Estimate)
 	}

@@ -21,6 +21,16 @@ type bpfAddress struct {
 	Bytes   [16]uint8
 }
 
+type bpfBudget struct {
+	_         structs.HostLayout
+	ByteTime  uint64
+	Depth     uint64
+	MostDebt  uint64
+	Parent    uint64
+	PaidUntil uint64
+	Padding   [3]uint64
+}
+
 type bpfDatagram struct {
 	_           structs.HostLayout
 	Source      [16]uint8
@@ -34,13 +44,27 @@ type bpfFieldRows struct {
 	PeerPort  [65536]uint16
 	Protocol  [256]uint16
 	Dscp      [64]uint16
+	Ack       uint16
+	Padding   uint16
+}
+
+type bpfFlowState struct {
+	_          structs.HostLayout
+	Queue      uint32
+	End        uint32
+	QueueBytes uint32
+	OwnBytes   uint32
+	PaidUntil  uint64
 }
 
 type bpfHost struct {
-	_         structs.HostLayout
-	Deadline  uint64
-	Heartbeat uint64
-	HasRoutes uint64
+	_                structs.HostLayout
+	Deadline         uint64
+	Heartbeat        uint64
+	HasRoutes        uint64
+	Cookie           uint64
+	ProtocolByteTime uint64
+	ControlByteTime  uint64
 }
 
 type bpfLock struct {
@@ -51,11 +75,72 @@ type bpfLock struct {
 	}
 }
 
+type bpfMeter struct {
+	_               structs.HostLayout
+	Capacity        uint64
+	Assured         uint64
+	Interval        uint64
+	Burst           uint64
+	Sample          uint64
+	Started         uint64
+	Base            uint64
+	Level           uint64
+	Held            uint64
+	Excess          uint64
+	Error           int64
+	StuckFor        uint64
+	PreviousLevel   uint64
+	SinceMarks      uint64
+	IgnoresMarksFor uint64
+	Beta            uint64
+	MarkedFor       uint64
+	Bytes           uint64
+	OtherBytes      uint64
+	Packets         uint64
+	Marked          uint64
+}
+
+type bpfPeer struct {
+	_             structs.HostLayout
+	HasAgentUntil uint64
+	HeedsUntil    uint64
+	GreetedAt     uint64
+}
+
 type bpfPrefixValue struct {
 	_      structs.HostLayout
 	Row    uint16
 	InRack uint8
 	InSite uint8
+}
+
+type bpfProgress struct {
+	_            structs.HostLayout
+	Flow         uint32
+	NextSequence uint32
+}
+
+type bpfQueue struct {
+	_    structs.HostLayout
+	Lock struct {
+		_   structs.HostLayout
+		Val uint32
+	}
+	Entered   uint32
+	Head      uint32
+	Left      uint32
+	MovedAt   uint32
+	Lane      uint32
+	PaidUntil uint64
+}
+
+type bpfQueues struct {
+	_        structs.HostLayout
+	Bulk     uint32
+	Sparse   uint32
+	Heeding  uint32
+	Limit    uint32
+	ByteTime uint64
 }
 
 type bpfRecent struct {
@@ -67,7 +152,8 @@ type bpfRecent struct {
 			Source      bpfAddress
 			Destination bpfAddress
 			Transport   bpfTransport
-			Dscp        uint16
+			Dscp        uint8
+			IsAck       bool
 		}
 	}
 	Verdict struct {
@@ -96,51 +182,40 @@ type bpfSample struct {
 		Source      bpfAddress
 		Destination bpfAddress
 		Transport   bpfTransport
-		Dscp        uint16
+		Dscp        uint8
+		IsAck       bool
 	}
 }
 
 type bpfService struct {
 	_     structs.HostLayout
 	Id    uint64
-	Lanes [2]struct {
-		_           structs.HostLayout
-		Class       uint32
-		LapsedClass uint32
+	Lanes [2][2]struct {
+		_        structs.HostLayout
+		IsClosed uint32
+		Budget   uint32
+		Batch    uint32
+		IsQueued uint32
+		Live     bpfQueues
+		Lapsed   bpfQueues
 	}
-	Meters [2]struct {
-		_               structs.HostLayout
-		Capacity        uint64
-		Interval        uint64
-		Burst           uint64
-		Sample          uint64
-		Started         uint64
-		Base            uint64
-		Level           uint64
-		Held            uint64
-		Excess          uint64
-		Bytes           uint64
-		Packets         uint64
-		Marked          uint64
-		Error           int64
-		StuckFor        uint64
-		PreviousLevel   uint64
-		SinceMarks      uint64
-		IgnoresMarksFor uint64
-	}
-	Limits [2][2]uint64
+	Meters [2][2]bpfMeter
 }
 
 type bpfTally struct {
-	_              structs.HostLayout
-	Sent           [2]uint64
-	Bytes          [2]uint64
+	_     structs.HostLayout
+	Lanes [2][2]struct {
+		_         structs.HostLayout
+		Admitted  uint64
+		Delivered uint64
+		Refused   uint64
+	}
 	Packets        [2]uint64
 	Marked         [2]uint64
-	UnlistedBytes  uint64
+	Metered        [3][2]uint64
 	UnlistedAt     uint64
 	UnlistedSource bpfAddress
-	Padding        [3]uint64
+	Padding        [6]uint64
 }
 
 type bpfTold struct {
@@ -168,38 +243,49 @@ type bpfTransport struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapAddresses      = "addresses"
-	bpfMapFeedback       = "feedback"
-	bpfMapFields         = "fields"
-	bpfMapFragments      = "fragments"
-	bpfMapHosts          = "hosts"
-	bpfMapLocks          = "locks"
-	bpfMapPeers          = "peers"
-	bpfMapReceivers      = "receivers"
-	bpfMapRecent         = "recent"
-	bpfMapRoutes         = "routes"
-	bpfMapRows           = "rows"
-	bpfMapSamples        = "samples"
-	bpfMapServices       = "services"
-	bpfMapTallies        = "tallies"
-	bpfMapTargets        = "targets"
-	bpfMapTold           = "told"
-	bpfMapTotals         = "totals"
-	bpfProgParleyEgress  = "parley_egress"
-	bpfProgParleyIngress = "parley_ingress"
-	bpfVarAlpha          = "alpha"
-	bpfVarControlClass   = "control_class"
-	bpfVarFeedbackPort   = "feedback_port"
-	bpfVarFreeLevel      = "free_level"
-	bpfVarHasAddresses   = "has_addresses"
-	bpfVarMarksEct       = "marks_ect"
-	bpfVarNeighborClass  = "neighbor_class"
-	bpfVarOnlyCounts     = "only_counts"
-	bpfVarOwnRuleCount   = "own_rule_count"
-	bpfVarRowWords       = "row_words"
-	bpfVarSampleType     = "sample_type"
-	bpfVarSlotsAreShared = "slots_are_shared"
-	bpfVarTallySlots     = "tally_slots"
+	bpfMapAddresses       = "addresses"
+	bpfMapAllowances      = "allowances"
+	bpfMapBudgets         = "budgets"
+	bpfMapDevices         = "devices"
+	bpfMapFeedback        = "feedback"
+	bpfMapFields          = "fields"
+	bpfMapFlowStates      = "flow_states"
+	bpfMapFragments       = "fragments"
+	bpfMapGreetingsPaid   = "greetings_paid"
+	bpfMapHosts           = "hosts"
+	bpfMapLimiters        = "limiters"
+	bpfMapLocks           = "locks"
+	bpfMapPeerStates      = "peer_states"
+	bpfMapPeers           = "peers"
+	bpfMapProgresses      = "progresses"
+	bpfMapQueueStates     = "queue_states"
+	bpfMapReceivers       = "receivers"
+	bpfMapRecent          = "recent"
+	bpfMapRoutes          = "routes"
+	bpfMapRows            = "rows"
+	bpfMapSamples         = "samples"
+	bpfMapServices        = "services"
+	bpfMapTallies         = "tallies"
+	bpfMapTargets         = "targets"
+	bpfMapTold            = "told"
+	bpfMapTotals          = "totals"
+	bpfProgParleyEgress   = "parley_egress"
+	bpfProgParleyIngress  = "parley_ingress"
+	bpfProgParleyReturn   = "parley_return"
+	bpfVarAlpha           = "alpha"
+	bpfVarControlPriority = "control_priority"
+	bpfVarFeedbackPort    = "feedback_port"
+	bpfVarFreeLevel       = "free_level"
+	bpfVarGreetingId      = "greeting_id"
+	bpfVarHasAddresses    = "has_addresses"
+	bpfVarHtbHandle       = "htb_handle"
+	bpfVarMarksEct        = "marks_ect"
+	bpfVarOnlyCounts      = "only_counts"
+	bpfVarOwnRuleCount    = "own_rule_count"
+	bpfVarRowWords        = "row_words"
+	bpfVarSampleType      = "sample_type"
+	bpfVarSlotsAreShared  = "slots_are_shared"
+	bpfVarTallySlots      = "tally_slots"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -246,48 +332,59 @@ type bpfSpecs struct {
 type bpfProgramSpecs struct {
 	ParleyEgress  *ebpf.ProgramSpec `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.ProgramSpec `ebpf:"parley_ingress"`
+	ParleyReturn  *ebpf.ProgramSpec `ebpf:"parley_return"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Addresses *ebpf.MapSpec `ebpf:"addresses"`
-	Feedback  *ebpf.MapSpec `ebpf:"feedback"`
-	Fields    *ebpf.MapSpec `ebpf:"fields"`
-	Fragments *ebpf.MapSpec `ebpf:"fragments"`
-	Hosts     *ebpf.MapSpec `ebpf:"hosts"`
-	Locks     *ebpf.MapSpec `ebpf:"locks"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Receivers *ebpf.MapSpec `ebpf:"receivers"`
-	Recent    *ebpf.MapSpec `ebpf:"recent"`
-	Routes    *ebpf.MapSpec `ebpf:"routes"`
-	Rows      *ebpf.MapSpec `ebpf:"rows"`
-	Samples   *ebpf.MapSpec `ebpf:"samples"`
-	Services  *ebpf.MapSpec `ebpf:"services"`
-	Tallies   *ebpf.MapSpec `ebpf:"tallies"`
-	Targets   *ebpf.MapSpec `ebpf:"targets"`
-	Told      *ebpf.MapSpec `ebpf:"told"`
-	Totals    *ebpf.MapSpec `ebpf:"totals"`
+	Addresses     *ebpf.MapSpec `ebpf:"addresses"`
+	Allowances    *ebpf.MapSpec `ebpf:"allowances"`
+	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
+	Devices       *ebpf.MapSpec `ebpf:"devices"`
+	Feedback      *ebpf.MapSpec `ebpf:"feedback"`
+	Fields        *ebpf.MapSpec `ebpf:"fields"`
+	FlowStates    *ebpf.MapSpec `ebpf:"flow_states"`
+	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
+	GreetingsPaid *ebpf.MapSpec `ebpf:"greetings_paid"`
+	Hosts         *ebpf.MapSpec `ebpf:"hosts"`
+	Limiters      *ebpf.MapSpec `ebpf:"limiters"`
+	Locks         *ebpf.MapSpec `ebpf:"locks"`
+	PeerStates    *ebpf.MapSpec `ebpf:"peer_states"`
+	Peers         *ebpf.MapSpec `ebpf:"peers"`
+	Progresses    *ebpf.MapSpec `ebpf:"progresses"`
+	QueueStates   *ebpf.MapSpec `ebpf:"queue_states"`
+	Receivers     *ebpf.MapSpec `ebpf:"receivers"`
+	Recent        *ebpf.MapSpec `ebpf:"recent"`
+	Routes        *ebpf.MapSpec `ebpf:"routes"`
+	Rows          *ebpf.MapSpec `ebpf:"rows"`
+	Samples       *ebpf.MapSpec `ebpf:"samples"`
+	Services      *ebpf.MapSpec `ebpf:"services"`
+	Tallies       *ebpf.MapSpec `ebpf:"tallies"`
+	Targets       *ebpf.MapSpec `ebpf:"targets"`
+	Told          *ebpf.MapSpec `ebpf:"told"`
+	Totals        *ebpf.MapSpec `ebpf:"totals"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	Alpha          *ebpf.VariableSpec `ebpf:"alpha"`
-	ControlClass   *ebpf.VariableSpec `ebpf:"control_class"`
-	FeedbackPort   *ebpf.VariableSpec `ebpf:"feedback_port"`
-	FreeLevel      *ebpf.VariableSpec `ebpf:"free_level"`
-	HasAddresses   *ebpf.VariableSpec `ebpf:"has_addresses"`
-	MarksEct       *ebpf.VariableSpec `ebpf:"marks_ect"`
-	NeighborClass  *ebpf.VariableSpec `ebpf:"neighbor_class"`
-	OnlyCounts     *ebpf.VariableSpec `ebpf:"only_counts"`
-	OwnRuleCount   *ebpf.VariableSpec `ebpf:"own_rule_count"`
-	RowWords       *ebpf.VariableSpec `ebpf:"row_words"`
-	SampleType     *ebpf.VariableSpec `ebpf:"sample_type"`
-	SlotsAreShared *ebpf.VariableSpec `ebpf:"slots_are_shared"`
-	TallySlots     *ebpf.VariableSpec `ebpf:"tally_slots"`
+	Alpha           *ebpf.VariableSpec `ebpf:"alpha"`
+	ControlPriority *ebpf.VariableSpec `ebpf:"control_priority"`
+	FeedbackPort    *ebpf.VariableSpec `ebpf:"feedback_port"`
+	FreeLevel       *ebpf.VariableSpec `ebpf:"free_level"`
+	GreetingId      *ebpf.VariableSpec `ebpf:"greeting_id"`
+	HasAddresses    *ebpf.VariableSpec `ebpf:"has_addresses"`
+	HtbHandle       *ebpf.VariableSpec `ebpf:"htb_handle"`
+	MarksEct        *ebpf.VariableSpec `ebpf:"marks_ect"`
+	OnlyCounts      *ebpf.VariableSpec `ebpf:"only_counts"`
+	OwnRuleCount    *ebpf.VariableSpec `ebpf:"own_rule_count"`
+	RowWords        *ebpf.VariableSpec `ebpf:"row_words"`
+	SampleType      *ebpf.VariableSpec `ebpf:"sample_type"`
+	SlotsAreShared  *ebpf.VariableSpec `ebpf:"slots_are_shared"`
+	TallySlots      *ebpf.VariableSpec `ebpf:"tally_slots"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -310,34 +407,52 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Addresses *ebpf.Map `ebpf:"addresses"`
-	Feedback  *ebpf.Map `ebpf:"feedback"`
-	Fields    *ebpf.Map `ebpf:"fields"`
-	Fragments *ebpf.Map `ebpf:"fragments"`
-	Hosts     *ebpf.Map `ebpf:"hosts"`
-	Locks     *ebpf.Map `ebpf:"locks"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Receivers *ebpf.Map `ebpf:"receivers"`
-	Recent    *ebpf.Map `ebpf:"recent"`
-	Routes    *ebpf.Map `ebpf:"routes"`
-	Rows      *ebpf.Map `ebpf:"rows"`
-	Samples   *ebpf.Map `ebpf:"samples"`
-	Services  *ebpf.Map `ebpf:"services"`
-	Tallies   *ebpf.Map `ebpf:"tallies"`
-	Targets   *ebpf.Map `ebpf:"targets"`
-	Told      *ebpf.Map `ebpf:"told"`
-	Totals    *ebpf.Map `ebpf:"totals"`
+	Addresses     *ebpf.Map `ebpf:"addresses"`
+	Allowances    *ebpf.Map `ebpf:"allowances"`
+	Budgets       *ebpf.Map `ebpf:"budgets"`
+	Devices       *ebpf.Map `ebpf:"devices"`
+	Feedback      *ebpf.Map `ebpf:"feedback"`
+	Fields        *ebpf.Map `ebpf:"fields"`
+	FlowStates    *ebpf.Map `ebpf:"flow_states"`
+	Fragments     *ebpf.Map `ebpf:"fragments"`
+	GreetingsPaid *ebpf.Map `ebpf:"greetings_paid"`
+	Hosts         *ebpf.Map `ebpf:"hosts"`
+	Limiters      *ebpf.Map `ebpf:"limiters"`
+	Locks         *ebpf.Map `ebpf:"locks"`
+	PeerStates    *ebpf.Map `ebpf:"peer_states"`
+	Peers         *ebpf.Map `ebpf:"peers"`
+	Progresses    *ebpf.Map `ebpf:"progresses"`
+	QueueStates   *ebpf.Map `ebpf:"queue_states"`
+	Receivers     *ebpf.Map `ebpf:"receivers"`
+	Recent        *ebpf.Map `ebpf:"recent"`
+	Routes        *ebpf.Map `ebpf:"routes"`
+	Rows          *ebpf.Map `ebpf:"rows"`
+	Samples       *ebpf.Map `ebpf:"samples"`
+	Services      *ebpf.Map `ebpf:"services"`
+	Tallies       *ebpf.Map `ebpf:"tallies"`
+	Targets       *ebpf.Map `ebpf:"targets"`
+	Told          *ebpf.Map `ebpf:"told"`
+	Totals        *ebpf.Map `ebpf:"totals"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Addresses,
+		m.Allowances,
+		m.Budgets,
+		m.Devices,
 		m.Feedback,
 		m.Fields,
+		m.FlowStates,
 		m.Fragments,
+		m.GreetingsPaid,
 		m.Hosts,
+		m.Limiters,
 		m.Locks,
+		m.PeerStates,
 		m.Peers,
+		m.Progresses,
+		m.QueueStates,
 		m.Receivers,
 		m.Recent,
 		m.Routes,
@@ -355,19 +470,20 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	Alpha          *ebpf.Variable `ebpf:"alpha"`
-	ControlClass   *ebpf.Variable `ebpf:"control_class"`
-	FeedbackPort   *ebpf.Variable `ebpf:"feedback_port"`
-	FreeLevel      *ebpf.Variable `ebpf:"free_level"`
-	HasAddresses   *ebpf.Variable `ebpf:"has_addresses"`
-	MarksEct       *ebpf.Variable `ebpf:"marks_ect"`
-	NeighborClass  *ebpf.Variable `ebpf:"neighbor_class"`
-	OnlyCounts     *ebpf.Variable `ebpf:"only_counts"`
-	OwnRuleCount   *ebpf.Variable `ebpf:"own_rule_count"`
-	RowWords       *ebpf.Variable `ebpf:"row_words"`
-	SampleType     *ebpf.Variable `ebpf:"sample_type"`
-	SlotsAreShared *ebpf.Variable `ebpf:"slots_are_shared"`
-	TallySlots     *ebpf.Variable `ebpf:"tally_slots"`
+	Alpha           *ebpf.Variable `ebpf:"alpha"`
+	ControlPriority *ebpf.Variable `ebpf:"control_priority"`
+	FeedbackPort    *ebpf.Variable `ebpf:"feedback_port"`
+	FreeLevel       *ebpf.Variable `ebpf:"free_level"`
+	GreetingId      *ebpf.Variable `ebpf:"greeting_id"`
+	HasAddresses    *ebpf.Variable `ebpf:"has_addresses"`
+	HtbHandle       *ebpf.Variable `ebpf:"htb_handle"`
+	MarksEct        *ebpf.Variable `ebpf:"marks_ect"`
+	OnlyCounts      *ebpf.Variable `ebpf:"only_counts"`
+	OwnRuleCount    *ebpf.Variable `ebpf:"own_rule_count"`
+	RowWords        *ebpf.Variable `ebpf:"row_words"`
+	SampleType      *ebpf.Variable `ebpf:"sample_type"`
+	SlotsAreShared  *ebpf.Variable `ebpf:"slots_are_shared"`
+	TallySlots      *ebpf.Variable `ebpf:"tally_slots"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
@@ -376,12 +492,14 @@ type bpfVariables struct {
 type bpfPrograms struct {
 	ParleyEgress  *ebpf.Program `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.Program `ebpf:"parley_ingress"`
+	ParleyReturn  *ebpf.Program `ebpf:"parley_return"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.ParleyEgress,
 		p.ParleyIngress,
+		p.ParleyReturn,
 	)
 }
 

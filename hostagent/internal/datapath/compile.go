@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/parley-sdn/parley/policy"
 )
 
@@ -42,12 +44,18 @@ func (t *tables) add(rules []Rule, rack, site []netip.Prefix) {
 	t.ports(&f.LocalPort, func(m *policy.Match) policy.PortRange { return m.LocalPort })
 	t.ports(&f.PeerPort, func(m *policy.Match) policy.PortRange { return m.PeerPort })
 	for p := range f.Protocol {
-		f.Protocol[p] = t.row(func(m *policy.Match) bool { return m.Protocols() == nil || slices.Contains(m.Protocols(), uint8(p)) })
+		f.Protocol[p] = t.row(func(m *policy.Match) bool { return takesProtocol(m, uint8(p)) && m.ACK != policy.OnlyACKs })
 	}
+	f.Ack = t.row(func(m *policy.Match) bool { return takesProtocol(m, unix.IPPROTO_TCP) && m.ACK != policy.NoACKs })
 	for d := range f.Dscp {
 		f.Dscp[d] = t.row(func(m *policy.Match) bool { return !m.DSCP.IsSet || int(m.DSCP.Value) == d })
 	}
 	t.fields = append(t.fields, f)
+}
+
+func takesProtocol(m *policy.Match, protocol uint8) bool {
+	protocols := m.Protocols()
+	return protocols == nil || slices.Contains(protocols, protocol)
 }
 
 // row returns the number of the row that has the rules which allow something.
@@ -62,7 +70,8 @@ func (t *tables) row(allows func(*policy.Match) bool) uint16 {
 	number, known := t.numbers[string(content)]
 	if !known {
 		number = uint16(len(t.rows))
-		t.numbers[string(content)], t.rows = number, append(t.rows, bits)
+		t.numbers[string(content)] = number
+		t.rows = append(t.rows, bits)
 	}
 	return number
 }
@@ -72,7 +81,8 @@ func (t *tables) ports(rows *[65536]uint16, of func(*policy.Match) policy.PortRa
 	edges := map[int]bool{0: true}
 	for i := range t.rules {
 		r := of(&t.rules[i])
-		edges[int(r.First)], edges[int(r.Last)+1] = true, true
+		edges[int(r.First)] = true
+		edges[int(r.Last)+1] = true
 	}
 	var current uint16
 	for port := range rows {

@@ -1,6 +1,19 @@
-// Package datapath loads the eBPF programs that classify what a host sends and
-// meter what it receives. A Program's rules never change: new rules make a new
-// Program, which replaces the old one in a single step.
+// Package datapath loads the eBPF programs that see each packet of an interface.
+//
+// They find the packet's service, and count it. While its lane keeps within its budgets, it goes on
+// at once. Otherwise it waits in the detour, a private veth pair with an HTB on each end. What
+// arrives also passes a rate meter, which tells the agent what to ask of the senders.
+//
+//	headers.h, rules.h   read a packet, and find its rule
+//	budget.h             tell whether it must wait
+//	queue.h, detour.h    find room for it, and take it there and back
+//	protocols.h          let routing and link protocols pass
+//	meter.h, feedback.h  slow the senders of what arrives
+//	limiters.h           heed the receivers of what is sent
+//	peers.h, ecn.h       know which peers have an agent, and set ECT towards those
+//
+// A Program's rules never change: new rules make a new Program, which replaces the old one in a single
+// step. The programs outlive the agent. They then keep the static policy, and the next agent takes over from them.
 package datapath
 
 import (
@@ -14,19 +27,26 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
-	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
 )
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb -type sample bpf datapath.c -- -mcpu=v3
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb -type sample -type meter bpf datapath.c -- -mcpu=v3
 
 // Datapath holds the maps that all Programs of one run share.
 type Datapath struct {
-	spec   *ebpf.CollectionSpec
-	shared map[string]*ebpf.Map
-	host   mapped[bpfHost]
-	cpus   int // the most that the machine can have
+	spec     *ebpf.CollectionSpec
+	shared   map[string]*ebpf.Map
+	host     mapped[bpfHost]
+	limiters mapped[bpfQueues]
+	cpus     int // the most that the machine can have
+}
+
+var sharedMaps = []string{
+	bpfMapHosts, bpfMapTotals, bpfMapDevices, bpfMapFragments, bpfMapQueueStates, bpfMapFlowStates, bpfMapAllowances,
+	bpfMapSamples, bpfMapFeedback, bpfMapTold, bpfMapReceivers, bpfMapRoutes, bpfMapLimiters, bpfMapPeerStates, bpfMapGreetingsPaid, bpfMapProgresses,
 }
 
 // Open fails unless this kernel, and this process's rights, let the programs load. It changes no interface.
@@ -53,11 +73,16 @@ func Open() (*Datapath, error) {
 }
 
 func (d *Datapath) makeSharedMaps() (err error) {
-	for _, name := range []string{bpfMapHosts, bpfMapTotals, bpfMapSamples, bpfMapFeedback, bpfMapTold, bpfMapFragments, bpfMapReceivers, bpfMapRoutes} {
+	d.spec.Maps[bpfMapLimiters].MaxEntries = limiter.Most
+	for _, name := range sharedMaps {
 		d.shared[name], err = ebpf.NewMap(d.spec.Maps[name])
 		if err != nil {
 			return err
 		}
+	}
+	d.limiters, err = mapArray[bpfQueues](d.shared[bpfMapLimiters])
+	if err != nil {
+		return err
 	}
 	d.host, err = mapArray[bpfHost](d.shared[bpfMapHosts])
 	return err
@@ -88,6 +113,7 @@ func explain(err error) error {
 // Close leaves attached programs running.
 func (d *Datapath) Close() {
 	d.host.close()
+	d.limiters.close()
 	for _, m := range d.shared {
 		_ = m.Close()
 	}
@@ -127,34 +153,21 @@ func (d *Datapath) Totals() (sum Totals, err error) {
 	return sum, nil
 }
 
-// Steer sends the packets on a route to a class.
-func (d *Datapath) Steer(r limiter.Route, class uint32) error {
-	atomic.StoreUint64(&d.host.items[0].HasRoutes, 1)
-	return errors.Join(d.shared[bpfMapRoutes].Put(routeKey(r), class), d.shared[bpfMapReceivers].Put(keyOf(r.Prefix), uint64(r.Receiver)))
-}
-
-// Unsteer undoes Steer. Routes may share entries, and those of routes that stay are kept.
-func (d *Datapath) Unsteer(gone, staying []limiter.Route) {
-	if len(gone) == 0 {
-		return
-	}
-	if len(staying) == 0 {
-		atomic.StoreUint64(&d.host.items[0].HasRoutes, 0)
-	}
-	routes, prefixes := map[bpfRoute]bool{}, map[bpfAddress]bool{}
-	for _, r := range staying {
-		routes[routeKey(r)], prefixes[keyOf(r.Prefix)] = true, true
-	}
-	for _, r := range gone { // an entry that is already gone is no failure
-		if !routes[routeKey(r)] {
-			_ = d.shared[bpfMapRoutes].Delete(routeKey(r))
-		}
-		if !prefixes[keyOf(r.Prefix)] {
-			_ = d.shared[bpfMapReceivers].Delete(keyOf(r.Prefix))
+// SetDetour tells the programs the ifindexes of the detour's ends, by direction, and of the interface.
+func (d *Datapath) SetDetour(ends [2]int, shaped int, cookie uint64) error {
+	atomic.StoreUint64(&d.host.items[0].Cookie, cookie)
+	for i, ifindex := range [...]int{ends[policy.TX], ends[policy.RX], shaped} {
+		if err := d.shared[bpfMapDevices].Put(uint32(i), uint32(ifindex)); err != nil {
+			return fmt.Errorf("tell the programs of a device: %w", err)
 		}
 	}
+	return nil
 }
 
-func routeKey(r limiter.Route) bpfRoute {
-	return bpfRoute{Service: uint64(feedback.IDOf(r.Service)), Receiver: uint64(r.Receiver), Guess: uint64(feedback.IDOf(r.Guess))}
+// SetCapacity sizes the allowances of the packets that pass every limit.
+func (d *Datapath) SetCapacity(capacity units.Rate) {
+	// 256 kbit/s carry some forty BFD sessions at 100 ms.
+	protocolRate := max(capacity/1000, 256*units.Kbit)
+	atomic.StoreUint64(&d.host.items[0].ProtocolByteTime, byteTime(protocolRate))
+	atomic.StoreUint64(&d.host.items[0].ControlByteTime, byteTime(lane.ControlRate(capacity)))
 }

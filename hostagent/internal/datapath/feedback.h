@@ -48,11 +48,13 @@ static __always_inline bool is_feedback(struct __sk_buff *skb, const struct head
 	       !h->fragment && LOAD(skb, h->length, magic) && magic == bpf_htonl(FEEDBACK_MAGIC);
 }
 
-static __always_inline void take_feedback(struct __sk_buff *skb, const struct headers *h)
+// Passes the message at an offset up to the agent. As a function of its own, it keeps its buffer off the caller's stack.
+__noinline int take_feedback(struct __sk_buff *skb, __u32 offset)
 {
 	__u8 message[FEEDBACK_SIZE];
-	if (LOAD(skb, h->length, message))
+	if (LOAD(skb, offset, message))
 		bpf_ringbuf_output(&feedback, message, sizeof(message), 0);
+	return 0;
 }
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)

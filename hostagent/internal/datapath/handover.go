@@ -1,12 +1,12 @@
 package datapath
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -18,12 +18,17 @@ import (
 // An agent keeps no files. What its successor needs hangs on its egress
 // program, and so lasts just as long as the interface is shaped.
 const (
-	noteMap  = "note_v1" // the version covers the layout of the shared maps too
-	notePage = 4096
+	// The version in a name stands for the map's layout. Format 1 has a note of another content, and no records.
+	noteMap, noteMapV1 = "note_v2", "note_v1"
+	recordsMap         = "records_v2"
+
+	notePage   = 4096
+	noteHeader = 4 // its length
 )
 
 func newNote(program *ebpf.Program, size int) (*ebpf.Map, error) {
-	m, err := ebpf.NewMap(&ebpf.MapSpec{Name: noteMap, Type: ebpf.Array, KeySize: 4, ValueSize: notePage, MaxEntries: uint32(size*5/4/notePage + 2)})
+	pages := size*5/4/notePage + 2 // with room for a policy whose rates have changed
+	m, err := ebpf.NewMap(&ebpf.MapSpec{Name: noteMap, Type: ebpf.Array, KeySize: 4, ValueSize: notePage, MaxEntries: uint32(pages)})
 	if err != nil {
 		return nil, err
 	}
@@ -32,14 +37,14 @@ func newNote(program *ebpf.Program, size int) (*ebpf.Map, error) {
 
 // HasRoomFor reports whether SetNote would take a note of some size.
 func (p *Program) HasRoomFor(noteSize int) bool {
-	const lengthField = 4
-	return lengthField+noteSize < int(p.note.MaxEntries())*notePage
+	return noteHeader+noteSize < int(p.note.MaxEntries())*notePage
 }
 
 // SetNote replaces what is kept with the Program for the agent's successor.
 func (p *Program) SetNote(note []byte) error {
 	data := append(binary.NativeEndian.AppendUint32(nil, uint32(len(note))), note...)
-	pages := slices.Collect(slices.Chunk(append(data, make([]byte, notePage-len(data)%notePage)...), notePage))
+	padding := make([]byte, notePage-len(data)%notePage)
+	pages := slices.Collect(slices.Chunk(append(data, padding...), notePage))
 	if len(pages) > int(p.note.MaxEntries()) {
 		return errors.New("the note has outgrown its program")
 	}
@@ -61,12 +66,15 @@ type HandoverState struct {
 }
 
 // Limit returns the live limit that a lane had, or 0.
-func (l *HandoverState) Limit(id lane.ID) units.Rate {
-	return units.Rate(l.limits[feedback.IDOf(id.Service)][id.Direction][side(id)])
+func (h *HandoverState) Limit(id lane.ID) units.Rate {
+	return units.Rate(h.limits[feedback.IDOf(id.Service)][id.Direction][side(id)])
 }
 
 // ErrRunning means that an agent is at work on the interface.
 var ErrRunning = errors.New("another agent is running on it")
+
+// A lease is how the map of hosts starts in every format.
+type lease struct{ Deadline, Heartbeat uint64 }
 
 // Inherit reads the HandoverState of an attached egress program. An agent that renewed
 // its lease within heartbeatWithin is given that long to do so again. Inherit returns
@@ -76,11 +84,11 @@ func Inherit(program ebpf.ProgramID, heartbeatWithin time.Duration) (*HandoverSt
 	for _, m := range maps {
 		defer m.Close()
 	}
-	note, hosts, services := maps[noteMap], maps[bpfMapHosts], maps[bpfMapServices]
-	if note == nil || hosts == nil || services == nil || uintptr(services.ValueSize()) != unsafe.Sizeof(bpfService{}) {
+	note := cmp.Or(maps[noteMap], maps[noteMapV1])
+	if note == nil || maps[bpfMapHosts] == nil {
 		return nil, nil
 	}
-	host, err := mapArray[bpfHost](hosts)
+	host, err := mapArray[lease](maps[bpfMapHosts])
 	if err != nil {
 		return nil, err
 	}
@@ -91,24 +99,59 @@ func Inherit(program ebpf.ProgramID, heartbeatWithin time.Duration) (*HandoverSt
 		return nil, ErrRunning
 	}
 
-	state, err := mapArray[bpfService](services)
+	h := &HandoverState{Levels: Levels{}, Lease: time.Duration(host.items[0].Deadline) - kernelTime(), limits: map[feedback.ID][2][2]uint64{}}
+	records, err := readRecords(maps)
 	if err != nil {
 		return nil, err
 	}
-	defer state.close()
-	l := &HandoverState{Levels: levelsOf(state.items), Lease: time.Duration(host.items[0].Deadline) - kernelTime(), limits: map[feedback.ID][2][2]uint64{}}
-	for i := range state.items {
-		l.limits[feedback.ID(state.items[i].Id)] = state.items[i].Limits
+	for _, r := range records {
+		h.limits[feedback.ID(r.ID)] = r.Limits
+		h.Levels[feedback.ID(r.ID)] = r.Levels
 	}
-	for page := range note.MaxEntries() {
-		data, err := note.LookupBytes(page)
+	h.Note, err = readNote(note)
+	return h, err
+}
+
+func readRecords(maps map[string]*ebpf.Map) (records []record, err error) {
+	if m := maps[recordsMap]; m != nil {
+		current, err := mapArray[record](m)
+		defer current.close()
+		return slices.Clone(current.items), err
+	}
+	m := maps[bpfMapServices]
+	if m == nil || m.ValueSize() != sizeOf[recordV1]() {
+		return nil, nil
+	}
+	old, err := mapArray[recordV1](m)
+	defer old.close()
+	for _, r := range old.items {
+		records = append(records, record{ID: r.ID, Limits: r.Limits, Levels: [2]uint64{r.Meters[0].Level, r.Meters[1].Level}})
+	}
+	return records, err
+}
+
+func readNote(m *ebpf.Map) (note []byte, err error) {
+	for page := range m.MaxEntries() {
+		data, err := m.LookupBytes(page)
 		if err != nil {
 			return nil, err
 		}
-		l.Note = append(l.Note, data...)
+		note = append(note, data...)
 	}
-	l.Note = l.Note[4:][:binary.NativeEndian.Uint32(l.Note)]
-	return l, nil
+	length := binary.NativeEndian.Uint32(note)
+	return note[noteHeader:][:length], nil
+}
+
+// AdoptQueues goes on with what an attached egress program knows of the packets that wait, so that
+// none is passed by a later one. It comes before Load, and does nothing if the program has other maps.
+func (d *Datapath) AdoptQueues(program ebpf.ProgramID) {
+	for name, m := range mapsOf(program) {
+		isWanted := name == bpfMapQueueStates || name == bpfMapFlowStates
+		if isWanted && d.spec.Maps[name].Compatible(m) == nil {
+			m, d.shared[name] = d.shared[name], m
+		}
+		_ = m.Close()
+	}
 }
 
 // mapsOf returns those of a program's maps that it can open, by name.

@@ -16,6 +16,7 @@
 #define MAX_VLAN_TAGS 4
 #define MAX_EXTENSION_HEADERS 12
 #define UDP_HEADER 8
+#define MOST_PADDING 6 // from 54 bytes to Ethernet's 60
 
 // An address as a key of the prefix tries. IPv4 fills the first four bytes.
 struct address {
@@ -34,7 +35,8 @@ struct transport {
 struct flow {
 	struct address source, destination;
 	struct transport transport;
-	__u16 dscp;
+	__u8 dscp;
+	bool is_ack; // a TCP segment that only acknowledges
 } __attribute__((aligned(8)));
 _Static_assert(sizeof(struct flow) == 56, "it is compared by words, so it must have no padding");
 
@@ -44,15 +46,22 @@ struct headers {
 	__u16 length; // of all headers, which each segment of a GSO or GRO packet repeats
 	__u8 ecn;
 	bool fragment;
-	bool tcp_data; // a segment with a payload, and no SYN
+	bool tcp_syn;
+	__u32 tcp_sequence;
 };
 
-enum frame { FRAME_IP, FRAME_NEIGHBOR, FRAME_OTHER };
+enum frame {
+	FRAME_IP,
+	FRAME_NEIGHBOR, // ARP and neighbor discovery
+	FRAME_LINK,	// LACP and LLDP
+	FRAME_OTHER,
+};
 
 enum piece { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
 
 struct cursor {
 	__u32 offset; // of the next header
+	__u32 ip_end; // the offset after the packet, by its IP header
 	__u32 fragment_id;
 	enum piece piece;
 };
@@ -88,6 +97,7 @@ static __always_inline bool read_ipv4(struct __sk_buff *skb, struct cursor *c, s
 	h->flow.dscp = ip.tos >> 2;
 	h->ecn = ip.tos & 3;
 	h->flow.transport.protocol = ip.protocol;
+	c->ip_end = c->offset + bpf_ntohs(ip.tot_len);
 	c->offset += ip.ihl * 4;
 	c->fragment_id = ip.id | ip.protocol << 16;
 	c->piece = piece_of(bpf_ntohs(ip.frag_off) & 0x1fff, bpf_ntohs(ip.frag_off) & 0x2000);
@@ -105,6 +115,7 @@ static __always_inline bool read_ipv6(struct __sk_buff *skb, struct cursor *c, s
 	h->flow.dscp = ip.priority << 2 | ip.flow_lbl[0] >> 6;
 	h->ecn = ip.flow_lbl[0] >> 4 & 3;
 	c->offset += sizeof(ip);
+	c->ip_end = c->offset + bpf_ntohs(ip.payload_len);
 
 	__u8 next = ip.nexthdr;
 	for (int i = 0; i < MAX_EXTENSION_HEADERS && c->piece != LATER_FRAGMENT; i++) {
@@ -148,14 +159,20 @@ static __always_inline void match_fragments(const struct cursor *c, struct heade
 
 static __always_inline void read_tcp(struct __sk_buff *skb, const struct cursor *c, struct headers *h)
 {
-	const __u8 syn = 2;
+	const __u8 fin = 0x01, syn = 0x02, rst = 0x04, ack = 0x10;
 	struct {
+		__be32 sequence, acknowledged;
 		__u8 words, flags;
+		__be16 window;
 	} tcp;
-	if (!LOAD(skb, c->offset + 12, tcp))
+	if (!LOAD(skb, c->offset + 2 * sizeof(__be16), tcp))
 		return;
 	h->length = c->offset + (tcp.words >> 4) * 4;
-	h->tcp_data = skb->len > h->length && !(tcp.flags & syn);
+	h->tcp_sequence = bpf_ntohl(tcp.sequence);
+	h->tcp_syn = tcp.flags & syn;
+	// A short frame is padded on the wire. A long one is no ACK, whatever its IP header says.
+	bool is_empty = c->ip_end <= h->length && skb->len <= h->length + MOST_PADDING;
+	h->flow.is_ack = is_empty && (tcp.flags & (fin | syn | rst | ack)) == ack;
 }
 
 // Fills in h, which must be zero, if the frame is FRAME_IP. The verifier checks
@@ -175,6 +192,8 @@ __noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
 
 	if (type == bpf_htons(ETH_P_ARP))
 		return FRAME_NEIGHBOR;
+	if (type == bpf_htons(ETH_P_SLOW) || type == bpf_htons(ETH_P_LLDP))
+		return FRAME_LINK;
 	if (type == bpf_htons(ETH_P_IP) ? !read_ipv4(skb, &c, h) : type != bpf_htons(ETH_P_IPV6) || !read_ipv6(skb, &c, h))
 		return FRAME_OTHER;
 	h->flow.source.bits = h->flow.destination.bits = 8 * (sizeof(h->flow.source) - sizeof(h->flow.source.bits));

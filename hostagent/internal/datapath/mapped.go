@@ -28,3 +28,8 @@ func (m *mapped[T]) close() {
 	}
 	*m = mapped[T]{}
 }
+
+func sizeOf[T any]() uint32 {
+	var value T
+	return uint32(unsafe.Sizeof(value))
+}

@@ -4,7 +4,10 @@
 //
 // y is the rate that arrived, C the capacity, and beta the fraction of packets
 // marked CE. y / C is called the load, and R / C the level. A level of 0 leaves
-// senders free. meter_test.go shows the need for each rule around the equation.
+// senders free.
+//
+// A meter serves one kind of senders. What the other kinds send counts as half of C
+// at most, since the lane's queues hold them to that. meter_test.go shows the need for each rule around the equation.
 
 #pragma once
 
@@ -16,7 +19,6 @@
 // Levels have a finer one, since R may be a tiny part of C.
 #define LEVEL_BITS 24
 #define LEVEL_ONE (1ULL << LEVEL_BITS)
-#define SECOND 1000000000ULL
 
 // An overload of under 3% is noise.
 #define LEAST_OVERLOAD (ONE / 32)
@@ -29,13 +31,16 @@
 #define RECENT_MARKS 4
 // The queue that was built under a higher capacity goes on marking for about this many intervals.
 #define INTERVALS_TO_DRAIN 3
+// Marks on most packets that go on for this long, while under a sixteenth of the capacity arrives, come from others who ignore them.
+#define FUTILE_LOAD 16
+#define FUTILE_INTERVALS 12
+#define FUTILE_AFTER (200 * MILLISECOND)
+// They are then ignored for this many times as long, before they get another try.
+#define FUTILE_PAUSE 25
 
 // Set by the loader.
 volatile const __u32 alpha;	 // in units of ONE
 volatile const __u64 free_level; // above it, R holds back not even the lightest sender
-
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 // A sender learns that R has risen only by sending. So R stays above 64 kbit/s, unless the capacity is near that.
 static __always_inline __u64 lowest_level(const struct meter *m)
@@ -90,12 +95,40 @@ static __always_inline void note_marks(struct meter *m, __u64 beta, __u64 factor
 		m->ignores_marks_for = beta && 4 * factor < 3 * ONE;
 }
 
-// Applies the equation to an interval in which some bytes arrived.
-static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, __u64 beta)
+// Whether deep cuts have not ended the marks. More of them would only give the link to traffic that ignores marks.
+// Where all heed them, the queue stays near its threshold, and some intervals have few marks.
+static __always_inline bool are_marks_futile(struct meter *m, __u64 elapsed, __u64 beta, bool has_yielded)
+{
+	__u64 trial = MAX(FUTILE_INTERVALS * m->interval, FUTILE_AFTER);
+	if (beta < ONE / 2 || m->marked_for > FUTILE_PAUSE * trial)
+		m->marked_for = 0;
+	else if (has_yielded || m->marked_for > trial)
+		m->marked_for += MIN(elapsed, 2 * m->interval);
+	return m->marked_for > trial;
+}
+
+// What has arrived in an interval.
+struct arrivals {
+	__u64 bytes;	   // from the meter's own kind of senders
+	__u64 other_bytes; // from the other kinds
+	__u64 beta;
+};
+
+// Applies the equation to an interval.
+static __always_inline void adjust(struct meter *m, __u64 elapsed, const struct arrivals *arrived)
 {
 	// The bounds on the time and on the load keep the products within 64 bits.
 	__u64 microseconds = MIN(elapsed, 10 * SECOND) / 1000;
 	__u64 allowed = m->capacity * microseconds / 1000000 + 1;
+	__u64 bytes = arrived->bytes + MIN(arrived->other_bytes, allowed / 2);
+	// Marks cut only the part of the rate that is not guaranteed.
+	__u64 assured = MIN(m->assured * microseconds / 1000000, arrived->bytes);
+	__u64 unassured_part = ONE - assured * ONE / (arrived->bytes + 1);
+	__u64 beta = MIN(arrived->beta, 2 * unassured_part);
+	m->beta = arrived->beta;
+	bool has_yielded = arrived->bytes < allowed / FUTILE_LOAD;
+	if (are_marks_futile(m, elapsed, arrived->beta, has_yielded) || unassured_part < LEAST_OVERLOAD)
+		beta = 0;
 	__u64 load = MIN(bytes * ONE / allowed, 1024 * ONE);
 	__u64 excess = m->excess + bytes > allowed ? m->excess + bytes - allowed : 0;
 	m->excess = MIN(excess, m->burst);
@@ -109,6 +142,9 @@ static __always_inline void adjust(struct meter *m, __u64 elapsed, __u64 bytes, 
 		if (!needs_cut)
 			return;
 		level = MIN(load, ONE) << (LEVEL_BITS - ONE_BITS);
+		// There may be just one sender, for which C is right. The lane's queues hold any more until the next cut.
+		if (!beta)
+			factor = ONE;
 	}
 
 	// Only a packet ends an interval. Each two intervals with no packet would have doubled R.
@@ -194,12 +230,13 @@ static __always_inline bool start_next_interval(__u32 service, struct meter *m, 
 }
 
 // Ends a meter's interval, unless another CPU is doing so.
-__noinline int end_interval(__u32 service, __u32 lane, __u64 now)
+__noinline int end_interval(__u32 service, __u32 senders, __u32 lane, __u64 now)
 {
 	struct service *s = service_at(service);
 	if (!s)
 		return 0;
-	struct meter *m = &s->meters[lane & 1];
+	__u64 kind = bit(senders), side = bit(lane);
+	struct meter *m = &s->meters[kind][side];
 	__u64 started = m->started;
 	if (now <= started || !is_due(m, now))
 		return 0;
@@ -207,27 +244,36 @@ __noinline int end_interval(__u32 service, __u32 lane, __u64 now)
 		return 0;
 
 	// Marks from the fabric should not slow the senders within the rack.
-	__u64 bytes = 0, packets = 0, marked = 0;
+	__u64 bytes = 0, all_bytes = 0, packets = 0, marked = 0;
 	for (__u32 slot = 0; slot < tally_slots; slot++) {
 		const struct tally *t = tally_at(service, slot);
 		if (!t)
 			return 0;
-		bytes += t->bytes[CROSS_RACK] + t->bytes[IN_RACK] * (lane & 1);
-		packets += t->packets[lane & 1];
-		marked += t->marked[lane & 1];
+		bytes += t->metered[kind][CROSS_RACK] + t->metered[kind][IN_RACK] * side;
+#pragma unroll
+		for (int other = HEEDING; other <= UNLISTED; other++)
+			all_bytes += t->metered[other][CROSS_RACK] + t->metered[other][IN_RACK] * side;
+		packets += t->packets[side];
+		marked += t->marked[side];
 	}
+	__u64 other_bytes = all_bytes - bytes;
+	struct arrivals arrived = {
+		.bytes = bytes - m->bytes,
+		.other_bytes = MAX(other_bytes, m->other_bytes) - m->other_bytes, // other CPUs count meanwhile
+		.beta = packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0,
+	};
 	bool was_holding = m->level;
-	__u64 beta = packets > m->packets ? (marked - m->marked) * ONE / (packets - m->packets) : 0;
 	if (has_jumped(m))
 		follow_capacity(m);
 	else
-		adjust(m, now - started, bytes - m->bytes, beta);
+		adjust(m, now - started, &arrived);
 	m->base = m->capacity;
 	if (m->level || was_holding)
 		m->held = now;
 	else if (now > m->held + SECOND)
 		m->held = 0;
 	m->bytes = bytes;
+	m->other_bytes = other_bytes;
 	m->packets = packets;
 	m->marked = marked;
 	return 0;

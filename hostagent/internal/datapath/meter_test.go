@@ -2,10 +2,10 @@ package datapath
 
 import (
 	"math"
+	"net/netip"
 	"testing"
 	"time"
 
-	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/units"
 )
@@ -22,12 +22,14 @@ const (
 // A meterRig plays the senders of one meter, an interval at a time and with no waiting.
 type meterRig struct {
 	*testing.T
-	program *Program
+	datapath *Datapath
+	program  *Program
 }
 
 // newMeterRig returns a meter with a capacity of 100 Mbit/s.
 func newMeterRig(t *testing.T) meterRig {
-	r := meterRig{t, load(t, open(t), nil, Rule{Service: "default"})}
+	d := open(t)
+	r := meterRig{t, d, load(t, d, nil, Rule{Service: "default"})}
 	t.Cleanup(r.program.Close)
 	time.Sleep(meterInterval - kernelTime()) // on a machine that has just booted
 	r.setCapacity(100 * mbit)
@@ -36,12 +38,20 @@ func newMeterRig(t *testing.T) meterRig {
 
 // endInterval has a packet arrive, and returns the advice after it.
 func (r meterRig) endInterval() units.Rate {
+	r.datapath.NotePeer(netip.MustParseAddr("10.0.0.1"), true)
 	run(r, r.program.Ingress, frame("10.0.0.1", "10.0.0.2", 17, 1, 2), skb{})
-	return r.program.Counts(0).Advice[0]
+	return r.advice()
 }
 
+func (r meterRig) advice() units.Rate {
+	advice, _ := r.program.Advice(receiving)
+	return advice
+}
+
+func (r meterRig) meter() *bpfMeter { return &r.program.services.items[0].Meters[heedingSenders][0] }
+
 func (r meterRig) setCapacity(capacity units.Rate) (advice units.Rate) {
-	r.program.SetMeter(lane.ID{Service: "default"}, machine.Meter{Capacity: capacity, Interval: meterInterval, Burst: capacity.Over(meterInterval) / 2, Sample: 1})
+	r.program.SetMeter(receiving, machine.Meter{Capacity: capacity, Interval: meterInterval, Burst: capacity.Over(meterInterval) / 2, Sample: 1})
 	return r.endInterval()
 }
 
@@ -49,18 +59,18 @@ func (r meterRig) setCapacity(capacity units.Rate) (advice units.Rate) {
 func (r meterRig) arrive(rate units.Rate, marked float64) (advice units.Rate) {
 	const packets = 1_000_000
 	tally := &r.program.talliesOf(0)[0]
-	tally.Bytes[0] += uint64(rate.Over(meterInterval))
+	tally.Metered[heedingSenders][0] += uint64(rate.Over(meterInterval))
 	tally.Packets[0] += packets
 	tally.Marked[0] += uint64(marked * packets)
-	r.program.services.items[0].Meters[0].Started = uint64(kernelTime() - meterInterval)
+	r.meter().Started = uint64(kernelTime() - meterInterval)
 	return r.endInterval()
 }
 
 // settle has some senders, which each want a rate, heed the advice. It returns after how many intervals they fill the capacity within 5%.
 func (r meterRig) settle(senders, wanted units.Rate) (intervals int) {
 	r.Helper()
-	capacity := units.Rate(8 * r.program.services.items[0].Meters[0].Capacity)
-	advice := r.program.Counts(0).Advice[0]
+	capacity := units.Rate(8 * r.meter().Capacity)
+	advice := r.advice()
 	for i := range 60 {
 		arriving := senders * min(wanted, advice)
 		if math.Abs(float64(arriving)/float64(capacity)-1) > 0.05 {
@@ -89,7 +99,7 @@ func shared(t *testing.T) meterRig {
 func TestABurstLeavesSendersFree(t *testing.T) {
 	r := newMeterRig(t)
 	r.expect("after a burst within the allowance", r.arrive(140*mbit, 0), free)
-	r.expect("once that is used up", r.arrive(140*mbit, 0), 80*mbit)
+	r.expect("once that is used up", r.arrive(900*mbit, 0), 100*mbit)
 }
 
 func TestAnyNumberOfSendersSettleSoon(t *testing.T) {
@@ -148,4 +158,54 @@ func TestSendersThatLeftRoomKeepTheirAdviceUnderALowerCapacity(t *testing.T) {
 	r := shared(t)
 	before := r.arrive(25*mbit, 0)
 	r.expect("with one sender left, and half the capacity", r.setCapacity(50*mbit), before)
+}
+
+func TestSendersThatHeedKeepHalfBesideAFloodThatDoesNot(t *testing.T) {
+	for flood, want := range map[units.Rate]units.Rate{20 * mbit: 20 * mbit, units.Gbit: 12500 * units.Kbit} {
+		r := shared(t)
+		for range 30 {
+			r.program.talliesOf(0)[0].Metered[unlistedSenders][0] += uint64(flood.Over(meterInterval))
+			r.arrive(4*r.advice(), 0)
+		}
+		r.expect("beside "+flood.String(), r.advice(), want)
+	}
+}
+
+func TestMarksCutNoRateThatIsGuaranteed(t *testing.T) {
+	r := shared(t)
+	r.meter().Assured = uint64(60 * mbit / 8)
+	for range 10 {
+		if got := 4 * r.arrive(4*r.advice(), 1); got < 59*mbit {
+			t.Fatalf("with 60Mbit guaranteed, they may send %v", got)
+		}
+	}
+	if _, isMarked := r.program.Advice(receiving); !isMarked {
+		t.Error("the agent cannot tell that the lane is squeezed")
+	}
+}
+
+func TestMarksThatNoCutEndsAreIgnoredForAWhile(t *testing.T) {
+	r := shared(t)
+	var low, high int
+	for range 2 * 300 {
+		if r.arrive(4*min(r.advice(), 25*mbit), 1) < 20*mbit {
+			low++
+		} else {
+			high++
+		}
+	}
+	if low < 20 || high < 4*low {
+		t.Errorf("senders were held back in %d intervals, and not in %d", low, high)
+	}
+}
+
+// Beside another receiver that heeds them too, marks on over half the packets are the normal state.
+func TestMarksThatKeepALinkSharedAreHeeded(t *testing.T) {
+	r := shared(t)
+	for range 100 {
+		r.arrive(4*r.advice(), 0.55)
+	}
+	if got := 4 * r.advice(); got < 40*mbit || got > 60*mbit {
+		t.Errorf("they may send %v", got)
+	}
 }

@@ -1,14 +1,16 @@
 package datapath
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"slices"
-	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 )
@@ -32,9 +34,10 @@ type Config struct {
 	Rules, PeerRules []Rule
 	// Rack and Site are the peers that are in each, sorted and disjoint.
 	Rack, Site []netip.Prefix
-	// Control is the class that privileged sockets may pick for themselves.
-	// Neighbor takes ARP and neighbor discovery.
-	Control, Neighbor uint32
+	// Budgets is the most that SetBudget will be given.
+	Budgets int
+	// HTB is the handle of the detour's qdiscs.
+	HTB uint32
 
 	Alpha       float64
 	LeastWeight float64 // of any sender
@@ -43,20 +46,25 @@ type Config struct {
 	OnlyCounts bool
 }
 
-// Program is a pair of programs for tcx, or for cls_bpf in direct-action mode.
+// Program is a set of programs for tcx, or for cls_bpf in direct-action mode.
 type Program struct {
-	Egress, Ingress *ebpf.Program
+	// Egress and Ingress go on the interface, and Return on the ingress of both ends of the detour.
+	Egress, Ingress, Return *ebpf.Program
 
 	services mapped[bpfService]
 	tallies  mapped[bpfTally]
+	budgets  mapped[bpfBudget]
+	records  mapped[record]
 	note     *ebpf.Map
-	index    map[string]int
+
+	index       map[string]int // of each service
+	budgetIndex map[budgetKey]uint32
 }
 
 // Load returns a Program with room for a note of some size. It needs SetNote, and each
 // service SetLane and SetMeter, before it is attached.
 func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
-	p := &Program{index: make(map[string]int, len(c.Services))}
+	p := &Program{index: make(map[string]int, len(c.Services)), budgetIndex: map[budgetKey]uint32{}}
 	for i, service := range c.Services {
 		p.index[service] = i
 	}
@@ -69,20 +77,26 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 		return nil, explain(err)
 	}
 	defer loaded.Close()
-	p.Egress, p.Ingress = loaded.DetachProgram(bpfProgParleyEgress), loaded.DetachProgram(bpfProgParleyIngress)
-	p.services, err = mapArray[bpfService](loaded.Maps[bpfMapServices])
-	if err == nil {
-		p.tallies, err = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
-	}
-	if err == nil {
-		p.note, err = newNote(p.Egress, noteSize)
-	}
-	if err != nil {
+	p.Egress = loaded.DetachProgram(bpfProgParleyEgress)
+	p.Ingress = loaded.DetachProgram(bpfProgParleyIngress)
+	p.Return = loaded.DetachProgram(bpfProgParleyReturn)
+
+	var errs [5]error
+	p.services, errs[0] = mapArray[bpfService](loaded.Maps[bpfMapServices])
+	p.tallies, errs[1] = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
+	p.budgets, errs[2] = mapArray[bpfBudget](loaded.Maps[bpfMapBudgets])
+	p.note, errs[3] = newNote(p.Egress, noteSize)
+	errs[4] = p.makeRecords(c.Services)
+	if err := cmp.Or(errs[:]...); err != nil {
 		p.Close()
 		return nil, explain(err)
 	}
 	for i, service := range c.Services {
-		atomic.StoreUint64(&p.services.items[i].Id, uint64(feedback.IDOf(service)))
+		s := &p.services.items[i]
+		s.Id = uint64(feedback.IDOf(service))
+		for _, id := range lane.Of(service) {
+			s.Lanes[id.Direction][side(id)].IsQueued = 1 // packets of an earlier Program may still wait
+		}
 	}
 	return p, nil
 }
@@ -111,23 +125,39 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error
 	s.Locks.MaxEntries = uint32(len(c.Services))
 	s.Tallies.MaxEntries = uint32(len(c.Services) * slots)
 
+	s.Budgets.MaxEntries = uint32(c.Budgets + 1) // the index 0 stands for none
+
+	// At twice the capacity, the advice holds back no sender of weight 1.
+	const mostFreeLevel = 4096
+	freeLevel := min(2/min(c.LeastWeight, 1), mostFreeLevel)
 	hasAddress := func(r Rule) bool { return r.Address.IsValid() }
 	return errors.Join(
 		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
-		s.RowWords.Set(uint32(t.words)), s.OwnRuleCount.Set(uint32(len(c.Rules))),
-		s.TallySlots.Set(uint32(slots)), s.SlotsAreShared.Set(cpus > slots),
-		s.ControlClass.Set(c.Control), s.NeighborClass.Set(c.Neighbor), s.MarksEct.Set(c.MarkECT), s.OnlyCounts.Set(c.OnlyCounts),
+		s.RowWords.Set(uint32(t.words)),
+		s.OwnRuleCount.Set(uint32(len(c.Rules))),
+		s.TallySlots.Set(uint32(slots)),
+		s.SlotsAreShared.Set(cpus > slots),
+		s.HtbHandle.Set(c.HTB),
+		s.ControlPriority.Set(uint32(control.Priority)),
+		s.MarksEct.Set(c.MarkECT),
+		s.OnlyCounts.Set(c.OnlyCounts),
 		s.FeedbackPort.Set(uint16(wire.FeedbackPort)),
-		s.Alpha.Set(uint32(c.Alpha*fractionOne)), s.FreeLevel.Set(uint64(levelOne*min(max(2/c.LeastWeight, 2), 4096))))
+		s.GreetingId.Set(uint64(feedback.Greeting)),
+		s.Alpha.Set(uint32(c.Alpha*fractionOne)),
+		s.FreeLevel.Set(uint64(freeLevel*levelOne)),
+	)
 }
 
 // Close leaves the programs running if they are attached. A nil Program is closed already.
 func (p *Program) Close() {
-	if p != nil {
-		p.services.close()
-		p.tallies.close()
-		_, _, _ = p.Egress.Close(), p.Ingress.Close(), p.note.Close()
+	if p == nil {
+		return
 	}
+	p.services.close()
+	p.tallies.close()
+	p.budgets.close()
+	p.records.close()
+	_ = errors.Join(p.Egress.Close(), p.Ingress.Close(), p.Return.Close(), p.note.Close())
 }
 
 func fill[K comparable, V any](m *ebpf.MapSpec, contents map[K]V) {

@@ -38,7 +38,7 @@ func (d *Datapath) Samples(ctx context.Context, handle func(Sample)) error {
 		handle(Sample{
 			Service: feedback.ID(s.Service), Rate: rate, Age: kernelTime() - time.Duration(s.At),
 			Packet: packet.Packet{
-				Source: s.Flow.Source.addr(), Destination: s.Flow.Destination.addr(), Protocol: uint8(t.Protocol), DSCP: uint8(s.Flow.Dscp),
+				Source: s.Flow.Source.addr(), Destination: s.Flow.Destination.addr(), Protocol: uint8(t.Protocol), DSCP: s.Flow.Dscp,
 				SourcePort: fromNetwork(t.SourcePort), DestinationPort: fromNetwork(t.DestinationPort),
 			},
 		})

@@ -31,6 +31,8 @@ struct prefixes addresses SEC(".maps"), peers SEC(".maps");
 
 struct field_rows {
 	__u16 local_port[65536], peer_port[65536], protocol[256], dscp[64];
+	__u16 ack; // in place of the protocol's, for a TCP segment that only acknowledges
+	__u16 padding;
 };
 
 struct {
@@ -118,7 +120,7 @@ __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struc
 
 	const __u64 *a = row(address->row), *b = row(peer->row);
 	const __u64 *c = row(f->local_port[port_index(local_port)]), *d = row(f->peer_port[port_index(peer_port)]);
-	const __u64 *e = row(f->protocol[flow->transport.protocol & 255]), *g = row(f->dscp[flow->dscp & 63]);
+	const __u64 *e = row(flow->is_ack ? f->ack : f->protocol[flow->transport.protocol & 255]), *g = row(f->dscp[flow->dscp & 63]);
 	if (!a || !b || !c || !d || !e || !g)
 		return 0;
 	for (__u32 i = 0; i < row_words; i++) {
@@ -149,18 +151,27 @@ struct {
 	__type(value, struct recent);
 } recent SEC(".maps");
 
+// Returns a hash whose high bits are the best.
+static __always_inline __u64 hash_flow(const struct flow *flow, __u64 seed)
+{
+	const __u64 golden_ratio = 0x9e3779b97f4a7c15;
+	const __u64 *words = ((const union flow_words *)flow)->words;
+	__u64 hash = seed;
+	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
+		hash = ((hash << 29 | hash >> 35) ^ words[i]) * golden_ratio;
+	return (hash ^ hash >> 32) * golden_ratio;
+}
+
 // Sets v by the host's own rules. The last of them takes what is not IP.
-static __always_inline void classify(enum frame frame, struct headers *h, bool as_receiver, struct verdict *v)
+static __always_inline void classify(enum frame frame, struct headers *h, __u64 hash, bool as_receiver, struct verdict *v)
 {
 	if (frame != FRAME_IP) {
 		aim(v, own_rule_count - 1);
 		return;
 	}
 	const __u64 *words = ((const union flow_words *)&h->flow)->words;
-	__u64 hash = 0, differs = 0;
-	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
-		hash += words[i];
-	__u32 index = (hash * 0x9e3779b97f4a7c15 >> 57) * 2 + as_receiver;
+	__u64 differs = 0;
+	__u32 index = (hash >> 57) * 2 + as_receiver;
 	struct recent *r = bpf_map_lookup_elem(&recent, &index);
 	if (!r)
 		return;
@@ -168,7 +179,8 @@ static __always_inline void classify(enum frame frame, struct headers *h, bool a
 		differs |= r->key.words[i] ^ words[i];
 	if (differs) {
 		find_rule(&h->flow, OWN_RULES, as_receiver, v);
-		r->key.flow = h->flow, r->verdict = *v;
+		r->key.flow = h->flow;
+		r->verdict = *v;
 	}
 	*v = r->verdict;
 }

@@ -1,15 +1,18 @@
 package datapath
 
 import (
-	"net/netip"
+	"math"
+	"math/bits"
 	"sync/atomic"
+	"time"
 
-	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/machine"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
+// side returns the index of a lane among the two of its direction.
 func side(id lane.ID) int {
 	if id.InRack {
 		return 1
@@ -19,98 +22,93 @@ func side(id lane.ID) int {
 
 func (p *Program) service(id lane.ID) *bpfService { return &p.services.items[p.index[id.Service]] }
 
-// SetLane gives a tx lane its class, and the one for when the lease has run out. Class 0 drops its packets.
-func (p *Program) SetLane(id lane.ID, class, lapsed uint32) {
-	l := &p.service(id).Lanes[side(id)]
-	atomic.StoreUint32(&l.LapsedClass, lapsed)
-	atomic.StoreUint32(&l.Class, class)
+// byteTime encodes a rate as state.h has it.
+func byteTime(r units.Rate) uint64 {
+	const byteTimeOne, slowest = 1 << 20, units.Kbit // a lower rate would overflow the programs' products
+	return uint64(8 * float64(time.Second) * byteTimeOne / float64(max(r, slowest)))
 }
 
-// SetMeter sets the meter of an rx lane. That of the in-rack lane counts both.
+// Queues is where packets wait. Each queue is the handle of an HTB class, or 0 if there is none of its kind.
+type Queues struct {
+	Bulk, Sparse, Heeding uint32
+	Limit                 units.Size
+	Rate                  units.Rate
+}
+
+func minor(handle uint32) uint32 { return handle & math.MaxUint16 }
+
+func (q Queues) store(to *bpfQueues) {
+	atomic.StoreUint64(&to.ByteTime, byteTime(q.Rate))
+	atomic.StoreUint32(&to.Limit, uint32(q.Limit))
+	atomic.StoreUint32(&to.Bulk, minor(q.Bulk))
+	atomic.StoreUint32(&to.Sparse, minor(q.Sparse))
+	atomic.StoreUint32(&to.Heeding, minor(q.Heeding))
+}
+
+// Budget lets traffic go on at once while it keeps to a rate.
+type Budget struct {
+	Name, Parent string // unique within a direction; the Parent is "" at the top
+	Rate         units.Rate
+	// Depth is how far traffic may run ahead of the rate. MostDebt is how far it can, by way of its queues.
+	Depth, MostDebt units.Size
+}
+
+type budgetKey struct {
+	direction policy.Direction
+	name      string
+}
+
+// SetBudget adds or changes a budget, after its parent. A Program has room for as many as its Config says.
+func (p *Program) SetBudget(direction policy.Direction, b Budget) {
+	key := budgetKey{direction, b.Name}
+	if p.budgetIndex[key] == 0 {
+		p.budgetIndex[key] = uint32(len(p.budgetIndex) + 1)
+	}
+	timeFor := func(bytes units.Size) uint64 {
+		return uint64(8 * float64(bytes) * float64(time.Second) / float64(max(b.Rate, 1)))
+	}
+	to := &p.budgets.items[p.budgetIndex[key]]
+	atomic.StoreUint64(&to.ByteTime, byteTime(b.Rate))
+	atomic.StoreUint64(&to.Depth, timeFor(b.Depth))
+	atomic.StoreUint64(&to.MostDebt, timeFor(b.MostDebt))
+	atomic.StoreUint64(&to.Parent, uint64(p.budgetIndex[budgetKey{direction, b.Parent}]))
+}
+
+// Lane says what becomes of a lane's packets. With the zero Lane, they all go on at once.
+type Lane struct {
+	IsClosed bool   // they are all dropped
+	Budget   string // the name of its own
+	Depth    units.Size
+	// Lapsed takes the place of Live once the lease has run out.
+	Live, Lapsed Queues
+}
+
+// SetLane comes after SetBudget.
+func (p *Program) SetLane(id lane.ID, l Lane) {
+	// A CPU charges a part of the depth at a time, and at least once for each GSO packet.
+	const batchesPerDepth, largestBatch = 4, 1 << 16
+	batch := uint32(max(min(l.Depth/batchesPerDepth, largestBatch), 1))
+	var isClosed uint32
+	if l.IsClosed {
+		isClosed = 1
+	}
+	to := &p.service(id).Lanes[id.Direction][side(id)]
+	atomic.StoreUint32(&to.IsClosed, isClosed)
+	l.Live.store(&to.Live)
+	l.Lapsed.store(&to.Lapsed)
+	atomic.StoreUint32(&to.Batch, 1<<(bits.Len32(batch)-1))
+	atomic.StoreUint32(&to.Budget, p.budgetIndex[budgetKey{id.Direction, l.Budget}])
+}
+
+// SetMeter sets the meters of an rx lane. Those of the in-rack lane count both lanes.
 func (p *Program) SetMeter(id lane.ID, to machine.Meter) {
-	m := &p.service(id).Meters[side(id)]
-	atomic.StoreUint64(&m.Capacity, uint64(to.Capacity+7)/8)
-	atomic.StoreUint64(&m.Interval, uint64(to.Interval))
-	atomic.StoreUint64(&m.Burst, uint64(to.Burst))
-	atomic.StoreUint64(&m.Sample, uint64(to.Sample))
-}
-
-// Record keeps a lane's live limit, or 0 for none, for the agent's successor.
-func (p *Program) Record(id lane.ID, limit units.Rate) {
-	atomic.StoreUint64(&p.service(id).Limits[id.Direction][side(id)], uint64(limit))
-}
-
-// Counts is what a Program has seen of a service, across racks and within the rack.
-type Counts struct {
-	Sent     [2]uint64     // bytes, before any queue drops them
-	Received [2]uint64     // bytes
-	Advice   [2]units.Rate // the R of each meter; Unlimited while senders are free
-}
-
-// Counts returns those of a service, by its index in the Config.
-func (p *Program) Counts(service int) (c Counts) {
-	tallies := p.talliesOf(service)
-	for slot := range tallies {
-		t := &tallies[slot]
-		for i := range 2 {
-			c.Sent[i] += atomic.LoadUint64(&t.Sent[i])
-			c.Received[i] += atomic.LoadUint64(&t.Bytes[i])
-		}
-	}
-	for i := range 2 {
-		m := &p.services.items[service].Meters[i]
-		c.Advice[i] = units.Unlimited
-		if atomic.LoadUint64(&m.Level) != 0 {
-			c.Advice[i] = units.Rate(8 * atomic.LoadUint64(&m.Base)).Scale(float64(atomic.LoadUint64(&m.Level)) / levelOne)
-		}
-	}
-	return c
-}
-
-// Unlisted returns the bytes that a service has received from addresses that no topology
-// lists, and a recent one of those addresses. The service is known by its index in the Config.
-func (p *Program) Unlisted(service int) (bytes uint64, source netip.Addr) {
-	var latest uint64
-	tallies := p.talliesOf(service)
-	for slot := range tallies {
-		t := &tallies[slot]
-		bytes += atomic.LoadUint64(&t.UnlistedBytes)
-		if at := atomic.LoadUint64(&t.UnlistedAt); at > latest {
-			latest, source = at, t.UnlistedSource.addr()
-		}
-	}
-	return bytes, source
-}
-
-func (p *Program) talliesOf(service int) []bpfTally {
-	slots := len(p.tallies.items) / len(p.services.items)
-	return p.tallies.items[service*slots:][:slots]
-}
-
-// Levels holds where the meters that hold senders back stand, by service.
-type Levels map[feedback.ID][2]uint64
-
-// Levels returns those of a Program.
-func (p *Program) Levels() Levels { return levelsOf(p.services.items) }
-
-func levelsOf(services []bpfService) Levels {
-	levels := Levels{}
-	for i := range services {
-		s := &services[i]
-		levels[feedback.ID(s.Id)] = [2]uint64{atomic.LoadUint64(&s.Meters[0].Level), atomic.LoadUint64(&s.Meters[1].Level)}
-	}
-	return levels
-}
-
-// Resume starts the meters where others stood. It comes after SetMeter, and before the Program is attached.
-func (p *Program) Resume(levels Levels) {
-	now := uint64(kernelTime())
-	for i := range p.services.items {
-		s := &p.services.items[i]
-		for side, level := range levels[feedback.ID(s.Id)] {
-			if m := &s.Meters[side]; level != 0 {
-				m.Level, m.Base, m.Started, m.Held = level, m.Capacity, now, now
-			}
-		}
+	service := p.service(id)
+	for senders := range service.Meters {
+		m := &service.Meters[senders][side(id)]
+		atomic.StoreUint64(&m.Interval, uint64(to.Interval))
+		atomic.StoreUint64(&m.Burst, uint64(to.Burst))
+		atomic.StoreUint64(&m.Sample, uint64(to.Sample))
+		atomic.StoreUint64(&m.Assured, uint64(to.Assured)/8)
+		atomic.StoreUint64(&m.Capacity, uint64(to.Capacity+7)/8)
 	}
 }

@@ -5,6 +5,21 @@
 
 #include "headers.h"
 
+#define SECOND 1000000000ULL
+#define MILLISECOND 1000000ULL
+#define FULL_FRAME 1514
+
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+// A rate is kept as the time that one byte takes, in ns with this many bits after the point.
+#define BYTE_TIME_BITS 20
+
+static __always_inline __u64 time_for(__u64 bytes, __u64 byte_time)
+{
+	return bytes * byte_time >> BYTE_TIME_BITS;
+}
+
 // Each CPU has tallies of its own, up to this many. The verifier follows the loop
 // that adds them up through every turn, and gives up after some thousands.
 #define MAX_TALLY_SLOTS 256
@@ -13,53 +28,91 @@
 volatile const __u32 tally_slots;
 volatile const bool slots_are_shared; // the machine may have more CPUs than that
 
+enum direction { TX, RX };
+
 // The index of a lane, and of a meter. The in-rack meter counts both lanes.
 enum { CROSS_RACK, IN_RACK };
 
+// The senders of what a host receives. The first two kinds each have a meter.
+enum senders {
+	HEEDING,  // their agents answer this one
+	SILENT,	  // the topology lists them, and no agent answers
+	UNLISTED, // they get no feedback
+};
+
+// Where packets wait. Each queue is known by the minor number of its HTB class.
+struct queues {
+	__u32 bulk;
+	__u32 sparse;	 // served first; 0 if there is none
+	__u32 heeding;	 // in place of bulk for such senders; 0 if there is none
+	__u32 limit;	 // in bytes
+	__u64 byte_time; // of the most that they can be served at
+};
+
 struct lane {
-	__u32 class;	    // 0 drops the packet
-	__u32 lapsed_class; // for when the agent is gone: it has no live limit
+	// Set by the agent.
+	__u32 is_closed; // all its packets are dropped
+	__u32 budget;	 // the first of its chain, or 0 if its packets never wait
+	__u32 batch;	 // the bytes that a CPU charges at a time; a power of two
+
+	// Set by the programs: its packets go to its queues.
+	__u32 is_queued;
+
+	struct queues live;
+	struct queues lapsed; // for when the agent is gone, and its live limits with it
 };
 
 struct meter {
 	// Set by the agent.
-	__u64 capacity; // in bytes a second; 0 drops the packet
+	__u64 capacity; // in bytes a second
+	__u64 assured;	// likewise: marks cut no rate that is below this
 	__u64 interval; // in ns
 	__u64 burst;	// the bytes above capacity that are let pass
 	__u64 sample;	// the bytes from one sample to the next, on average
 
 	// Set by the CPU that ends an interval.
-	__u64 started;		      // when the interval in progress did
-	__u64 base;		      // the capacity that level and error refer to
-	__u64 level;		      // R as a multiple of base; 0 while senders are free
-	__u64 held;		      // when level was last not 0; cleared once senders have heard that they are free
-	__u64 excess;		      // the bytes that have arrived above the capacity, up to the burst
-	__u64 bytes, packets, marked; // the totals when the interval started
-	__s64 error;		      // the load of the last interval, less 1
-	__u64 stuck_for;	      // the intervals in a row in which an overload did not shrink
-	__u64 previous_level;	      // the level in the last interval
-	__u64 since_marks;	      // the intervals since one with marks
-	__u64 ignores_marks_for;      // in intervals
+	__u64 started;		 // when the interval in progress did
+	__u64 base;		 // the capacity that level and error refer to
+	__u64 level;		 // R as a multiple of base; 0 while senders are free
+	__u64 held;		 // when level was last not 0; cleared once senders have heard that they are free
+	__u64 excess;		 // the bytes that have arrived above the capacity, up to the burst
+	__s64 error;		 // the load of the last interval, less 1
+	__u64 stuck_for;	 // the intervals in a row in which an overload did not shrink
+	__u64 previous_level;	 // the level in the last interval
+	__u64 since_marks;	 // the intervals since one with marks
+	__u64 ignores_marks_for; // in intervals
+	__u64 beta;		 // of the last interval
+	__u64 marked_for;	 // the ns for which cuts have not ended the marks
+
+	// The totals when the interval started.
+	__u64 bytes, other_bytes, packets, marked;
 };
 
 struct service {
 	__u64 id;
-	struct lane lanes[2];
-	struct meter meters[2];
-	__u64 limits[2][2]; // by direction and lane; only the agent's successor reads them
+	struct lane lanes[2][2];   // by direction and lane
+	struct meter meters[2][2]; // by kind of senders and lane
 };
 
-// What one CPU has counted for one service. It fills two cache lines, and most packets touch just the first.
-struct tally {
-	// By lane.
-	__u64 sent[2]; // bytes, before any queue drops them
-	__u64 bytes[2], packets[2], marked[2];
+// The bytes of one lane.
+struct lane_tally {
+	__u64 admitted;	 // to go on at once, or to a queue
+	__u64 delivered; // at once, or from a queue
+	__u64 refused;	 // by a full queue
+};
 
-	// What came from addresses that no topology lists, and the source of one such packet.
-	__u64 unlisted_bytes;
+// What one CPU has counted for one service. It fills whole cache lines.
+struct tally {
+	struct lane_tally lanes[2][2]; // by direction and lane
+
+	// What arrives, for the meters, by lane.
+	__u64 packets[2], marked[2];
+	__u64 metered[3][2]; // bytes, by kind of senders
+
+	// The source of a recent packet from an address that no topology lists.
 	__u64 unlisted_at;
 	struct address unlisted_source;
-	__u64 padding[3];
+	__u64 padding[6];
 };
 
 // What one CPU has seen of the whole interface. The agent holds it against the interface's own counters.
@@ -75,11 +128,16 @@ struct {
 	__type(value, struct total);
 } totals SEC(".maps");
 
+// Every agent reads the first two fields of its predecessor's, so those stay as they are.
 struct host {
 	// Live limits end at this time, which a running agent keeps putting off.
 	__u64 deadline;
 	__u64 heartbeat; // when it last did
+
 	__u64 has_routes;
+	__u64 cookie; // marks a packet that is back from the detour
+	// The rates that protocols.h allows each protocol, and Parley's own connections.
+	__u64 protocol_byte_time, control_byte_time;
 };
 
 #define SHARED(name, type_)                       \
@@ -126,12 +184,26 @@ static __always_inline struct total *this_total(void)
 	return bpf_map_lookup_elem(&totals, &zero);
 }
 
-// Returns the host's state while an agent keeps renewing its lease, or else NULL.
-static __always_inline const struct host *leased_host(void)
+static __always_inline const struct host *this_host(void)
 {
 	__u32 zero = 0;
-	const struct host *host = bpf_map_lookup_elem(&hosts, &zero);
-	if (!host || bpf_ktime_get_coarse_ns() > host->deadline)
-		return NULL;
-	return host;
+	return bpf_map_lookup_elem(&hosts, &zero);
+}
+
+// Returns 0 or 1, in a form that the verifier takes as an index.
+static __always_inline __u64 bit(__u64 value)
+{
+	asm volatile("" : "+r"(value)); // keeps the compiler from dropping the mask
+	return value & 1;
+}
+
+// Takes some time from a token bucket, unless that would leave it more than depth in debt.
+// The bucket is kept as the time until which it is paid for. CPUs that race may pass a little more.
+static __always_inline bool spend(__u64 *paid_until, __u64 now, __u64 cost, __u64 depth)
+{
+	__u64 next = MAX(*paid_until, now) + cost;
+	if (next - now > depth)
+		return false;
+	*paid_until = next;
+	return true;
 }

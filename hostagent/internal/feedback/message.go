@@ -27,6 +27,14 @@ func IDOf(name string) ID {
 	return ID(hash.Sum64())
 }
 
+// Two kinds of message only show that an agent is there. They have these in place of a service, and no rate.
+var (
+	// Greeting goes to the sender of a packet.
+	Greeting = IDOf("/greeting")
+	// Answer goes back, and is about the same packet reversed.
+	Answer = IDOf("/answer")
+)
+
 // Message asks the sender of a packet to keep to a rate, times its weight.
 type Message struct {
 	Stamp             int64      // in ns of the site's clock; each of a receiver's is later than the last

@@ -1,4 +1,9 @@
 // Package limiter keeps a sender's limits for the endpoints that have sent it feedback.
+//
+// A receiver that holds its senders back tells each a rate, many times a second. The sender keeps a
+// limiter for each pair of its own lane and such an endpoint, and routes that pick out their packets.
+// Feedback may be lost and a receiver may die, so a limiter that hears nothing lets go by itself.
+// The package does no I/O.
 package limiter
 
 import (
@@ -14,11 +19,12 @@ import (
 )
 
 const (
-	// Most is how many endpoints get a limiter of their own. The others of a lane share one.
-	Most = 1024
+	// Most is how many limiters there can be. Further endpoints get none, and hold their limits by their own queues.
+	Most = 4096
 	// mostRoutes is the room in the datapath. Feedback for more is ignored.
 	mostRoutes = 16384
 
+	// lowest is about a frame in a second and a half, so that the receiver still has packets to answer.
 	lowest = 8 * units.Kbit
 	// A limiter that hears no feedback keeps doubling its rate. Before each doubling it waits
 	// as long as sending this many bytes would take, and at least for leastSilence.
@@ -26,7 +32,7 @@ const (
 	leastSilence = 500 * time.Millisecond
 )
 
-// Key is a lane here and an endpoint there. That of a shared limiter has just the Lane.
+// Key is a lane here and an endpoint there.
 type Key struct {
 	Lane              lane.ID
 	Receiver, Service feedback.ID
@@ -43,7 +49,9 @@ type Route struct {
 // Limiter limits the traffic of a Key.
 type Limiter struct {
 	Key
-	Name string // unique among those that exist
+	// Name and Index are unique among the limiters that exist. The Index is below Most.
+	Name  string
+	Index int
 
 	rate  units.Rate
 	heard time.Time
@@ -53,10 +61,12 @@ type Limiter struct {
 type Table struct {
 	Timeout time.Duration // ends a route that is not heard of
 
-	limiters map[Key]*Limiter
-	routes   map[Route]binding
+	limiters    map[Key]*Limiter
+	routes      map[Route]binding
+	freeIndexes []int
 }
 
+// A binding is the limiter of a route, and when feedback last showed the need for it.
 type binding struct {
 	*Limiter
 	renewed time.Time
@@ -64,29 +74,26 @@ type binding struct {
 
 // Hear takes a rate for a route, whose lane could send ceiling anyway. It returns
 // the limiter that changed, if any, and whether the route is new to it.
-func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Rate) (l *Limiter, steer bool) {
+func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Rate) (l *Limiter, isNewRoute bool) {
 	if t.limiters == nil {
-		t.limiters, t.routes = map[Key]*Limiter{}, map[Route]binding{}
+		t.limiters = map[Key]*Limiter{}
+		t.routes = map[Route]binding{}
 	}
-	bound, known := t.routes[route]
-	shared := Key{Lane: key.Lane}
-	if t.limiters[key] == nil && (len(t.limiters) >= Most || known && bound.Key == shared) {
-		key = shared
-	}
-	l, rate = t.limiters[key], max(rate, lowest)
+	bound, isKnown := t.routes[route]
+	l = t.limiters[key]
+	rate = max(rate, lowest)
 	switch {
-	case !known && (rate >= ceiling || len(t.routes) >= mostRoutes):
+	case !isKnown && (rate >= ceiling || len(t.routes) >= mostRoutes):
 		return nil, false
-	case known && bound.Limiter != l && rate >= bound.Rate(now):
+	case isKnown && bound.Limiter != l && rate >= bound.Rate(now):
 		return nil, false // one guess covers two services, and the lower rate holds
+	case l == nil && len(t.limiters) >= Most:
+		return nil, false
 	case l == nil:
-		l = &Limiter{Key: key, Name: fmt.Sprintf("%x at %x", key.Service, key.Receiver), rate: rate}
-		t.limiters[key] = l
-	case key == shared:
-		// Each receiver is heard in proportion to its traffic, so the harmonic mean overloads none.
-		rate = units.Rate(1 / (7/(8*float64(min(l.Rate(now), ceiling))) + 1/(8*float64(min(rate, ceiling)))))
+		l = t.add(key)
 	}
-	l.rate, l.heard = rate, now
+	l.rate = rate
+	l.heard = now
 	if rate < ceiling {
 		bound.renewed = now
 	}
@@ -94,27 +101,46 @@ func (t *Table) Hear(now time.Time, key Key, route Route, rate, ceiling units.Ra
 	return l, bound.Limiter != l
 }
 
+func (t *Table) add(key Key) *Limiter {
+	l := &Limiter{Key: key, Name: fmt.Sprintf("%x at %x", key.Service, key.Receiver), Index: len(t.limiters)}
+	if last := len(t.freeIndexes) - 1; last >= 0 {
+		l.Index = t.freeIndexes[last]
+		t.freeIndexes = t.freeIndexes[:last]
+	}
+	t.limiters[key] = l
+	return l
+}
+
 // Rate returns a limiter's rate, which rises while its feedback is lost.
 func (l *Limiter) Rate(now time.Time) units.Rate {
-	rate := l.rate
-	for silence := now.Sub(l.heard); rate != units.Unlimited; rate = rate.Scale(2) {
-		silence -= max(leastSilence, time.Duration(float64(8*unanswered)/float64(rate)*float64(time.Second)))
+	rate, silence := l.rate, now.Sub(l.heard)
+	for rate != units.Unlimited {
+		sending := time.Duration(float64(8*unanswered) / float64(rate) * float64(time.Second))
+		silence -= max(leastSilence, sending)
 		if silence < 0 {
 			break
 		}
+		rate = rate.Scale(2)
 	}
 	return rate
 }
 
 // Expire ends the routes that have timed out or whose lane is gone, and the limiters that have no other.
 func (t *Table) Expire(now time.Time, exists func(lane.ID) bool) (gone, staying []Route) {
-	clear(t.limiters)
+	isUsed := make(map[*Limiter]bool, len(t.limiters))
 	for route, b := range t.routes {
 		if now.Sub(b.renewed) > t.Timeout || !exists(b.Lane) {
 			delete(t.routes, route)
 			gone = append(gone, route)
 		} else {
-			t.limiters[b.Key], staying = b.Limiter, append(staying, route)
+			isUsed[b.Limiter] = true
+			staying = append(staying, route)
+		}
+	}
+	for key, l := range t.limiters {
+		if !isUsed[l] {
+			delete(t.limiters, key)
+			t.freeIndexes = append(t.freeIndexes, l.Index)
 		}
 	}
 	return gone, staying
@@ -122,6 +148,9 @@ func (t *Table) Expire(now time.Time, exists func(lane.ID) bool) (gone, staying 
 
 // All returns the limiters.
 func (t *Table) All() iter.Seq[*Limiter] { return maps.Values(t.limiters) }
+
+// Len returns how many there are.
+func (t *Table) Len() int { return len(t.limiters) }
 
 // Drop makes the next Expire end a route.
 func (t *Table) Drop(route Route) { t.routes[route] = binding{Limiter: t.routes[route].Limiter} }

@@ -67,16 +67,17 @@ func TestTheLowerRateHoldsWhereOneRouteReachesTwoServices(t *testing.T) {
 	}
 }
 
-func TestDestinationsBeyondTheLimitShareOne(t *testing.T) {
-	table := newTable()
+func TestDestinationsBeyondTheLimitGetNoneAndSlowNoOther(t *testing.T) {
+	table, indexes := newTable(), map[int]bool{}
 	for receiver := range feedback.ID(Most) {
-		hear(table, 0, receiver+1, 1, mbit)
+		l, _ := hear(table, time.Duration(receiver%2)*time.Second, receiver+1, 1, mbit)
+		indexes[l.Index] = true
 	}
-	var shared *Limiter
-	for i := range 100 {
-		shared, _ = hear(table, 0, feedback.ID(Most+1+i%2), 1, []units.Rate{mbit, 10 * mbit}[i%2])
+	if l, _ := hear(table, 0, Most+1, 1, mbit); l != nil || len(indexes) != Most {
+		t.Fatalf("%d limiters have an index of their own, and one more got %+v", len(indexes), l)
 	}
-	if rate := shared.Rate(start); expire(table, 0) != Most+1 || rate < 1600*units.Kbit || rate > 2*mbit {
-		t.Errorf("%d limiters, the shared one at %v; want the harmonic mean of 1 and 10", expire(table, 0), rate)
+	expire(table, 5500*time.Millisecond)
+	if l, _ := hear(table, 6*time.Second, Most+1, 1, mbit); l.Index%2 != 0 || l.Index >= Most {
+		t.Errorf("once those with even indexes have ended, a new one has %d", l.Index)
 	}
 }

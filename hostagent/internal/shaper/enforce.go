@@ -5,150 +5,186 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/hostagent/internal/limiter"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/units"
 )
 
-// A kernelView is what the kernel has been told. New rules get there in three steps, and each
-// step notes the rules for which it is done. When all three name the Shaper's rules, those are in force.
-type kernelView struct {
-	// 1. Programs that suit the rules are loaded, but may not be attached.
-	loaded    *datapath.Program
-	loadedFor *rules
-	// 2. The classes are made, and loaded has become the program in use, with a note for the next agent.
-	program    *datapath.Program
-	programFor *rules
-	// 3. That is attached, and classes that are no longer wanted are retired. Set this to nil to have every class checked again.
-	treeFor *rules
-
-	applied  map[lane.ID]units.Rate // the live limits
-	limiting map[string]bool        // the classes of limiters
-
-	wasUntouched     bool // the interface had nothing of Parley's at Open
-	installed        bool // some rules have been in force since
-	failed           failedInstall
-	glanced, audited time.Time
+// A branchKey is a leaf service in one direction.
+type branchKey struct {
+	service   string
+	direction policy.Direction
 }
 
-// enforce brings the kernel to the rules, the limits and the limiters. A class
-// is made before any packet is sent to it, and retired after the last.
-func (s *Shaper) enforce(now time.Time) (err error) {
-	s.Datapath.Unsteer(s.limiters.Expire(now, func(id lane.ID) bool { return s.loop.Ceiling(id) > 0 && !s.lists.OnlyCounts }))
-	if s.treeFor != s.rules {
-		err = s.rebuild(now)
-	} else {
-		err = s.changeLimits(now)
-	}
+// lanes returns the lane across racks, and that within the rack.
+func (k branchKey) lanes() [2]lane.ID {
+	return [2]lane.ID{{Service: k.service, Direction: k.direction}, {Service: k.service, Direction: k.direction, InRack: true}}
+}
+
+// applied is what the kernel has been told.
+type applied struct {
+	limits hostloop.Rates
+	// branches has those with classes. One that got them for a live limit keeps them, as packets may still wait there.
+	branches map[branchKey]branchState
+	// stale has the branches that do not yet have what their limits and their traffic call for.
+	stale    map[branchKey]bool
+	limiters map[*limiter.Limiter]limiterState
+}
+
+type branchState struct {
+	classes []string
+	lanes   [2]htb.Lane
+	isFull  bool
+}
+
+// enforce brings the kernel to the limits and the limiters. A class is made before any packet is sent to it, and retired after the last.
+func (s *Shaper) enforce(now time.Time) error {
+	s.noteNewLimits()
+	err := s.putStaleBranches()
 	if err == nil {
-		s.applied = s.loop.Limits()
 		err = s.putLimiters(now)
 	}
 	if err != nil {
-		s.treeFor = nil
 		s.auditSoon()
 	}
 	return err
 }
 
-// wantedClasses returns all but those of limiters, parents first.
-func (s *Shaper) wantedClasses() []htb.Class {
-	if s.lists.OnlyCounts {
+// prepareProgram gives the program, and the detour, all that the rules and the limits in force call for.
+func (s *Shaper) prepareProgram() error {
+	s.Datapath.Renew(s.loop.GrantTimeout())
+	s.Datapath.SetCapacity(s.capacity())
+	before := s.applied.branches
+	s.applied.branches = map[branchKey]branchState{}
+	s.applied.stale = map[branchKey]bool{}
+	s.applied.limits = nil
+	for _, key := range s.allBranches() {
+		old, hadClasses := before[key]
+		if s.lists.OnlyCounts || !hadClasses && !s.trees[key.direction].IsAlwaysNeeded(key.service) {
+			s.setMeters(key)
+			continue
+		}
+		s.applied.branches[key] = old
+		if err := s.putBranch(key, old.isFull || s.startsFull()); err != nil {
+			return err
+		}
+	}
+	return s.enforce(time.Now())
+}
+
+func (s *Shaper) noteNewLimits() {
+	for _, limits := range [...]hostloop.Rates{s.applied.limits, s.loop.Limits()} {
+		for id := range limits {
+			if s.leaves[id.Service] != nil && s.applied.limits[id] != s.loop.Limits()[id] && !s.lists.OnlyCounts {
+				s.applied.stale[branchKey{id.Service, id.Direction}] = true
+			}
+		}
+	}
+	s.applied.limits = s.loop.Limits()
+}
+
+// putStaleBranches leaves the rest to Work if there are very many.
+func (s *Shaper) putStaleBranches() error {
+	deadline := time.Now().Add(workSlice)
+	for key := range s.applied.stale {
+		if time.Now().After(deadline) {
+			break
+		}
+		delete(s.applied.stale, key)
+		if err := s.putBranch(key, true); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// putBranch brings the classes, the budgets and the lanes of a branch to the limits in force.
+func (s *Shaper) putBranch(key branchKey, isFull bool) error {
+	old, branch := s.applied.branches[key], s.branch(key, s.loop.Limits(), isFull)
+	state := branchState{lanes: branch.Lanes, isFull: isFull}
+	for _, c := range branch.Classes {
+		if err := s.detour.Ends[key.direction].Put(c); err != nil {
+			return err
+		}
+		state.classes = append(state.classes, c.Name)
+	}
+	s.applied.branches[key] = state
+
+	for _, c := range branch.Budgets {
+		s.program.SetBudget(key.direction, datapath.Budget{Name: c.Name, Parent: c.Parent, Rate: c.Ceil, Depth: c.Budget, MostDebt: c.MostAhead()})
+	}
+	for side, id := range key.lanes() {
+		l := branch.Lanes[side]
+		s.program.SetLane(id, datapath.Lane{
+			IsClosed: l.Class == "", Budget: l.Class, Depth: l.Budget,
+			Live: s.queuesOf(key.direction, l.Live), Lapsed: s.queuesOf(key.direction, l.Static),
+		})
+		s.program.Record(id, s.loop.Limits()[id])
+		if err := s.shorten(key.direction, old.lanes[side].Live, l.Live); err != nil {
+			return err
+		}
+	}
+	s.setMeters(key)
+	return nil
+}
+
+func (s *Shaper) queuesOf(direction policy.Direction, q htb.Queues) datapath.Queues {
+	end := s.detour.Ends[direction]
+	return datapath.Queues{Bulk: end.Handle(q.Bulk), Sparse: end.Handle(q.Sparse), Heeding: end.Handle(q.Heeding), Limit: q.Limit, Rate: q.Rate}
+}
+
+// shorten empties a queue whose rate has fallen so far that its backlog would be stale long before it is sent.
+func (s *Shaper) shorten(direction policy.Direction, before, after htb.Queues) error {
+	if after.Limit >= before.Limit {
 		return nil
 	}
-	classes := htb.Static(s.config)
-	for _, service := range s.lists.Services {
-		for _, id := range lane.Of(service) {
-			if id.Direction == policy.TX {
-				classes = append(classes, htb.Lane(s.leaves[service], id, s.loop.Limits()[id])...)
-			}
+	end := s.detour.Ends[direction]
+	for _, name := range [...]string{after.Bulk, after.Heeding} {
+		if !after.IsStale(s.Datapath.Backlog(direction, end.Handle(name))) {
+			continue
 		}
-	}
-	return classes
-}
-
-// rebuild comes after loadPrograms.
-func (s *Shaper) rebuild(now time.Time) error {
-	wanted := map[string]bool{}
-	for _, c := range s.wantedClasses() {
-		if err := s.device.Put(now, c); err != nil {
+		if err := end.Flush(name); err != nil {
 			return err
 		}
-		wanted[c.Name] = true
-	}
-	if s.programFor != s.rules {
-		if err := s.writeNote(s.loaded); err != nil {
+		if err := s.Datapath.ForgetBacklog(direction, end.Handle(name)); err != nil {
 			return err
-		}
-	}
-
-	isNew := s.program != s.loaded
-	if isNew {
-		if s.program != nil {
-			s.levels = s.program.Levels()
-		}
-		s.program.Close() // the kernel keeps it while it is attached
-		s.counters.services = nil
-	}
-	s.program, s.programFor = s.loaded, s.rules
-	for _, service := range s.lists.Services {
-		for _, id := range lane.Of(service) {
-			s.setLane(id)
-		}
-	}
-	s.Datapath.Renew(s.loop.GrantTimeout())
-	if isNew && !s.lists.OnlyCounts {
-		s.program.Resume(s.levels)
-	}
-	if err := s.attach(s.program); err != nil {
-		return err
-	}
-	for name := range s.device.Handles() {
-		if !wanted[name] && !s.limiting[name] {
-			s.device.Retire(name)
-		}
-	}
-	s.treeFor = s.rules
-	return nil
-}
-
-func (s *Shaper) changeLimits(now time.Time) error {
-	for _, limits := range []map[lane.ID]units.Rate{s.applied, s.loop.Limits()} {
-		for id := range limits {
-			if s.leaves[id.Service] == nil || s.applied[id] == s.loop.Limits()[id] {
-				continue
-			}
-			if id.Direction == policy.RX {
-				s.setLane(id)
-				continue
-			}
-			for _, c := range htb.Lane(s.leaves[id.Service], id, s.loop.Limits()[id]) {
-				if err := s.device.Put(now, c); err != nil {
-					return err
-				}
-			}
-			s.setLane(id)
-			if s.loop.Limits()[id] == 0 {
-				s.device.Retire(htb.LapsedClass(id))
-			}
 		}
 	}
 	return nil
 }
 
-// setLane gives the program a lane's classes, or its meter.
-func (s *Shaper) setLane(id lane.ID) {
-	s.program.Record(id, s.loop.Limits()[id])
-	rest := htb.DestinationClass(id, "")
-	switch {
-	case id.Direction == policy.RX:
-		s.program.SetMeter(id, machine.MeterFor(s.config.GetTuning(), s.leaves[id.Service], s.loop.Capacity(id), s.RoundTrip))
-	case s.loop.Ceiling(id) == 0:
-		s.program.SetLane(id, 0, 0)
-	case s.loop.Limits()[id] == 0:
-		s.program.SetLane(id, s.device.Handle(rest), s.device.Handle(rest))
-	default:
-		s.program.SetLane(id, s.device.Handle(rest), s.device.Handle(htb.LapsedClass(id)))
+// setMeters does nothing for a branch that sends.
+func (s *Shaper) setMeters(key branchKey) {
+	if key.direction != policy.RX || s.lists.OnlyCounts {
+		return
+	}
+	for _, id := range key.lanes() {
+		meter := machine.MeterFor(s.config.GetTuning(), s.leaves[id.Service], s.loop.Capacity(id), s.RoundTrip)
+		meter.Assured = s.loop.Assured(id)
+		s.program.SetMeter(id, meter)
+		s.program.Record(id, s.loop.Limits()[id])
+	}
+}
+
+func (s *Shaper) retireUnusedClasses() {
+	used := [2]map[string]bool{{}, {}}
+	for key, branch := range s.applied.branches {
+		for _, name := range branch.classes {
+			used[key.direction][name] = true
+		}
+	}
+	for _, l := range s.applied.limiters {
+		for _, name := range l.classes {
+			used[policy.TX][name] = true
+		}
+	}
+	for direction, end := range s.detour.Ends {
+		for name := range end.Handles() {
+			if !used[direction][name] {
+				end.Retire(name)
+			}
+		}
 	}
 }

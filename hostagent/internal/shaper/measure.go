@@ -2,121 +2,80 @@ package shaper
 
 import (
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
-	"github.com/parley-sdn/parley/hostagent/internal/htb"
-	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
-// counters holds the kernel's counters as they were last read.
+// counters holds the program's counters as they were last read.
 type counters struct {
-	services []datapath.Counts // by the program's index; nil for a new program, which counts from zero
-	lanes    map[lane.ID]laneCounters
-	readings []hostloop.Reading // kept for its memory
-}
-
-type laneCounters struct {
-	handle uint32
-	// rest is the lane's leaf for the destinations that have no limiter.
-	lane, rest tc.Counters
+	services   []datapath.Counts // by the program's index; nil for a new program, which counts from zero
+	backlogged map[lane.ID]bool
+	readings   []hostloop.Reading // kept for its memory
 }
 
 // read returns what the services have done since the last call, good until the next. It asks the
 // kernel only about the lanes that are active, so an idle service costs next to nothing.
-func (s *Shaper) read() ([]hostloop.Reading, error) {
+func (s *Shaper) read() []hostloop.Reading {
 	c := &s.counters
 	if c.services == nil {
 		c.services = make([]datapath.Counts, len(s.lists.Services))
-	}
-	if c.lanes == nil {
-		return nil, s.startCounting()
+		c.backlogged = map[lane.ID]bool{}
 	}
 	c.readings = c.readings[:0]
 	for i, service := range s.lists.Services {
 		before, after := c.services[i], s.program.Counts(i)
 		c.services[i] = after
-		reading, isActive, err := s.readService(service, before, after)
-		if err != nil {
-			return nil, err
-		}
-		if isActive {
-			c.readings = append(c.readings, reading)
+		if before != after || s.isActive(service) {
+			c.readings = append(c.readings, s.readService(service, &before, &after))
 		}
 	}
-	return c.readings, nil
+	return c.readings
 }
 
-func (s *Shaper) readService(service string, before, after datapath.Counts) (r hostloop.Reading, isActive bool, err error) {
-	r = hostloop.Reading{Service: service, Advice: after.Advice}
-	lanes := lane.Of(service)
-	sending, receiving := lanes[:2], lanes[2:]
-	for side, id := range sending {
-		offered := units.Size(after.Sent[side] - before.Sent[side])
-		if offered == 0 && !s.loop.IsActive(id) {
-			continue
+func (s *Shaper) isActive(service string) bool {
+	for _, id := range lane.Of(service) {
+		if s.loop.IsActive(id) {
+			return true
 		}
-		isActive = true
-		if s.lists.OnlyCounts {
-			r.Sent[side] = offered
-		}
-		if s.hasClass(id) {
-			r.Sent[side], r.Queued[side], err = s.readClass(id)
-		}
-		if err != nil {
-			return r, false, err
-		}
-		s.Totals[id] += r.Sent[side]
 	}
-	for side, id := range receiving {
-		r.Received[side] = units.Size(after.Received[side] - before.Received[side])
-		if r.Received[side] == 0 && !s.loop.IsActive(id) {
-			continue
-		}
-		isActive = true
-		s.Totals[id] += r.Received[side]
-		s.setLane(id) // the round trip may have changed
-	}
-	return r, isActive, nil
+	return false
 }
 
-func (s *Shaper) hasClass(id lane.ID) bool {
-	return id.Direction == policy.TX && s.loop.Ceiling(id) > 0 && !s.lists.OnlyCounts
+func (s *Shaper) readService(service string, before, after *datapath.Counts) hostloop.Reading {
+	r := hostloop.Reading{Service: service}
+	sending, receiving := branchKey{service, policy.TX}, branchKey{service, policy.RX}
+	for side, id := range sending.lanes() {
+		r.Sent[side], r.Queued[side] = s.readLane(id, side, before.Of(id), after.Of(id))
+	}
+	for side, id := range receiving.lanes() {
+		var isQueued, isMarked bool
+		r.Received[side], isQueued = s.readLane(id, side, before.Of(id), after.Of(id))
+		r.Advice[side], isMarked = s.program.Advice(id)
+		r.Dropped[side] = units.Size(after.Of(id).Refused - before.Of(id).Refused)
+		r.Squeezed[side] = isQueued || isMarked && r.Received[side] > 0
+	}
+	s.setMeters(receiving) // the round trip may have changed
+	return r
 }
 
-// startCounting notes where the counters stand, since an earlier run may have made the classes.
-func (s *Shaper) startCounting() error {
-	s.counters.lanes = map[lane.ID]laneCounters{}
-	for i, service := range s.lists.Services {
-		s.counters.services[i] = s.program.Counts(i)
-		for _, id := range lane.Of(service) {
-			if !s.hasClass(id) {
-				continue
-			}
-			if _, _, err := s.readClass(id); err != nil {
-				s.counters.lanes = nil // the next read starts again
-				return err
-			}
-		}
+// readLane returns what a lane has delivered since the last call, and whether it queued at its own limit.
+// A backlog at a receiver's limiter says nothing of that, and one look at a backlog may have caught a passing burst.
+func (s *Shaper) readLane(id lane.ID, side int, before, after datapath.LaneCounts) (delivered units.Size, isQueued bool) {
+	delivered = units.Size(after.Delivered - before.Delivered)
+	if delivered == 0 && !s.loop.IsActive(id) {
+		return 0, false
 	}
-	return nil
-}
-
-// readClass returns what a tx lane has sent since the last call, and whether it queued at its own limit.
-// A backlog at a destination's limiter says nothing of that, and one look at a backlog may have caught a passing burst.
-func (s *Shaper) readClass(id lane.ID) (sent units.Size, queued bool, err error) {
-	after := laneCounters{handle: s.device.Handle(htb.LaneClass(id))}
-	after.lane, err = s.device.Counters(htb.LaneClass(id))
-	if err == nil {
-		after.rest, err = s.device.Counters(htb.DestinationClass(id, ""))
+	s.Totals[id] += delivered
+	key := branchKey{id.Service, id.Direction}
+	branch := s.applied.branches[key]
+	queues := s.queuesOf(id.Direction, branch.lanes[side].Live)
+	hadBacklog := s.counters.backlogged[id]
+	hasBacklog := s.Datapath.Backlog(id.Direction, queues.Bulk)+s.Datapath.Backlog(id.Direction, queues.Heeding) > 0
+	s.counters.backlogged[id] = hasBacklog
+	if hasBacklog && !branch.isFull {
+		s.applied.stale[key] = true
 	}
-	before := s.counters.lanes[id]
-	s.counters.lanes[id] = after
-	if before.handle != after.handle {
-		before = laneCounters{}
-	}
-	hasDropped := lane.Growth(before.rest.Drops, after.rest.Drops) > 0
-	hasBacklog := before.rest.Backlog > 0 && after.rest.Backlog > 0
-	return units.Size(lane.Growth(before.lane.Bytes, after.lane.Bytes)), hasDropped || hasBacklog, err
+	return delivered, after.Refused > before.Refused || hadBacklog && hasBacklog
 }

@@ -4,17 +4,16 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
-	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/internal/transport/control"
+	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/hostagent/internal/tc"
+	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
@@ -26,43 +25,65 @@ type rules struct {
 	config *agentpb.Config // the same, within what the interface can carry now
 	leaves map[string]*agentpb.Service
 	own    []netip.Prefix
-	lists  datapath.Config // but for what depends on the kernel's classes
+	lists  datapath.Config
+	trees  [2]*htb.Tree // by direction
 }
 
-// Configure takes a policy, for the next Grant or Tick to enforce.
+func (r *rules) capacity() units.Rate { return units.Rate(r.config.GetCapacityBps()) }
+
+func (r *rules) allBranches() (keys []branchKey) {
+	for _, service := range r.lists.Services {
+		keys = append(keys, branchKey{service, policy.TX}, branchKey{service, policy.RX})
+	}
+	return keys
+}
+
+// startsFull reports whether the policy is small enough for each service to have all its classes before it needs them.
+func (r *rules) startsFull() bool {
+	const mostServices = 128 // their classes take some 50 ms to make
+	return len(r.lists.Services) <= mostServices
+}
+
+func (r *rules) branch(key branchKey, limits hostloop.Rates, isFull bool) htb.Branch {
+	if isFull {
+		return r.trees[key.direction].FullBranch(key.service, limits)
+	}
+	return r.trees[key.direction].SmallBranch(key.service)
+}
+
+// staticBranches returns those that have classes even with no live limit.
+func (r *rules) staticBranches() []branchKey {
+	return slices.DeleteFunc(r.allBranches(), func(key branchKey) bool {
+		return r.lists.OnlyCounts || !r.trees[key.direction].IsAlwaysNeeded(key.service)
+	})
+}
+
+// Configure takes a policy, for Work to bring into force.
 func (s *Shaper) Configure(config *agentpb.Config) error {
-	if s.rules != nil && proto.Equal(config, s.stated) {
+	if s.newest() != nil && proto.Equal(config, s.newest().stated) {
 		return nil
 	}
 	r, err := decode(config, s.linkShare)
 	if err != nil {
 		return fmt.Errorf("the controller sent a bad policy: %w", err)
 	}
-	s.use(r)
-	maps.DeleteFunc(s.Totals, func(id lane.ID, _ units.Size) bool { return r.leaves[id.Service] == nil })
-	s.limiters.Timeout = time.Duration(config.GetTuning().GetFeedbackTimeoutNs())
+	s.startChange(r)
 	return nil
 }
 
 // StatedRate returns the host's rate in the topology. It comes after Configure.
 func (s *Shaper) StatedRate() units.Rate {
-	// An older controller sends just the capacity.
-	return units.Rate(cmp.Or(s.stated.GetRateBps(), s.stated.GetCapacityBps()))
+	stated := s.newest().stated
+	return units.Rate(cmp.Or(stated.GetRateBps(), stated.GetCapacityBps())) // an older controller sends just the capacity
 }
 
-// SetLinkShare tells what part of its stated rate the interface can carry, for the
-// next Grant or Tick to enforce. It comes after Configure.
+// SetLinkShare tells what part of its stated rate the interface can carry, for Work to enforce. It comes after Configure.
 func (s *Shaper) SetLinkShare(share float64) {
 	if share != s.linkShare {
 		s.linkShare = share
-		r, _ := decode(s.stated, share) // it has been checked
-		s.use(r)
+		r, _ := decode(s.newest().stated, share) // it has been checked
+		s.startChange(r)
 	}
-}
-
-func (s *Shaper) use(r *rules) {
-	s.rules = r
-	s.loop.Configure(r.config)
 }
 
 // shrink returns a Config with a part of its capacity. Guarantees that no longer fit shrink as they are shared out.
@@ -86,13 +107,18 @@ func shrink(stated *agentpb.Config, share float64) *agentpb.Config {
 func decode(stated *agentpb.Config, linkShare float64) (*rules, error) {
 	config := shrink(stated, linkShare)
 	r := &rules{stated: stated, config: config, leaves: map[string]*agentpb.Service{}}
-	l, tuning := &r.lists, config.GetTuning()
-	*l = datapath.Config{Control: control.Class, Alpha: tuning.GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: tuning.GetMarkEct(), OnlyCounts: config.GetObserveOnly()}
+	l := &r.lists
+	*l = datapath.Config{
+		HTB: tc.Handle, Budgets: htb.MostBudgets(config), OnlyCounts: config.GetObserveOnly(),
+		Alpha: config.GetTuning().GetAlpha(), LeastWeight: config.GetLeastWeight(), MarkECT: config.GetTuning().GetMarkEct(),
+	}
 	for _, s := range config.GetServices() {
 		if s.GetLeaf() {
-			r.leaves[s.GetPath()], l.Services = s, append(l.Services, s.GetPath())
+			r.leaves[s.GetPath()] = s
+			l.Services = append(l.Services, s.GetPath())
 		}
 	}
+	r.trees = [2]*htb.Tree{policy.TX: htb.NewTree(config, policy.TX), policy.RX: htb.NewTree(config, policy.RX)}
 	var errs [5]error
 	r.own, errs[0] = wire.ToPrefixes(config.GetHostPrefixes())
 	l.Rack, errs[1] = wire.ToPrefixes(config.GetRackPrefixes())

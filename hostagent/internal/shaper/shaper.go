@@ -1,9 +1,11 @@
 // Package shaper connects a host's decisions to the kernel, on one interface.
 //
-// Each Tick reads the counters of the eBPF programs and of the HTB classes, passes them to a
-// hostloop.Loop, and brings the classes and the meters to the limits that it decides. Feedback
-// from receivers adds a class for each of them. Other tools may delete or displace any of
-// this, so the Shaper also checks that all is still there, and puts it back.
+// Each Tick reads the counters of the eBPF programs, passes them to a hostloop.Loop, and brings the
+// budgets, the classes and the meters to the limits that it decides. Feedback from receivers adds a
+// limiter for each of them. Other tools may delete or displace any of this, so the Shaper also checks
+// that all is still there, and puts it back.
+//
+// A large policy has thousands of classes. They are made a few at a time, while the old policy stays in force.
 package shaper
 
 import (
@@ -21,53 +23,60 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// ErrStarting means that a Shaper has no Config, or has not measured for long enough to tell what is idle.
+// ErrStarting means that a Shaper has no policy in force, or has not measured for long enough to tell what is idle.
 var ErrStarting = errors.New("it has only just started")
 
-// Shaper is not safe for concurrent use, but for its Datapath's rings. Its lane.IDs have no Host.
+// Shaper is not safe for concurrent use, but for its Datapath's rings and peers. Its lane.IDs have no Host.
 type Shaper struct {
 	Datapath *datapath.Datapath
 	// RoundTrip is how long feedback takes to act. Meters keep their intervals well above it.
 	RoundTrip time.Duration
-	// Repairs counts the times that a qdisc, a program or the interface had gone, or another program had got ahead.
+	// Repairs counts the times that a device, a qdisc or a program had gone, or another program had got ahead.
 	Repairs int
 
 	// Totals holds the bytes of each lane since Open.
 	Totals map[lane.ID]units.Size
 
 	device    *tc.Device
-	replace   bool
+	detour    *tc.Detour
 	linkShare float64 // the part of its stated rate that the interface can carry
 
-	*rules     // nil until there is a Config
-	loop       hostloop.Loop
-	limiters   limiter.Table
-	counters   counters
-	handled    handledCounters
-	levels     datapath.Levels // for the next program
-	kernelView                 // what the kernel has been told
+	*rules          // those in force; nil until there are any
+	next    *change // to newer rules, if one is under way
+	program *datapath.Program
+
+	loop     hostloop.Loop
+	limiters limiter.Table
+	applied  applied
+	checks   checks
+	counters counters
+	handled  handledCounters
+	levels   datapath.Levels // of an earlier agent's meters
 }
 
-// Open checks that an interface can be claimed and that the programs load, and changes
+// Open checks that an interface can be shaped and that the programs load, and changes
 // nothing. If an earlier agent left its policy there, the Shaper goes on with it.
-func Open(name string, replaceQdisc bool) (*Shaper, error) {
+func Open(name string) (*Shaper, error) {
 	device, err := tc.Open(name)
 	if err != nil {
 		return nil, err
 	}
-	s := &Shaper{device: device, replace: replaceQdisc, linkShare: 1, Totals: map[lane.ID]units.Size{}}
+	s := &Shaper{device: device, linkShare: 1, Totals: map[lane.ID]units.Size{}}
 	handover, err := inherit(device, name)
+	if err == nil {
+		s.detour, err = tc.OpenDetour(device)
+	}
 	if err == nil {
 		s.Datapath, err = datapath.Open()
 	}
 	if err == nil {
-		err = cmp.Or(device.CheckQdiscs(), device.CheckClaim(replaceQdisc))
+		err = cmp.Or(device.CheckQdiscs(), device.CheckHooks())
 	}
 	if err != nil {
 		s.Close()
 		return nil, err
 	}
-	s.wasUntouched = device.IsUntouched()
+	s.checks.wasUntouched = device.IsUntouched()
 	if handover != nil {
 		s.adopt(time.Now(), handover)
 	}
@@ -85,17 +94,18 @@ func CheckIdle(name string) error {
 	return err
 }
 
-// Clean removes all that an agent put on an interface.
+// Clean removes all that an agent put on an interface, and its detour.
 func Clean(name string) error {
 	device, err := tc.Open(name)
 	if err != nil {
-		return err
+		return errors.Join(err, tc.RemoveDetourOf(name))
 	}
 	defer device.Close()
 	if _, err := inherit(device, name); err != nil {
 		return err
 	}
-	return device.Clean()
+	cleanErr := device.Clean()
+	return errors.Join(cleanErr, tc.RemoveDetourOf(name))
 }
 
 func inherit(device *tc.Device, name string) (*datapath.HandoverState, error) {
@@ -108,27 +118,36 @@ func inherit(device *tc.Device, name string) (*datapath.HandoverState, error) {
 
 // Close leaves the interface shaped. Its live limits lapse unless another Shaper takes over.
 func (s *Shaper) Close() {
-	if s.loaded != s.program {
-		s.loaded.Close()
-	}
+	s.abandonChange()
 	s.program.Close()
 	if s.Datapath != nil {
 		s.Datapath.Close()
 	}
+	if s.detour != nil {
+		s.detour.Close()
+	}
 	s.device.Close()
 }
 
-// Config returns the policy that is enforced, or nil.
-func (s *Shaper) Config() *agentpb.Config {
-	if s.rules == nil {
-		return nil
+// newest returns the rules that are in force or on their way, or nil.
+func (s *Shaper) newest() *rules {
+	if s.next != nil {
+		return s.next.rules
 	}
-	return s.config
+	return s.rules
 }
 
-// Grant replaces the grants, and enforces them and the Config. If the kernel refuses, Tick says so.
+// Config returns the newest policy, or nil.
+func (s *Shaper) Config() *agentpb.Config {
+	if s.newest() == nil {
+		return nil
+	}
+	return s.newest().config
+}
+
+// Grant replaces the grants, and enforces them. If the kernel refuses, Tick says so.
 func (s *Shaper) Grant(now time.Time, grants hostloop.Rates) {
-	if s.rules != nil {
+	if s.newest() != nil {
 		s.loop.Grant(now, grants)
 		s.tryToEnforce(now)
 	}
@@ -136,20 +155,21 @@ func (s *Shaper) Grant(now time.Time, grants hostloop.Rates) {
 
 // Hold is like Grant, with the grants that are in force.
 func (s *Shaper) Hold(now time.Time) {
-	if s.rules != nil {
+	if s.newest() != nil {
 		s.loop.Hold(now)
 		s.tryToEnforce(now)
 	}
 }
 
 func (s *Shaper) tryToEnforce(now time.Time) {
-	if s.inspect(now) == nil {
+	s.Work()
+	if s.rules != nil && s.inspect(now) == nil {
 		_ = s.enforce(now) // it has the next Tick try again
 	}
 }
 
 // Limiters returns how many receivers are slowing this host.
-func (s *Shaper) Limiters() int { return len(s.limiting) }
+func (s *Shaper) Limiters() int { return s.limiters.Len() }
 
 // IsGranted reports whether a controller has spoken within the timeout.
 func (s *Shaper) IsGranted() bool { return s.loop.IsGranted() }
@@ -160,20 +180,18 @@ func (s *Shaper) NextTick() time.Duration { return s.loop.NextTick() }
 // Tick measures, shares the machine anew, and repairs the interface if need be.
 // It returns the usage of the active lanes and whether any jumped.
 func (s *Shaper) Tick(now time.Time) (usage map[lane.ID]lane.Usage, jumped bool, err error) {
-	if s.rules == nil {
-		return nil, false, ErrStarting
+	if s.rules != nil {
+		s.loop.Expire(now)
+		usage, jumped, err = s.measureAndEnforce(now)
 	}
-	s.loop.Expire(now)
-	usage, jumped, err = s.measureAndEnforce(now)
+	if s.next != nil {
+		err = cmp.Or(s.next.err, err)
+	}
+	if err == nil && !s.loop.IsWarm(now) {
+		err = ErrStarting
+	}
 	if err != nil {
-		// Most likely something has gone, and putting it back tells better what is wrong.
-		s.glanced = time.Time{}
-		err = cmp.Or(s.inspect(now), err)
-		s.auditSoon()
 		return nil, false, err
-	}
-	if !s.loop.IsWarm(now) {
-		return nil, false, ErrStarting
 	}
 	return usage, jumped, nil
 }
@@ -183,10 +201,10 @@ func (s *Shaper) measureAndEnforce(now time.Time) (usage map[lane.ID]lane.Usage,
 		return nil, false, err
 	}
 	s.Datapath.Renew(s.loop.GrantTimeout())
-	readings, err := s.read()
-	if err != nil {
-		return nil, false, err
+	usage, jumped = s.loop.Observe(now, s.read())
+	if err := s.enforce(now); err != nil {
+		// Most likely something has gone, and putting it back tells better what is wrong.
+		return usage, jumped, s.inspect(now)
 	}
-	usage, jumped = s.loop.Observe(now, readings)
-	return usage, jumped, errors.Join(s.enforce(now), s.device.Sweep())
+	return usage, jumped, s.tidy(now)
 }

@@ -44,9 +44,9 @@ func TestABadPolicyChangesNothing(t *testing.T) {
 		"10.0.0.300":     func(c *agentpb.Config) { c.SitePrefixes = []string{"10.0.0.300/32"} },
 	} {
 		s, bad := configured(t), config()
-		before := s.rules
+		before := s.newest()
 		spoil(bad)
-		if err := s.Configure(bad); err == nil || !strings.Contains(err.Error(), cause) || s.rules != before {
+		if err := s.Configure(bad); err == nil || !strings.Contains(err.Error(), cause) || s.newest() != before {
 			t.Errorf("%v, want %s and the old rules", err, cause)
 		}
 	}
@@ -55,11 +55,11 @@ func TestABadPolicyChangesNothing(t *testing.T) {
 func TestABondThatLosesAMemberKeepsItsCapsAndItsPolicy(t *testing.T) {
 	s := configured(t)
 	s.SetLinkShare(0.5)
-	shrunk := s.rules
+	shrunk := s.newest()
 	if s.loop.Ceiling(laneA) != 20*mbit || s.loop.Ceiling(laneDefault) != 45*mbit || s.Config().GetCapacityBps() != int64(45*mbit) {
 		t.Errorf("at half its rate, it has %v", s.Config())
 	}
-	if err := s.Configure(config()); err != nil || s.rules != shrunk {
+	if err := s.Configure(config()); err != nil || s.newest() != shrunk {
 		t.Errorf("the same policy again made new rules: %v", err)
 	}
 	s.SetLinkShare(1)

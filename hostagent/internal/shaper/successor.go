@@ -9,58 +9,64 @@ import (
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
-	"github.com/parley-sdn/parley/hostagent/internal/htb"
+	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/loop/hostloop"
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/policy"
 )
 
 // A note lets the next agent go on in the same classes, even with no controller.
+// That of format 1 has just the Config, and the handles of classes that are not in the detour.
 type note struct {
-	Config  []byte
-	Handles map[string]uint32
+	Config []byte
+	// Classes has the handles by direction. It leaves out those that are made on demand.
+	Classes [2]map[string]uint32
 }
 
-func (s *Shaper) encodeNote(handleOf func(class string) uint32) ([]byte, error) {
-	config, err := proto.Marshal(s.stated)
+func (r *rules) encodeNote(handleOf func(direction policy.Direction, class string) uint32) ([]byte, error) {
+	config, err := proto.Marshal(r.stated)
 	if err != nil {
 		return nil, err
 	}
-	n := note{Config: config, Handles: map[string]uint32{}}
-	for _, c := range s.wantedClasses() {
-		if !htb.IsLapsed(c.Name) { // these come and go, and their handles are reused
-			n.Handles[c.Name] = handleOf(c.Name)
+	n := note{Config: config, Classes: [2]map[string]uint32{{}, {}}}
+	for _, key := range r.staticBranches() {
+		for _, c := range r.branch(key, nil, r.startsFull()).Classes {
+			n.Classes[key.direction][c.Name] = handleOf(key.direction, c.Name)
 		}
 	}
 	return json.Marshal(n)
 }
 
 // largestNote returns the most that writeNote can need, before the classes have their handles.
-func (s *Shaper) largestNote() (size int, err error) {
-	encoded, err := s.encodeNote(func(string) uint32 { return math.MaxUint32 })
+func (r *rules) largestNote() (size int, err error) {
+	encoded, err := r.encodeNote(func(policy.Direction, string) uint32 { return math.MaxUint32 })
 	return len(encoded), err
 }
 
-func (s *Shaper) writeNote(p *datapath.Program) error {
-	encoded, err := s.encodeNote(s.device.Handle)
+func (s *Shaper) writeNote() error {
+	encoded, err := s.encodeNote(func(direction policy.Direction, class string) uint32 { return s.detour.Ends[direction].Handle(class) })
 	if err != nil {
 		return err
 	}
-	return p.SetNote(encoded)
+	return s.program.SetNote(encoded)
 }
 
 // adopt goes on from an earlier agent. If its note cannot be read, its classes
 // work until a controller speaks, and are then replaced.
 func (s *Shaper) adopt(now time.Time, handover *datapath.HandoverState) {
+	s.Datapath.AdoptQueues(s.device.Attached(tc.Egress))
 	n, config := note{}, new(agentpb.Config)
-	if json.Unmarshal(handover.Note, &n) != nil || proto.Unmarshal(n.Config, config) != nil || s.Configure(config) != nil || s.rules == nil {
+	if json.Unmarshal(handover.Note, &n) != nil || proto.Unmarshal(n.Config, config) != nil || s.Configure(config) != nil {
 		return
 	}
-	s.device.Adopt(n.Handles)
+	for direction, end := range s.detour.Ends {
+		end.Adopt(n.Classes[direction])
+	}
 	if handover.Lease <= 0 {
 		return
 	}
 	limits := hostloop.Rates{}
-	for service := range s.leaves {
+	for service := range s.newest().leaves {
 		for _, id := range lane.Of(service) {
 			if limit := handover.Limit(id); limit != 0 {
 				limits[id] = limit

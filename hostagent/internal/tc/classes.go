@@ -4,30 +4,21 @@ import (
 	"errors"
 	"maps"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
-	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/units"
 )
-
-// The classes at the top always have the same numbers.
-var fixedMinors = map[string]uint16{htb.NIC: 1, htb.Control: control.Class & 0xffff, htb.Neighbor: 3}
-
-const firstFreeMinor = 0x10
-
-// FixedHandle returns the handle of a class at the top, whether or not it has been made.
-func FixedHandle(name string) uint32 { return netlink.MakeHandle(major, fixedMinors[name]) }
 
 // A class is what the kernel is known to have under one handle.
 type class struct {
 	parent  uint32
 	written *netlink.HtbClass
-	queue   queue
+	fifo    htb.FIFO
+	bucket  uint32 // of the FIFO's TBF
 }
 
 // Handle returns the handle of a wanted class, or 0.
@@ -39,12 +30,16 @@ func (d *Device) Handles() map[string]uint32 { return maps.Clone(d.handles) }
 // Adopt takes over the classes of an earlier run under their names.
 func (d *Device) Adopt(handles map[string]uint32) {
 	for name, handle := range handles {
-		d.handles[name], d.names[handle] = handle, name
+		d.handles[name] = handle
+		d.names[handle] = name
 	}
 }
 
+// Has reports whether a wanted class is in the kernel.
+func (d *Device) Has(name string) bool { return d.classes[d.handles[name]] != nil }
+
 // Put adds or changes a class in place, after its parent. It writes only what differs.
-func (d *Device) Put(now time.Time, c htb.Class) error {
+func (d *Device) Put(c htb.Class) error {
 	handle, err := d.number(c.Name)
 	if err != nil {
 		return err
@@ -53,16 +48,14 @@ func (d *Device) Put(now time.Time, c htb.Class) error {
 	if have == nil {
 		have = &class{parent: want.Parent}
 	}
-	if have.written == nil || differs(have.written, want, c.Queue != htb.Queue{}) {
+	if have.written == nil || differs(have.written, want, c.IsLeaf) {
 		if err := d.nl.ClassReplace(want); err != nil {
 			return d.explain("set the class of "+c.Name, "sch_htb", err)
 		}
-		have.written, d.classes[handle] = want, have
+		have.written = want
+		d.classes[handle] = have
 	}
-	if c.Queue == (htb.Queue{}) {
-		return nil
-	}
-	return d.setQueue(now, handle, &have.queue, c.Queue)
+	return d.setFIFO(handle, c.FIFO)
 }
 
 // Retire says that a class is no longer wanted. It stays until Sweep finds it drained.
@@ -71,39 +64,54 @@ func (d *Device) Retire(name string) {
 	delete(d.handles, name)
 }
 
-// Sweep deletes the unwanted classes that have drained, children first. Nothing
-// may send packets to them any more. One that was on its way has until the next Sweep.
-func (d *Device) Sweep() error {
+// Sweep deletes the unwanted classes that have drained, children first, until a deadline.
+// Nothing may send packets to them any more. One that was on its way has until the next Sweep.
+func (d *Device) Sweep(deadline time.Time) error {
 	if len(d.classes) == len(d.names) {
 		return nil
 	}
-	parents := map[uint32]bool{}
+	hasChildren := map[uint32]bool{}
 	for _, c := range d.classes {
-		parents[c.parent] = true
+		hasChildren[c.parent] = true
 	}
-	doomed := d.doomed
-	d.doomed = map[uint32]bool{}
-	for _, handle := range slices.Sorted(maps.Keys(d.classes)) {
-		d.doomed[handle] = d.names[handle] == "" && !parents[handle]
-		if !d.doomed[handle] || !doomed[handle] {
+	wasUnwanted := d.unwanted
+	d.unwanted = map[uint32]bool{}
+	for handle := range d.classes {
+		if d.names[handle] != "" || hasChildren[handle] {
 			continue
 		}
-		counters, err := d.counters(handle)
-		if err == nil && counters.Backlog == 0 {
-			err = d.nl.ClassDel(&netlink.GenericClass{ClassAttrs: netlink.ClassAttrs{LinkIndex: d.link.Attrs().Index, Handle: handle}, ClassType: "htb"})
-			delete(d.classes, handle)
-			delete(d.doomed, handle)
+		d.unwanted[handle] = true
+		if !wasUnwanted[handle] || time.Now().After(deadline) {
+			continue
 		}
-		if err != nil {
+		if err := d.deleteIfDrained(handle); err != nil {
 			return d.explain("delete a class", "sch_htb", err)
 		}
 	}
 	return nil
 }
 
+func (d *Device) deleteIfDrained(handle uint32) error {
+	backlog, err := d.backlog(handle)
+	if err != nil || backlog > 0 {
+		return err
+	}
+	delete(d.classes, handle)
+	delete(d.unwanted, handle)
+	attrs := netlink.ClassAttrs{LinkIndex: d.Index(), Handle: handle}
+	return d.nl.ClassDel(&netlink.GenericClass{ClassAttrs: attrs, ClassType: "htb"})
+}
+
+func (d *Device) forgetClasses() {
+	d.classes = nil
+	d.unwanted = nil
+	clear(d.handles)
+	clear(d.names)
+}
+
 // readClasses replaces what is known of the classes with what the kernel has.
 func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
-	list, err := nic.RetryDump(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, netlink.MakeHandle(major, 0)) })
+	list, err := nic.RetryDump(func() ([]netlink.Class, error) { return d.nl.ClassList(d.link, Handle) })
 	if err != nil {
 		return err
 	}
@@ -115,29 +123,30 @@ func (d *Device) readClasses(qdiscs map[uint32]netlink.Qdisc) error {
 			continue
 		}
 		d.classes[found.Handle] = &class{parent: found.Parent, written: found}
-		if q, ok := qdiscs[found.Handle].(*netlink.Tbf); ok && before[found.Handle] != nil && units.Size(q.Limit) == before[found.Handle].queue.Limit {
-			d.classes[found.Handle].queue = before[found.Handle].queue
+		tbf, hasTBF := qdiscs[found.Handle].(*netlink.Tbf)
+		if known := before[found.Handle]; hasTBF && known != nil && units.Size(tbf.Limit) == known.fifo.Limit {
+			d.classes[found.Handle].fifo = known.fifo
+			d.classes[found.Handle].bucket = known.bucket
 		}
 	}
 	return nil
 }
 
-// number gives a new class the lowest number that is free.
+// number returns the handle of a class. A new one gets the next that is free.
 func (d *Device) number(name string) (uint32, error) {
-	handle := d.handles[name]
-	if fixedMinors[name] != 0 {
-		handle = FixedHandle(name)
+	if handle := d.handles[name]; handle != 0 {
+		return handle, nil
 	}
-	for next := firstFreeMinor; handle == 0; next++ {
-		if next > math.MaxUint16 {
-			return 0, errors.New("the policy needs more HTB classes than the 65,535 that an interface can have")
-		}
-		if free := netlink.MakeHandle(major, uint16(next)); d.names[free] == "" && d.classes[free] == nil {
-			handle = free
+	for range math.MaxUint16 {
+		d.lastMinor = d.lastMinor%math.MaxUint16 + 1
+		handle := netlink.MakeHandle(major, d.lastMinor)
+		if d.names[handle] == "" && d.classes[handle] == nil {
+			d.handles[name] = handle
+			d.names[handle] = name
+			return handle, nil
 		}
 	}
-	d.handles[name], d.names[handle] = handle, name
-	return handle, nil
+	return 0, errors.New("the policy needs more HTB classes than the 65,535 that a device can have")
 }
 
 func (d *Device) encode(c htb.Class) *netlink.HtbClass {
@@ -150,7 +159,7 @@ func (d *Device) encode(c htb.Class) *netlink.HtbClass {
 		Buffer: encodeBurst(c.Burst.Scale(float64(c.Rate)/float64(c.Ceil)), c.Rate), Cbuffer: encodeBurst(c.Burst, c.Ceil),
 		Quantum: uint32(c.Quantum), Prio: 1,
 	}
-	if c.Urgent {
+	if c.IsUrgent {
 		htbAttrs.Prio = 0
 	}
 	return netlink.NewHtbClass(attrs, htbAttrs)

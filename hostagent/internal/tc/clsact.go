@@ -139,7 +139,7 @@ func (d *Device) prepareClsact(qdiscs map[uint32]netlink.Qdisc) error {
 		}
 		d.addedClsact = true
 	}
-	if d.attached[Egress] != 0 {
+	if len(d.attached) > 0 {
 		return nil
 	}
 

@@ -1,4 +1,8 @@
-// Package tc holds an interface's qdiscs, classes and eBPF programs to what is wanted, through netlink.
+// Package tc puts eBPF programs on an interface, and HTB classes on its Detour, through netlink.
+//
+// A Device remembers what the kernel has, and writes only what differs. Other tools may delete or
+// displace any of that. So it can tell cheaply whether all is still there, and read everything back.
+// The interface's own qdiscs and others' programs stay as they are.
 package tc
 
 import (
@@ -12,13 +16,15 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/parley-sdn/parley/hostagent/internal/htb"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
-	"github.com/parley-sdn/parley/internal/transport/control"
 )
 
-// major is the handle of Parley's root qdisc, "pa" in ASCII.
-const major = control.Class >> 16
+const (
+	// major is "pa" in ASCII.
+	major = 0x7061
+	// Handle is that of Parley's HTB qdiscs.
+	Handle = major << 16
+)
 
 // netlinkTimeout bounds each netlink call.
 const netlinkTimeout = 5 * time.Second
@@ -30,11 +36,13 @@ type Device struct {
 	link netlink.Link
 	raw  *nl.SocketHandle // for what the netlink package cannot say
 
-	handles map[string]uint32 // of the wanted classes
-	names   map[uint32]string // likewise
-	classes map[uint32]*class // all that the kernel has
-	doomed  map[uint32]bool   // those that were unwanted at the last Sweep
+	handles   map[string]uint32 // of the wanted classes
+	names     map[uint32]string // likewise
+	classes   map[uint32]*class // all that the kernel has
+	unwanted  map[uint32]bool   // those that the last Sweep could have deleted
+	lastMinor uint16            // that a new class got
 
+	shapedMTU   int // that of the interface whose packets wait here
 	usesTCX     bool
 	addedClsact bool
 	attached    map[Hook]ebpf.ProgramID // by this run
@@ -42,6 +50,20 @@ type Device struct {
 
 // Open finds an interface in the caller's network namespace, and changes nothing.
 func Open(name string) (*Device, error) {
+	d, err := newDevice(name)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.find(); err != nil {
+		d.Close()
+		return nil, err
+	}
+	d.usesTCX = d.canUseTCX()
+	return d, nil
+}
+
+// newDevice opens the sockets for a device that need not exist yet.
+func newDevice(name string) (*Device, error) {
 	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, err
@@ -56,11 +78,10 @@ func Open(name string) (*Device, error) {
 		handles: map[string]uint32{}, names: map[uint32]string{}, attached: map[Hook]ebpf.ProgramID{},
 	}
 	timeout := unix.NsecToTimeval(int64(netlinkTimeout))
-	if err := errors.Join(handle.SetSocketTimeout(netlinkTimeout), socket.SetReceiveTimeout(&timeout), d.find()); err != nil {
+	if err := errors.Join(handle.SetSocketTimeout(netlinkTimeout), socket.SetReceiveTimeout(&timeout)); err != nil {
 		d.Close()
 		return nil, err
 	}
-	d.usesTCX = d.canUseTCX()
 	return d, nil
 }
 
@@ -69,6 +90,12 @@ func (d *Device) Close() {
 	d.nl.Close()
 	d.raw.Close()
 }
+
+// Index returns the device's ifindex.
+func (d *Device) Index() int { return d.link.Attrs().Index }
+
+// MTU returns the device's.
+func (d *Device) MTU() int { return d.link.Attrs().MTU }
 
 // request is about the interface, unless the message names another.
 func (d *Device) request(kind, flags int, message nl.TcMsg) *nl.NetlinkRequest {
@@ -105,17 +132,13 @@ func (d *Device) qdiscs() (map[uint32]netlink.Qdisc, error) {
 	return byParent, err
 }
 
-// Intact reports, at little cost, whether the interface and its root qdisc are still as they were left.
+// Intact reports, at little cost, whether the device is still the same one, with the same MTU.
 func (d *Device) Intact() bool {
-	before := d.link.Attrs()
-	if d.find() != nil || d.link.Attrs().Index != before.Index || d.link.Attrs().MTU != before.MTU {
+	if d.link == nil {
 		return false
 	}
-	if d.classes == nil {
-		return true
-	}
-	_, err := d.Counters(htb.NIC)
-	return err == nil
+	before := d.link.Attrs()
+	return d.find() == nil && d.Index() == before.Index && d.MTU() == before.MTU
 }
 
 // explain names what the kernel's terse errors most likely mean.

@@ -66,11 +66,11 @@ func (d *Device) DropSpareFilters() error {
 	return d.detachFilters()
 }
 
-// IsFirst reports whether both programs are attached, and nothing that they could pass is
+// IsFirst reports whether its programs are still attached, and nothing that they could pass is
 // ahead of them. It costs some tens of microseconds.
 func (d *Device) IsFirst() bool {
-	for _, hook := range hooks {
-		if d.firstProgram(hook) != d.attached[hook] {
+	for hook, id := range d.attached {
+		if d.firstProgram(hook) != id {
 			return false
 		}
 	}

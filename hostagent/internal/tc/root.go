@@ -9,21 +9,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrForeignRoot means that someone configured a root qdisc on the interface.
-var ErrForeignRoot = errors.New("it has a root qdisc that Parley did not make")
-
 func isOurs(root netlink.Qdisc) bool {
-	return root != nil && root.Type() == "htb" && root.Attrs().Handle == netlink.MakeHandle(major, 0)
+	return root != nil && root.Type() == "htb" && root.Attrs().Handle == Handle
 }
 
-// CheckClaim fails if what is on the interface would make Claim refuse. It changes nothing.
-func (d *Device) CheckClaim(replace bool) error {
-	_, err := d.claimable(replace)
+// CheckHooks fails if what is on the interface would make PrepareHooks refuse. It changes nothing.
+func (d *Device) CheckHooks() error {
+	_, err := d.usableQdiscs()
 	return err
 }
 
-// claimable returns the interface's qdiscs by their parent.
-func (d *Device) claimable(replace bool) (map[uint32]netlink.Qdisc, error) {
+// usableQdiscs returns the interface's qdiscs by their parent, unless one is in the way of the programs.
+func (d *Device) usableQdiscs() (map[uint32]netlink.Qdisc, error) {
 	if err := d.find(); err != nil {
 		return nil, err
 	}
@@ -33,10 +30,6 @@ func (d *Device) claimable(replace bool) (map[uint32]netlink.Qdisc, error) {
 	}
 	if hook := qdiscs[netlink.HANDLE_CLSACT]; !d.usesTCX && hook != nil && hook.Type() != "clsact" {
 		return nil, fmt.Errorf("interface %s has an ingress qdisc; move its filters to a clsact qdisc, which Parley can share", d.name)
-	}
-	// The kernel's default root has no handle.
-	if root := qdiscs[netlink.HANDLE_ROOT]; root != nil && !isOurs(root) && root.Attrs().Handle != 0 && !replace {
-		return nil, fmt.Errorf("interface %s: %w (%s %s)", d.name, ErrForeignRoot, root.Type(), netlink.HandleStr(root.Attrs().Handle))
 	}
 	return qdiscs, nil
 }
@@ -58,13 +51,34 @@ func (d *Device) CheckQdiscs() error {
 			return errors.New("setting qdiscs needs root or CAP_NET_ADMIN")
 		}
 	}
+	return d.checkVeth()
+}
+
+// checkVeth asks for a veth with an MTU that none can have, which is refused in another way if the kernel does not know the kind.
+func (d *Device) checkVeth() error {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name = "parley-trial"
+	attrs.MTU = 1
+	if err := d.nl.LinkAdd(&netlink.GenericLink{LinkAttrs: attrs, LinkType: "veth"}); errors.Is(err, unix.EOPNOTSUPP) {
+		return errNoVeth
+	}
 	return nil
 }
 
-// Claim puts Parley's root qdisc in place, unless it is there, and reads the classes. It
-// replaces the kernel's default root, and someone else's only if told to.
-func (d *Device) Claim(replace bool) error {
-	qdiscs, err := d.claimable(replace)
+var errNoVeth = errors.New("the kernel lacks the module veth, or may not load it")
+
+// PrepareHooks makes the interface ready for Attach. It leaves the root qdisc alone.
+func (d *Device) PrepareHooks() error {
+	qdiscs, err := d.usableQdiscs()
+	if err != nil {
+		return err
+	}
+	return d.prepareClsact(qdiscs)
+}
+
+// claimRoot is for an end of the detour. It puts Parley's HTB in place, unless that is there, and reads the classes.
+func (d *Device) claimRoot() error {
+	qdiscs, err := d.usableQdiscs()
 	if err != nil {
 		return err
 	}
@@ -72,48 +86,40 @@ func (d *Device) Claim(replace bool) error {
 		return err
 	}
 	if !isOurs(qdiscs[netlink.HANDLE_ROOT]) {
-		if err := d.nl.QdiscReplace(netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, netlink.MakeHandle(major, 0)))); err != nil {
+		if err := d.nl.QdiscReplace(netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, Handle))); err != nil {
 			return d.explain("add an HTB qdisc", "sch_htb", err)
 		}
 	}
 	return d.readClasses(qdiscs)
 }
 
-// Yield makes ready for programs that only count, and leaves the root to the kernel or to whoever has it.
-func (d *Device) Yield() error {
-	qdiscs, err := d.claimable(true)
-	if err != nil {
-		return err
+// HasOldRoot reports whether the interface's root qdisc is the HTB of an agent of format 1, and whether packets wait in that.
+func (d *Device) HasOldRoot() (exists, isBusy bool) {
+	qdiscs, _ := d.qdiscs()
+	root := qdiscs[netlink.HANDLE_ROOT]
+	if !isOurs(root) {
+		return false, false
 	}
-	if err := d.prepareClsact(qdiscs); err != nil {
-		return err
-	}
-	return d.deleteRoot(qdiscs[netlink.HANDLE_ROOT])
+	stats := root.Attrs().Statistics
+	return true, stats != nil && stats.Queue != nil && stats.Queue.Backlog > 0
 }
 
-// deleteRoot forgets all classes, and removes the root if it is Parley's.
-func (d *Device) deleteRoot(root netlink.Qdisc) error {
-	d.classes, d.doomed = nil, nil
-	clear(d.handles)
-	clear(d.names)
-	if !isOurs(root) {
+// RemoveOldRoot removes such an HTB, if there is one. The kernel then puts its default qdisc back.
+func (d *Device) RemoveOldRoot() error {
+	if exists, _ := d.HasOldRoot(); !exists {
 		return nil
 	}
-	return d.explain("delete the HTB qdisc", "sch_htb", d.nl.QdiscDel(root))
+	return d.explain("delete the HTB qdisc", "sch_htb", d.nl.QdiscDel(netlink.NewHtb(d.qdiscAttrs(netlink.HANDLE_ROOT, Handle))))
 }
 
 // IsUntouched reports whether the interface has nothing of Parley's.
 func (d *Device) IsUntouched() bool {
-	qdiscs, err := d.qdiscs()
-	return err == nil && !isOurs(qdiscs[netlink.HANDLE_ROOT]) && d.Attached(Egress) == 0 && d.Attached(Ingress) == 0
+	hasOldRoot, _ := d.HasOldRoot()
+	return !hasOldRoot && d.Attached(Egress) == 0 && d.Attached(Ingress) == 0
 }
 
 // Clean removes all that Parley put on the interface, and nothing else.
 func (d *Device) Clean() error {
-	qdiscs, err := d.qdiscs()
-	if err != nil {
-		return err
-	}
 	detachErr := d.detach()
-	return errors.Join(detachErr, d.deleteRoot(qdiscs[netlink.HANDLE_ROOT]))
+	return errors.Join(detachErr, d.RemoveOldRoot())
 }

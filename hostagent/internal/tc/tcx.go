@@ -13,7 +13,7 @@ import (
 
 // Parley's programs are attached directly, not through a link, so they stay when the agent
 // ends and need no file to pin them. The next agent knows them by their names.
-var programNames = [...]string{Egress: "parley_egress", Ingress: "parley_ingress"}
+var programNames = [...][]string{Egress: {"parley_egress"}, Ingress: {"parley_ingress", "parley_return"}}
 
 var attachTypes = [...]ebpf.AttachType{Egress: ebpf.AttachTCXEgress, Ingress: ebpf.AttachTCXIngress}
 
@@ -46,7 +46,7 @@ func openOwn(hook Hook, id ebpf.ProgramID) *ebpf.Program {
 	if err != nil {
 		return nil
 	}
-	if info, err := program.Info(); err != nil || info.Name != programNames[hook] {
+	if info, err := program.Info(); err != nil || !slices.Contains(programNames[hook], info.Name) {
 		_ = program.Close()
 		return nil
 	}

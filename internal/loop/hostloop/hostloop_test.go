@@ -179,3 +179,26 @@ func TestTheFirstReadingsAreIgnored(t *testing.T) {
 		t.Errorf("a second later, it is %+v", got)
 	}
 }
+
+func TestALaneWhoseQueueHoldsItsSendersIsHungryAndTellsItsDrops(t *testing.T) {
+	r := Reading{Received: [2]units.Size{mbit.Over(TickEvery)}, Dropped: [2]units.Size{(9 * mbit).Over(TickEvery)}, Squeezed: [2]bool{true}, Advice: [2]units.Rate{free, free}}
+	if got := warmHost().tick(r)[lane.ID{Service: "a", Direction: policy.RX}]; !got.Hungry || got.Rate != mbit || got.Dropped != 9*mbit {
+		t.Errorf("%+v", got)
+	}
+}
+
+func TestWhatMarksMayNotCut(t *testing.T) {
+	h, across := warmHost(), lane.ID{Service: "a", Direction: policy.RX}
+	h.config.RackSize = 4
+	h.leaves["a"].Rx.RackGuaranteeBps = int64(60 * mbit)
+	for grant, want := range map[units.Rate]units.Rate{0: 15 * mbit, 40 * mbit: 40 * mbit, 80 * mbit: 60 * mbit} {
+		grants := Rates{across: grant}
+		if grant == 0 {
+			clear(grants)
+		}
+		h.Grant(h.now, grants)
+		if got := h.Assured(across); got != want {
+			t.Errorf("with a grant of %v, %v are assured", grant, got)
+		}
+	}
+}

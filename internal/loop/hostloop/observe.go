@@ -24,9 +24,12 @@ const (
 type Reading struct {
 	Service string
 	Sent    [2]units.Size
-	// Queued means that the lane's class dropped packets, or had a backlog both at the start and at the end.
+	// Queued means that the lane's queue dropped packets, or had a backlog both at the start and at the end.
 	Queued   [2]bool
 	Received [2]units.Size
+	// Squeezed is the same of the lanes that receive. It also means that most of their packets arrive marked.
+	Squeezed [2]bool
+	Dropped  [2]units.Size // by their queues
 	// Advice is the rate that each meter asks of a sender; Unlimited while they are free. The in-rack meter counts both lanes.
 	Advice [2]units.Rate
 }
@@ -35,6 +38,7 @@ type Reading struct {
 type signal struct {
 	id         lane.ID
 	bytes      units.Size
+	dropped    units.Size
 	isHeldBack bool // it would have had more but for its limit; this makes it hungry
 	isLimited  bool // it is held back, or its meter asks senders for less than its capacity; this makes hunger sustained
 }
@@ -65,6 +69,7 @@ func (l *Loop) Observe(now time.Time, readings []Reading) (usage map[lane.ID]lan
 				jumped = true
 			}
 			gauge.AddPressure(elapsed, s.isLimited)
+			gauge.Dropped = s.dropped.Per(elapsed)
 			if gauge.Usage != (lane.Usage{}) {
 				active[s.id] = gauge
 				usage[s.id] = gauge.Usage
@@ -107,9 +112,10 @@ func (l *Loop) signals(r Reading, elapsed time.Duration) (signals [4]signal) {
 	}
 	heldBack := l.heldBackReceivers(r, elapsed)
 	for side, id := range receiving {
+		heldBack[side] = heldBack[side] || r.Squeezed[side] && !l.config.GetObserveOnly()
 		// Under ECN marks a meter's advice swings widely, and holds senders back in only some of the readings.
 		isLimited := heldBack[side] || r.Advice[side] < l.Capacity(id)
-		signals[2+side] = signal{id: id, bytes: r.Received[side], isHeldBack: heldBack[side], isLimited: isLimited}
+		signals[2+side] = signal{id: id, bytes: r.Received[side], dropped: r.Dropped[side], isHeldBack: heldBack[side], isLimited: isLimited}
 	}
 	return signals
 }

@@ -34,15 +34,17 @@ func Of(service string) [4]ID {
 
 // Usage is what a host or a switch sees of a lane.
 type Usage struct {
-	Rate   units.Rate
-	Hungry bool // a limiter is holding it back
+	Rate units.Rate
+	// Dropped is what a host's queues drop of an rx lane. That has crossed the links, and is not in the Rate.
+	Dropped units.Rate
+	Hungry  bool // a limiter is holding it back
 	// Sustained means that it is hungry, and not just in bursts: the limiter has been at work for most of the last second.
 	Sustained bool
 }
 
 // Add returns the usage of two parts together.
 func (u Usage) Add(v Usage) Usage {
-	return Usage{Rate: u.Rate.Add(v.Rate), Hungry: u.Hungry || v.Hungry, Sustained: u.Sustained || v.Sustained}
+	return Usage{Rate: u.Rate.Add(v.Rate), Dropped: u.Dropped.Add(v.Dropped), Hungry: u.Hungry || v.Hungry, Sustained: u.Sustained || v.Sustained}
 }
 
 // Trickle is the lowest limit set from live demand. A lane that was allocated

@@ -89,11 +89,11 @@ func (m *Machine) demands(config *agentpb.Config, grants map[lane.ID]units.Rate)
 	return demands
 }
 
-// Assured returns what each service may send when all are hungry.
-func Assured(config *agentpb.Config) map[string]units.Rate {
+// Assured returns what each service gets in a direction when all are hungry.
+func Assured(config *agentpb.Config, direction policy.Direction) map[string]units.Rate {
 	demands := map[lane.ID]units.Rate{}
 	for _, s := range config.GetServices() {
-		demands[lane.ID{Service: s.GetPath(), InRack: true}] = units.Unlimited
+		demands[lane.ID{Service: s.GetPath(), Direction: direction, InRack: true}] = units.Unlimited
 	}
 	assured := map[string]units.Rate{}
 	for id, rate := range share(config, demands) {

@@ -11,7 +11,8 @@ import (
 
 // Meter is the settings of a rate meter.
 type Meter struct {
-	Capacity units.Rate // 0 drops all
+	Capacity units.Rate
+	Assured  units.Rate // marks cut no rate that is below this
 	Interval time.Duration
 	Burst    units.Size // what may arrive above the capacity before senders are held back
 	Sample   units.Size

@@ -28,6 +28,9 @@ type Plan struct {
 	Receivers []*topology.Host
 	// UnmanagedSenders are the addresses of the site's hosts that do not slow down when a receiver sends feedback.
 	UnmanagedSenders []netip.Prefix
+	// Flooded names the Receivers for which every sender but the ManagedSenders counts as unmanaged.
+	Flooded        []string
+	ManagedSenders []netip.Prefix
 	// Limits are set from live demand. An rx lane's limit is divided among switches, and this holds this switch's part.
 	Limits map[lane.ID]units.Rate
 	// ControlPort is the TCP port to which agents connect, or 0.

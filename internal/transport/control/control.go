@@ -12,8 +12,8 @@ import (
 	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
-// Class is the HTB class that takes it on a host, as a socket's priority.
-const Class = 0x7061<<16 | 2
+// Priority is that of its sockets. To a released agent, it is the handle of an HTB class.
+const Priority = 0x7061<<16 | 2
 
 // Mark is for the Control of a net.Dialer or net.ListenConfig. It does what it
 // can: the priority takes CAP_NET_ADMIN, and each socket has just some of the options.
@@ -21,7 +21,7 @@ func Mark(_, _ string, conn syscall.RawConn) error {
 	return conn.Control(func(fd uintptr) {
 		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, wire.DSCP<<2)
 		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_TCLASS, wire.DSCP<<2)
-		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, Class) // last, since IP_TOS resets it
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, Priority) // last, since IP_TOS resets it
 	})
 }
 

@@ -21,6 +21,10 @@ func FromUsage(usage map[lane.ID]lane.Usage) *agentpb.Report {
 		r.RatesBps = append(r.RatesBps, int64(usage[id].Rate))
 		r.Hungry = append(r.Hungry, usage[id].Hungry)
 		r.Sustained = append(r.Sustained, usage[id].Sustained)
+		r.DroppedBps = append(r.DroppedBps, int64(usage[id].Dropped))
+	}
+	if !slices.ContainsFunc(r.GetDroppedBps(), func(rate int64) bool { return rate > 0 }) {
+		r.DroppedBps = nil
 	}
 	if !slices.Contains(r.GetSustained(), true) {
 		r.Sustained = nil
@@ -40,7 +44,7 @@ func Abridge(r, before *agentpb.Report) *agentpb.Report {
 // Usage holds the lanes and the rates of a report. It is read-only, and small: successive ones share their lanes.
 type Usage struct {
 	lanes             []listed // in the order of a lane.List
-	rates             []int64
+	rates, dropped    []int64
 	hungry, sustained []bool
 }
 
@@ -59,6 +63,7 @@ func (l listed) of(host string) lane.ID {
 // Next returns the Usage of the next report in a stream. The zero Usage stands before the first.
 func (u Usage) Next(r *agentpb.Report) Usage {
 	u.rates = r.GetRatesBps()
+	u.dropped = r.GetDroppedBps()
 	u.hungry = r.GetHungry()
 	u.sustained = r.GetSustained()
 	if len(r.GetLanes()) == 0 {
@@ -86,6 +91,9 @@ func (u Usage) List(host string, room []lane.Sample) lane.List {
 		if i := int(l.position); i < len(u.rates) {
 			usage := lane.Usage{Rate: units.Rate(max(u.rates[i], 0)), Hungry: i < len(u.hungry) && u.hungry[i]}
 			usage.Sustained = usage.Hungry && i < len(u.sustained) && u.sustained[i]
+			if i < len(u.dropped) {
+				usage.Dropped = units.Rate(max(u.dropped[i], 0))
+			}
 			room = append(room, lane.Sample{ID: l.of(host), Usage: usage})
 		}
 	}

@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"slices"
+
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
@@ -44,16 +46,23 @@ func (l *layout) addSenders(s stage) {
 // addReceivers meters what goes on to hosts in adjacent racks, before the link that it could fill.
 func (l *layout) addReceivers(s stage) {
 	for _, h := range l.Receivers {
-		var all, fromUnmanaged []policy.Match
+		// The lane of all senders, and that of some who are told apart from them.
+		usual := lane.ID{Direction: policy.RX}
+		apart, senders := lane.ID{Direction: policy.RX, FromUnmanaged: true}, l.UnmanagedSenders
+		if slices.Contains(l.Flooded, h.Name) {
+			usual, apart = apart, usual
+			senders = l.ManagedSenders
+		}
+		var all, fromSenders []policy.Match
 		for _, address := range h.Addresses {
 			all = append(all, policy.Match{Address: address})
-			for _, sender := range l.UnmanagedSenders {
-				fromUnmanaged = append(fromUnmanaged, policy.Match{Address: address, Peer: sender})
+			for _, sender := range senders {
+				fromSenders = append(fromSenders, policy.Match{Address: address, Peer: sender})
 			}
 			l.addControl(s, h, toPrefix(address), lane.ID{Host: h.Name, Direction: policy.RX})
 		}
-		l.addLanes(s, priorityCrossRack, h, lane.ID{Direction: policy.RX}, all, reversed)
-		l.addLanes(s, priorityUnmanaged, h, lane.ID{Direction: policy.RX, FromUnmanaged: true}, fromUnmanaged, reversed)
+		l.addLanes(s, priorityCrossRack, h, usual, all, reversed)
+		l.addLanes(s, priorityUnmanaged, h, apart, fromSenders, reversed)
 	}
 }
 
@@ -100,9 +109,21 @@ func (l *layout) addLanes(s stage, priority int, h *topology.Host, id lane.ID, r
 			ceiling = units.Unlimited
 		}
 		_, limited := l.Limits[id]
-		l.matches = expandWithin(l.matches[:0], rules[i].Match, region)
+		// A switch cannot tell an ACK from data. Where an agent shapes, the switch leaves what may be either to that.
+		// Elsewhere it takes every packet for data.
+		hasAgent := !l.Unshaped[id.Host] && !id.FromUnmanaged
+		if rules[i].ACK == policy.OnlyACKs && !hasAgent {
+			continue
+		}
+		match := rules[i].Match
+		match.ACK = 0
+		l.matches = expandWithin(l.matches[:0], match, region)
 		for _, m := range l.matches {
 			m = place(m)
+			if rules[i].ACK != 0 && hasAgent {
+				l.addFlow(s.table, priority, m, s.next, Slot{})
+				continue
+			}
 			if ceiling == 0 { // a flow with no instructions drops, and needs no meter
 				l.addFlow(s.table, priority, m, openflow.Instructions{}, Slot{})
 				continue
@@ -119,9 +140,9 @@ func (l *layout) addLanes(s stage, priority int, h *topology.Host, id lane.ID, r
 	}
 }
 
-// needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority.
+// needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority, if their flows act alike.
 func needsHigherPriority(rules []policy.Rule, i int) bool {
-	return i+1 < len(rules) && rules[i].Service != rules[i+1].Service
+	return i+1 < len(rules) && (rules[i].Service != rules[i+1].Service || rules[i].ACK != rules[i+1].ACK)
 }
 
 // addMeters adds a lane's static meter, and its live meter if it has a limit.

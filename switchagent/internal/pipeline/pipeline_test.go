@@ -12,6 +12,7 @@ import (
 
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 	"github.com/parley-sdn/parley/internal/testkit/packettest"
 	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/policy"
@@ -28,6 +29,15 @@ func takes(m openflow.Match, port uint32, p packettest.Packet) bool {
 		p.SourcePort&m.SourcePort.Mask == m.SourcePort.Value && p.DestinationPort&m.DestinationPort.Mask == m.DestinationPort.Value
 }
 
+// mayDependOnACK reports whether the first rule that fits what a switch sees of a packet also asks whether it is an ACK.
+func mayDependOnACK(p packettest.Packet, rules []policy.Rule) bool {
+	first := slices.IndexFunc(rules, func(r policy.Rule) bool {
+		r.ACK = 0
+		return packet.Packet(p).Matches(r.Match)
+	})
+	return rules[first].ACK != 0
+}
+
 func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 	seeded.Check(t, 200, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
@@ -35,9 +45,13 @@ func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
 		flows := layoutOf(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
 		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
 			for _, h := range rack.Hosts {
-				expected := lane.ID{Host: h.Name, Service: packet.Service(p.OnHost(h).Rules).Path}
+				rules, packet := p.OnHost(h).Rules, packet
+				if h.Name == "b" {
+					packet.IsACK = false // with no agent, every packet counts as data
+				}
+				expected := lane.ID{Host: h.Name, Service: packet.Service(rules).Path}
 				expected.InRack = slices.ContainsFunc(rack.Prefixes(), func(p netip.Prefix) bool { return p.Contains(packet.Destination) })
-				if expected.InRack && h.Name == "a" {
+				if h.Name == "a" && (expected.InRack || mayDependOnACK(packet, rules)) {
 					expected = lane.ID{} // its agent sees to that
 				}
 				var best wantedFlow

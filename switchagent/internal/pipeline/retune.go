@@ -45,6 +45,8 @@ func (b baseline) hasFlowsOf(now time.Time, plan Plan) bool {
 		maps.Equal(b.Unshaped, plan.Unshaped) &&
 		slices.Equal(b.Receivers, plan.Receivers) &&
 		slices.Equal(b.UnmanagedSenders, plan.UnmanagedSenders) &&
+		slices.Equal(b.Flooded, plan.Flooded) &&
+		slices.Equal(b.ManagedSenders, plan.ManagedSenders) &&
 		maps.EqualFunc(b.Limits, plan.Limits, anyRates)
 }
 

@@ -1,0 +1,101 @@
+// Takes a packet that must wait through the detour, and back.
+//
+// The detour is a private veth pair, with an HTB on each end. A packet that the host
+// sends is redirected into one end, and one that it receives into the other. When it
+// comes out, parley_return redirects it to the hook where it was taken, and it goes on
+// from there as if nothing had happened. So the interface keeps its own qdisc.
+
+#pragma once
+
+#include "queue.h"
+
+#include <linux/pkt_cls.h>
+
+// Set by the loader: the handle of the HTBs.
+volatile const __u32 htb_handle;
+
+// The indexes of the devices: first the ends of the detour, by direction.
+enum { SHAPED_INTERFACE = 2 };
+
+// The kernel removes the entry of a device that is deleted. Packets then pass unshaped, and are not lost.
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(max_entries, 3);
+	__type(key, __u32);
+	__type(value, __u32);
+} devices SEC(".maps");
+
+// Returns 0 if it is gone.
+static __always_inline __u32 device(__u32 index)
+{
+	const __u32 *ifindex = bpf_map_lookup_elem(&devices, &index);
+	return ifindex ? *ifindex : 0;
+}
+
+// The words of skb->cb, which nothing on the way changes. A veth clears the priority, and a redirect may clear the departure time.
+enum { SAVED_PRIORITY, SAVED_TIME_LOW, SAVED_TIME_HIGH, TICKET_QUEUE, TICKET_POSITION };
+// On the way back, the host's cookie takes the place of the ticket.
+enum { COOKIE_LOW = TICKET_QUEUE, COOKIE_HIGH };
+
+// It stands above the queue's index, and tells the programs' packets from any other that is sent on the detour.
+#define TICKET_MAGIC 0x70620000
+#define TICKET_INDEX ((2 << MINOR_BITS) - 1)
+
+// Sends a packet into the detour, and returns the program's verdict.
+// A packet that leaves_socket no longer counts against its socket's buffer while it waits.
+static __always_inline int take_detour(struct __sk_buff *skb, __u32 ifindex, const struct ticket *t, bool leaves_socket)
+{
+	__u64 departure = skb->tstamp;
+	skb->cb[SAVED_PRIORITY] = skb->priority;
+	skb->cb[SAVED_TIME_LOW] = departure;
+	skb->cb[SAVED_TIME_HIGH] = departure >> 32;
+	skb->cb[TICKET_QUEUE] = TICKET_MAGIC | t->queue;
+	skb->cb[TICKET_POSITION] = t->position;
+	skb->priority = htb_handle | (__u16)t->queue; // this picks the class
+	if (!leaves_socket)
+		return bpf_redirect(ifindex, 0);
+
+	// A clone has no socket. A redirect to no device frees the original, and tells the sender of no error.
+	bpf_clone_redirect(skb, ifindex, 0);
+	return bpf_redirect(0, 0);
+}
+
+// Sends a packet that has come out of the detour back to the interface.
+static __always_inline int send_back(struct __sk_buff *skb, const struct host *host)
+{
+	__u32 word = skb->cb[TICKET_QUEUE], index = word & TICKET_INDEX;
+	struct queue *q = queue_at(index);
+	if (!q || (word & ~TICKET_INDEX) != TICKET_MAGIC)
+		return TC_ACT_SHOT;
+	struct headers h = {};
+	if (skb->gso_size)
+		read_headers(skb, &h);
+	__u32 bytes = wire_bytes(skb, &h);
+	leave(q, skb->cb[TICKET_POSITION], bytes);
+
+	__u32 direction = index >> MINOR_BITS, lane = q->lane;
+	struct tally *t = this_tally(lane >> 1);
+	if (t)
+		add(&t->lanes[bit(direction)][bit(lane)].delivered, bytes);
+	struct total *total = this_total();
+	if (total && direction == TX)
+		total->sent += bytes;
+
+	skb->cb[COOKIE_LOW] = host->cookie;
+	skb->cb[COOKIE_HIGH] = host->cookie >> 32;
+	return bpf_redirect(device(SHAPED_INTERFACE), direction == RX ? BPF_F_INGRESS : 0);
+}
+
+// If a packet is back from the detour, this makes it what it was and returns true.
+static __always_inline bool restore_if_back(struct __sk_buff *skb, const struct host *host, enum direction direction)
+{
+	__u64 cookie = (__u64)skb->cb[COOKIE_HIGH] << 32 | skb->cb[COOKIE_LOW];
+	if (cookie != host->cookie || !cookie)
+		return false;
+	skb->cb[COOKIE_LOW] = 0;
+	skb->cb[COOKIE_HIGH] = 0;
+	skb->priority = skb->cb[SAVED_PRIORITY];
+	if (direction == TX)
+		skb->tstamp = (__u64)skb->cb[SAVED_TIME_HIGH] << 32 | skb->cb[SAVED_TIME_LOW];
+	return true;
+}
