@@ -13,8 +13,6 @@ export CGO_ENABLED := 0
 # Labs measure real traffic, so packages are tested one at a time.
 BINARY := bin/parley
 GO_TEST = PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/$(BINARY) go test -p 1 -count 1 -timeout 1h $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
-# The drills are the long tests in e2e: failures and restarts, packages and upgrades, Mininet, and the manual's commands.
-DRILLS := TestFaults|TestControllersShare|TestThreeControllers|TestTheDemoSurvives|TestTheEmbeddedEtcd|TestABackup|TestChurn|TestTheDebianPackage|TestGoInstall|TestDockerCompose|TestCompatibility|TestMininet|TestTheCommandsInTheManual|TestAnExperiment|TestLabsWithLoops|TestCapsHoldBeside|TestOthersTables
 FUZZ_TIME := 3m
 GUEST_CACHE := /var/cache/parley-guests
 
@@ -30,10 +28,11 @@ mininet: build
 	@scripts/install-packages $(LAB_PACKAGES) mininet
 
 test: test-tools
-	$(GO_TEST) -skip '$(DRILLS)' ./...
+	$(GO_TEST) -skip '^TestDrill' ./...
 
+# The drills are the labs that take long.
 drills: test-tools
-	$(GO_TEST) -run '$(DRILLS)' ./e2e
+	$(GO_TEST) -run '^TestDrill' ./e2e
 
 # GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests.
 kernels: guests

@@ -56,16 +56,15 @@ func (r rig) counter(host, name string) (bytes units.Size) {
 
 var udpAToB = traffic.Flow{From: "a", To: "b", Port: 5000, UDP: 40 * mbit}
 
-func TestTheAgentIsAGoodGuest(t *testing.T) {
+func TestDrillTheAgentIsAGoodGuest(t *testing.T) {
 	r := up(t, pair("1Gbit"), "{"+serviceA+", machine: {tx: {max: 10Mbit}}}", "a")
 	r.joinDirectly()
 	const others = "tc qdisc add dev direct clsact; tc filter add dev direct egress prio 5 u32 match ip dport 5001 0xffff action mirred egress redirect dev lo"
 	r.run("a", others)
-	const state = "tc qdisc show dev direct; tc filter show dev direct ingress; tc filter show dev direct egress"
+	r.run("a", "tc qdisc add dev direct root handle 1: tbf rate 1gbit burst 1m limit 1m")
+	const state = "ls /sys/class/net; tc qdisc show dev direct; tc filter show dev direct ingress; tc filter show dev direct egress"
 	before := r.run("a", state)
 
-	r.run("a", "tc qdisc add dev direct root handle 1: tbf rate 1gbit burst 1m limit 1m")
-	r.refused(r.agentCommand("a", "--interface", "direct"), "--replace-qdisc")
 	stop := r.background(r.agentCommand("a", "--interface", "direct", "--replace-qdisc"))
 	flow, diverted := r.send(udpAToB), r.send(traffic.Flow{From: "a", To: "b", Port: 5001, UDP: mbit})
 	r.expect(want{flow: 10 * mbit, diverted: 0})
@@ -73,14 +72,21 @@ func TestTheAgentIsAGoodGuest(t *testing.T) {
 	r.refused(r.agentCommand("a", "--interface", "direct", "--clean"), "another agent")
 	r.stop(diverted)
 
-	r.run("a", "tc qdisc del dev direct root")
-	r.expect(want{flow: 10 * mbit})
+	if sent := r.number("a", "tc -s qdisc show dev direct root | awk '/Sent/ {print $4}'"); sent < 1000 {
+		t.Errorf("the host's own qdisc has passed %d packets", sent)
+	}
+	for _, damage := range []string{"tc qdisc del dev %s root", "ip link del %s", "ip link set %s down"} {
+		r.run("a", fmt.Sprintf(damage, detourDevice("tx")))
+		time.Sleep(300 * time.Millisecond)
+		awaitRate(t, flow, 10*mbit)
+	}
 	r.run("a", "tc qdisc del dev direct clsact")
 	r.detachPrograms("a", "direct")
 	r.expect(want{flow: 10 * mbit})
 	r.run("a", "ip link del direct")
 	r.joinDirectly()
 	r.run("a", strings.Replace(others, "add dev direct clsact", "replace dev direct clsact", 1))
+	r.run("a", "tc qdisc add dev direct root handle 1: tbf rate 1gbit burst 1m limit 1m")
 	r.expect(want{flow: 10 * mbit})
 
 	// The static policy outlives the agent, until it is removed.
@@ -102,13 +108,13 @@ func withoutIndexes(tc string) (text string) {
 	return text
 }
 
-func TestARestartLeavesNoGap(t *testing.T) {
+func TestDrillARestartLeavesNoGap(t *testing.T) {
 	r := up(t, uplink, "{name: a, match: [{port: 5201}], rack: {weight: 2}}, {name: b, match: [{port: 5202}]}")
 	tcp, udp := r.send(oneTCP), r.send(flood)
 	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
 	// The switch would hide a gap from the receiver, so the sender's own counter is read too.
 	sent := func() units.Size { return r.counter("h12", "tx_bytes") }
-	const lanes = "tc class show dev eth0 | grep 'class htb' | grep -v leaf | cut -d ' ' -f 3,5 | sort"
+	lanes := "tc class show dev " + detourDevice("tx") + " | grep 'class htb' | grep -v leaf | cut -d ' ' -f 3,5 | sort"
 	classes := r.run("h12", lanes)
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 		start, before, lap := time.Now(), sent(), traffic.Watch(udp)
@@ -153,7 +159,7 @@ func TestASenderRecoversFromIgnoringFeedback(t *testing.T) {
 
 func TestTheLowestAndHighestRates(t *testing.T) {
 	r := up(t, pair("400Gbit"), "{"+serviceA+", machine: {tx: {max: 100kbit}}}, {"+serviceB+", machine: {rx: {max: 100kbit}}}")
-	if classes := r.run("a", "tc class show dev eth0"); !strings.Contains(classes, "rate 360Gbit ceil 360Gbit") {
+	if classes := r.run("a", "tc class show dev "+detourDevice("tx")); !strings.Contains(classes, "rate 360Gbit ceil 360Gbit") {
 		t.Error(classes)
 	}
 	slow := []*traffic.Probe{r.send(traffic.Flow{From: "a", To: "b", Port: 5000, TCP: 1, Congestion: "cubic"}), r.send(traffic.Flow{From: "a", To: "b", Port: 5100, UDP: mbit})}

@@ -41,7 +41,7 @@ func expectDemo(t *testing.T, parley string) {
 }
 
 // The package is installed for real, into an overlay of the machine's files that ends with the test.
-func TestTheDebianPackage(t *testing.T) {
+func TestDrillTheDebianPackage(t *testing.T) {
 	labtest.NeedPrograms(t, "dpkg", "systemd-analyze", "setpriv")
 	dir, arch := t.TempDir(), strings.TrimSpace(labtest.Run(t, "dpkg", "--print-architecture"))
 	labtest.Run(t, "../scripts/make-deb", binary(t), arch, dir)
@@ -77,7 +77,7 @@ func TestTheDebianPackage(t *testing.T) {
 		kill $!; wait $!
 		echo INTERFACE=eth0 >/etc/default/parley-agent
 		dpkg --purge parley
-		echo left: $(tc qdisc show dev eth0) $(ls /usr/bin/parley 2>/dev/null).`)
+		echo left: $(tc qdisc show dev eth0) $(ls /usr/bin/parley 2>/dev/null) $(ip -o link | grep parley-).`)
 	for _, want := range []string{"\nbatch idle      storage", "\nlistening: 127.0.0.1:6653 127.0.0.1:7654 127.0.0.1:7680 127.0.0.1:7681\n", "\nleft: qdisc noqueue 0: root refcnt 2 .\n"} {
 		if !strings.Contains(out, want) {
 			t.Errorf("%q is not in\n%s", want, out)
@@ -85,7 +85,7 @@ func TestTheDebianPackage(t *testing.T) {
 	}
 }
 
-func TestGoInstallFromAClone(t *testing.T) {
+func TestDrillGoInstallFromAClone(t *testing.T) {
 	binary(t)
 	clone, bin := t.TempDir(), t.TempDir()
 	runIn(t, "..", nil, "git", "clone", "--quiet", ".", clone)
@@ -94,7 +94,7 @@ func TestGoInstallFromAClone(t *testing.T) {
 	expectDemo(t, filepath.Join(bin, "parley"))
 }
 
-func TestDockerCompose(t *testing.T) {
+func TestDrillDockerCompose(t *testing.T) {
 	labtest.NeedPrograms(t, "docker")
 	compose := []string{"docker", "compose"}
 	if exec.Command("docker", "compose", "version").Run() != nil {

@@ -36,7 +36,7 @@ var pauses = map[*regexp.Regexp]string{
 }
 
 // Each page's shell blocks run in order. The pages that are left out have tests of their own.
-func TestTheCommandsInTheManual(t *testing.T) {
+func TestDrillTheCommandsInTheManual(t *testing.T) {
 	labtest.NeedPrograms(t, "curl", "etcdctl", "promtool")
 	shown := map[string][]string{
 		"README.md":   {"\n+      max: 10Mbit", "10Mbit     rack max of batch (10Mbit)", "batch has reached its rack max of 10Mbit on rack r1", "policy/shares updated"},

@@ -114,7 +114,7 @@ func checkStored(t testing.TB, client api.Client, writers []*writer) error {
 	return nil
 }
 
-func TestTheEmbeddedEtcdLosesNothing(t *testing.T) {
+func TestDrillTheEmbeddedEtcdLosesNothing(t *testing.T) {
 	r := up(t, uplink, floor60)
 	tcp, udp, client := r.send(oneTCP), r.send(flood), r.Client()
 	applyRounds(t, func(int) api.Client { return client }, func(int) {
@@ -125,7 +125,7 @@ func TestTheEmbeddedEtcdLosesNothing(t *testing.T) {
 }
 
 // The switches have seen a later epoch than the new etcd has.
-func TestABackupRestoresASiteOnANewEtcd(t *testing.T) {
+func TestDrillABackupRestoresASiteOnANewEtcd(t *testing.T) {
 	r, saved := up(t, uplink, weighted, "h12"), filepath.Join(t.TempDir(), "saved")
 	for i := range 20 {
 		r.apply(floor60 + fmt.Sprintf(", {name: s%d}", i))
@@ -140,9 +140,9 @@ func TestABackupRestoresASiteOnANewEtcd(t *testing.T) {
 	r.expect(want{r.send(oneTCP): 60 * mbit, r.send(flood): 30 * mbit})
 }
 
-var soak = flag.Duration("soak", 15*time.Second, "the length of TestChurnLeaksNothing")
+var soak = flag.Duration("soak", 15*time.Second, "the length of TestDrillChurnLeaksNothing")
 
-func TestChurnLeaksNothing(t *testing.T) {
+func TestDrillChurnLeaksNothing(t *testing.T) {
 	r, random := up(t, uplink, floor60, "h12"), rand.New(rand.NewPCG(1, 1))
 	shares := want{r.send(oneTCP): 60 * mbit, r.send(flood): 30 * mbit}
 	fickle, changes := r.open(traffic.Flow{From: "h11", To: "h21", Port: 5300, UDP: 20 * mbit}), 0
@@ -168,7 +168,7 @@ func TestChurnLeaksNothing(t *testing.T) {
 		found := map[string][2]float64{
 			"flows":   count(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-flows --no-stats $s | grep -v hard_timeout; done"),
 			"meters":  {count(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-meters $s | grep meter=; done")[0], 2},
-			"classes": {count("h11", "tc class show dev eth0")[0], 2},
+			"classes": {count("h11", "tc class show dev "+detourDevice("tx"))[0], 6},
 		}
 		for who, text := range map[string]string{
 			"controller": labtest.Run(t, "curl", "-sS", "--noproxy", "*", r.Client().Server+"/metrics"),

@@ -12,7 +12,7 @@ import (
 	"github.com/parley-sdn/parley/internal/experiment"
 )
 
-func TestAnExperimentComparesSchemesAndLeavesItsFiles(t *testing.T) {
+func TestDrillAnExperimentComparesSchemesAndLeavesItsFiles(t *testing.T) {
 	dir, before := t.TempDir(), traces(t, "experiment")
 	out, err := exec.Command(binary(t), "experiment", "burst", "--length", "0.15", "--scheme", "tc,parley", "--dir", dir, "-o", "json").Output()
 	must(t, err)

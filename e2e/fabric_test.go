@@ -78,7 +78,7 @@ func stranger(t testing.TB, agentless ...string) (r rig, tcp, udp *traffic.Probe
 	return r, r.send(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1}), udp
 }
 
-func TestAHostWithNoAgentCannotFloodAnotherRack(t *testing.T) {
+func TestDrillAHostWithNoAgentCannotFloodAnotherRack(t *testing.T) {
 	r, tcp, udp := stranger(t)
 	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
 	must(t, r.StopAgent("h2-1", syscall.SIGKILL))
@@ -125,13 +125,13 @@ func churn(t testing.TB, seconds int) float64 {
 	return float64(udp.Received()-before) / float64(allowed)
 }
 
-func TestAMeterThatChangesEachRoundKeepsItsRate(t *testing.T) {
+func TestDrillAMeterThatChangesEachRoundKeepsItsRate(t *testing.T) {
 	if passed := churn(t, 8); passed < 0.87 || passed > 1.13 {
 		t.Errorf("it passed %.2f of its rate", passed)
 	}
 }
 
-func TestOthersTablesSurviveAndParleysAreRepaired(t *testing.T) {
+func TestDrillOthersTablesSurviveAndParleysAreRepaired(t *testing.T) {
 	r := up(t, strings.Replace(uplink, "forwarding: normal", "forwarding: table:5", 1), floor60, "h12")
 	const ofctl = "ovs-ofctl -O OpenFlow13 "
 	r.run(lab.Switches, ofctl+"add-flow tor1 table=5,priority=9,udp,tp_dst=9,actions=drop;"+ofctl+"add-flow tor1 table=1,priority=9,udp,tp_dst=9,actions=drop")
@@ -181,7 +181,7 @@ func TestDiscoveryFindsWhatWasBuilt(t *testing.T) {
 }
 
 // The link into rack r2 has a long queue and does not mark ECN, as many switches have it.
-func TestAGuaranteedFlowDoesNotCreepBesideAFloodWithNoAgent(t *testing.T) {
+func TestDrillAGuaranteedFlowDoesNotCreepBesideAFloodWithNoAgent(t *testing.T) {
 	r := up(t, layout.LeafSpine(3, 2, 1, "100Mbit"), storageFloor, "h3-1")
 	r.run(lab.Switches, "tc qdisc replace dev spine1+2 root tbf rate 100mbit burst 50k limit 500k; tc qdisc del dev spine1+2 clsact")
 	tcp := r.open(traffic.Flow{From: "h1-1", To: "h2-1", Port: 5201, TCP: 1, Congestion: "cubic"})

@@ -137,7 +137,7 @@ func (d *drill) killAndRestart(name string) {
 	})
 }
 
-func TestFaults(t *testing.T) {
+func TestDrillFaults(t *testing.T) {
 	c := upCluster(t, uplink, floor60)
 	d := &drill{cluster: c, tcp: c.send(steady(oneTCP)), udp: c.send(flood)}
 	d.shares = want{d.tcp: 60 * mbit, d.udp: 30 * mbit}
@@ -195,9 +195,9 @@ func (d *drill) pauseTheOwner() {
 		d.expect(d.shares)
 	}
 	apply(75 * mbit)
-	state := func() string { // without the leaves, which follow feedback
+	state := func() string { // without the rates of classes, which follow feedback
 		return d.run(lab.Switches, "for s in tor1 tor2; do ovs-ofctl -O OpenFlow13 dump-flows --no-stats $s; ovs-ofctl -O OpenFlow13 dump-meters $s; done | sort") +
-			d.run("h12", "tc class show dev eth0 | grep -v leaf | sort") + d.log("h11") + d.log("h12")
+			d.run("h12", "tc class show dev "+detourDevice("tx")+" | grep 'class htb' | grep -v leaf | cut -d ' ' -f 3,5 | sort") + d.log("h11") + d.log("h12")
 	}
 	before, refusals := state(), strings.Count(d.log(stale), outranked)
 	d.unharmed("it is resumed", func() {
@@ -324,7 +324,7 @@ func (d *drill) applyAmidKills() {
 }
 
 // Here the racks' owners need each other: for a fabric cap, and for the meters of a spine that hold a host with no agent.
-func TestControllersShareAFabricAndASpine(t *testing.T) {
+func TestDrillControllersShareAFabricAndASpine(t *testing.T) {
 	topology := strings.NewReplacer(`"spine1:2", rate: 100Mbit`, `"spine1:2", rate: 300Mbit`).Replace(layout.LeafSpine(4, 2, 1, "100Mbit"))
 	c := upCluster(t, topology, "{"+serviceA+", rack: {floor: 60Mbit}}, {"+serviceB+"}, {name: c, match: {peer_port: 5300}, fabric: {tx: {max: 20Mbit}}}", "h2-1")
 	d := &drill{cluster: c, tcp: c.send(steady(traffic.Flow{From: "h1-1", To: "h3-1", Port: 5000, TCP: 1}))}

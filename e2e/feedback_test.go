@@ -48,7 +48,7 @@ func (r rig) awaitRefusals(hosts ...string) {
 	}
 }
 
-func TestATenantCanNeitherThrottleNorFreeAnother(t *testing.T) {
+func TestDrillATenantCanNeitherThrottleNorFreeAnother(t *testing.T) {
 	r := up(t, layout.FanIn(2, "200Mbit", "200Mbit"), "{"+serviceA+", machine: {rx: {max: 2Mbit}}}", "d3")
 	victim, other := r.send(traffic.Flow{From: "s1", To: "d1", Port: 5000, UDP: 40 * mbit}), r.open(traffic.Flow{From: "s2", To: "d1", Port: 5001, UDP: 20 * mbit})
 	r.expect(want{victim: 2 * mbit})

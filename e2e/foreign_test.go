@@ -157,7 +157,7 @@ func (r rig) awaitRates(w want) {
 	}
 }
 
-func TestCapsHoldBesideAProgramThatEndsTheChain(t *testing.T) {
+func TestDrillCapsHoldBesideAProgramThatEndsTheChain(t *testing.T) {
 	attachers := map[string]attacher{"cls_bpf": onClsact(1)}
 	if hasTCX(t) {
 		attachers["tcx"] = inTCX
@@ -188,23 +188,14 @@ func TestCapsHoldBesideAProgramThatEndsTheChain(t *testing.T) {
 
 func TestTrafficThatEscapesTheAgentIsReported(t *testing.T) {
 	r := up(t, pair("100Mbit"), bothCaps)
-	r.awaitRates(r.sendBothWays())
+	caps := r.sendBothWays()
 
+	// A later program that clears the priority does not take a packet out of its class.
 	const priorityOffset = 32 // in struct __sk_buff
 	clearsPriority := loadForeign(t, ebpf.SchedCLS, tcPass, asm.Mov.Imm(asm.R2, 0), asm.StoreMem(asm.R1, priorityOffset, asm.R2, asm.Word))
 	remove := r.attach(onClsact(9), true, clearsPriority)
-	awaitWarning(t, r.Client(), 20*time.Second, "unseen_traffic host a", "eth0 sends about", "priority")
-	for _, args := range [][]string{{"explain", "a", "--host", "a"}, {"explain", "a"}} {
-		if told := r.client(args...); !strings.Contains(told, "Mind host a: eth0 sends") {
-			t.Error(told)
-		}
-	}
-	if metrics := r.agentMetrics("a"); !containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="rx"} 0`+"\n") ||
-		containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="tx"} 0`+"\n") {
-		t.Error(metrics)
-	}
+	r.awaitRates(caps)
 	remove()
-	r.expectWarnings()
 
 	inXDP := func(device netlink.Link, _ bool, program *ebpf.Program) (func() error, error) {
 		err := netlink.LinkSetXdpFdWithFlags(device, program.FD(), unix.XDP_FLAGS_DRV_MODE)
@@ -213,5 +204,14 @@ func TestTrafficThatEscapesTheAgentIsReported(t *testing.T) {
 	r.run("b", "ip neighbor change 10.0.0.1 dev eth0 nud permanent")
 	remove = r.attach(inXDP, false, loadForeign(t, ebpf.XDP, xdpDrop))
 	awaitWarning(t, r.Client(), 20*time.Second, "unseen_traffic host a", "receives about", "XDP")
+	for _, args := range [][]string{{"explain", "a", "--host", "a"}, {"explain", "a"}} {
+		if told := r.client(args...); !strings.Contains(told, "Mind host a: eth0 receives") {
+			t.Error(told)
+		}
+	}
+	if metrics := r.agentMetrics("a"); !containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="tx"} 0`+"\n") ||
+		containsAll(metrics, `parley_agent_unseen_bytes_per_second{direction="rx"} 0`+"\n") {
+		t.Error(metrics)
+	}
 	remove()
 }

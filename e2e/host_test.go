@@ -19,6 +19,7 @@ import (
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
+	"github.com/parley-sdn/parley/units"
 )
 
 // agentMetrics scrapes the agent of a host.
@@ -57,14 +58,14 @@ func (r rig) controllerFlag() string {
 	return "--controller=unix:" + filepath.Join(r.Dir(), "agents.sock")
 }
 
-const interfaceState = "tc qdisc show dev eth0; tc filter show dev eth0 ingress; tc filter show dev eth0 egress"
+const interfaceState = "ls /sys/class/net; tc qdisc show dev eth0; tc filter show dev eth0 ingress; tc filter show dev eth0 egress"
 
 func TestAnAgentThatCannotStartChangesNothingAndSaysSoOnce(t *testing.T) {
 	r := up(t, pair("100Mbit"), bothCaps, "a")
 	r.run("a", "tc qdisc add dev eth0 root handle 1: tbf rate 1gbit burst 1m limit 1m")
 	before := r.run("a", interfaceState)
 	withoutBPF := func(more ...string) *exec.Cmd {
-		args := []string{"--bounding-set=-bpf,-sys_admin", binary(t), "agent", "--name=a", "--replace-qdisc", r.controllerFlag()}
+		args := []string{"--bounding-set=-bpf,-sys_admin", binary(t), "agent", "--name=a", r.controllerFlag()}
 		return r.Command(t.Context(), "a", "setpriv", append(args, more...)...)
 	}
 	r.refused(withoutBPF(), "CAP_BPF")
@@ -122,7 +123,7 @@ func (r rig) addManagementNIC() {
 	}
 }
 
-func TestFeedbackLeavesByTheShapedInterface(t *testing.T) {
+func TestDrillFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	const dualStack = `{kind: topology, version: 1, racks: [{name: r, hosts: [
 	  {name: a, rate: 100Mbit, addresses: [10.0.0.1, "fd00::1"]}, {name: b, rate: 100Mbit, addresses: [10.0.0.2, "fd00::2"]}]}]}`
 	r := up(t, dualStack, bothCaps)
@@ -131,9 +132,20 @@ func TestFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	r.run("b", "ip route add 10.0.0.1 dev eth0; ip -6 route add fd00::1 dev eth0")
 	v4 := traffic.Flow{From: "b", To: "a", Port: 5100, UDP: 9 * mbit}
 	v6 := traffic.Flow{From: "b", To: "a", Port: 5101, UDP: 9 * mbit, IPv6: true}
+	// The receiver's queue would hide a sender that is not slowed, so the sender's own counter is read.
+	awaitSlowed := func() {
+		labtest.EventuallyWithin(t, 2*time.Minute, func() error {
+			start, before := time.Now(), r.counter("b", "tx_bytes")
+			time.Sleep(time.Second)
+			if rate := (r.counter("b", "tx_bytes") - before).Per(time.Since(start)); rate < 2700*units.Kbit || rate > 3300*units.Kbit {
+				return fmt.Errorf("b sends %v", rate)
+			}
+			return nil
+		})
+	}
 	for _, flow := range []traffic.Flow{v6, v4} {
 		probe := r.send(flow)
-		awaitRate(t, probe, 3*mbit)
+		awaitSlowed()
 		r.stop(probe)
 	}
 
@@ -142,12 +154,12 @@ func TestFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	v4.Port = 5102
 	probe := r.send(v4)
 	time.Sleep(6 * time.Second) // until the last feedback has lapsed
-	awaitRate(t, probe, 3*mbit)
+	awaitSlowed()
 	r.expectNoBrokenPromise()
 
 	r.run("a", "nft 'add table inet firewall; add chain inet firewall out { type filter hook output priority 0; }; add rule inet firewall out udp dport 7655 drop'")
 	awaitWarning(t, r.Client(), 20*time.Second, "no_feedback host a", "firewall", "10.0.0.2")
-	awaitWarning(t, r.Client(), 20*time.Second, "over_limit host a", "firewall")
+	awaitRate(t, probe, 3*mbit) // by its own queue
 }
 
 func TestAListedAddressOnASecondNICIsReported(t *testing.T) {
@@ -200,7 +212,7 @@ func TestDoctor(t *testing.T) {
 	}
 
 	r.run("a", "tc qdisc add dev eth0 root handle 1: tbf rate 1gbit burst 1m limit 1m")
-	if checks, status := r.doctor("a", "agent"); status != 1 || !strings.Contains(checks["agent root"].Remedy, "--replace-qdisc") {
+	if checks, status := r.doctor("a", "agent", "--replace-qdisc"); status != 0 {
 		t.Errorf("status %d with a root qdisc: %+v", status, checks)
 	}
 	if checks, status := r.doctor("a", "agent", "--interface", "none0"); status != 1 || !strings.Contains(checks["agent interface"].Detail, "none0") {

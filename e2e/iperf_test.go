@@ -25,6 +25,9 @@ func (r rig) iperf(f traffic.Flow, seconds int) func() []units.Rate {
 	})
 
 	args, payload := []string{"--parallel", strconv.Itoa(f.TCP)}, 1448.0
+	if f.Congestion != "" {
+		args = append(args, "--congestion", f.Congestion)
+	}
 	if f.TCP == 0 {
 		args, payload = []string{"--udp", "--length", "1472", "--bitrate", fmt.Sprint(int64(f.UDP))}, 1472
 	}

@@ -83,7 +83,7 @@ func TestALabFromTheCommandLine(t *testing.T) {
 	}
 }
 
-func TestLabsWithLoops(t *testing.T) {
+func TestDrillLabsWithLoops(t *testing.T) {
 	for _, forwarding := range []string{"ecmp", "normal", "table:3"} {
 		t.Run(forwarding, func(t *testing.T) {
 			r := up(t, `{kind: topology, version: 1, forwarding: "`+forwarding+`",
@@ -99,7 +99,7 @@ func TestLabsWithLoops(t *testing.T) {
 	}
 }
 
-func TestTheDemoSurvivesACrashAndCleansUp(t *testing.T) {
+func TestDrillTheDemoSurvivesACrashAndCleansUp(t *testing.T) {
 	parley := binary(t)
 	labtest.Run(t, parley, "lab", "--name", "demo", "down")
 	before := traces(t, "demo")

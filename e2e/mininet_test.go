@@ -52,11 +52,11 @@ func transcript(t *testing.T, heading string) string {
 	return fmt.Sprintf("%s <<'END'\n%sEND\n", shell, strings.ReplaceAll(prompts, "mininet> ", ""))
 }
 
-func TestMininetBuildsADocument(t *testing.T) {
+func TestDrillMininetBuildsADocument(t *testing.T) {
 	expectIperf(t, inSandbox(t, transcript(t, "## From a document")), 60*1448.0/1514)
 }
 
-func TestMininetThatTheUserStarted(t *testing.T) {
+func TestDrillMininetThatTheUserStarted(t *testing.T) {
 	out := inSandbox(t, transcript(t, "## A network that you started"))
 	if !strings.Contains(out, "0% dropped (12/12") {
 		t.Error(out)
@@ -64,7 +64,7 @@ func TestMininetThatTheUserStarted(t *testing.T) {
 	expectIperf(t, out, 20*1448.0/1490)
 }
 
-func TestMininetFromPython(t *testing.T) {
+func TestDrillMininetFromPython(t *testing.T) {
 	out := inSandbox(t, `PYTHONPATH=mininet /usr/bin/python3 -c '
 from parley_mininet import Site, running
 with running(Site(["examples/uplink.yaml"], agentless=["h12"])) as net:

@@ -93,7 +93,7 @@ func forecastErrors(t testing.TB, settle, measure time.Duration) (errs []float64
 	return errs
 }
 
-func TestADryRunForetellsTheRates(t *testing.T) {
+func TestDrillADryRunForetellsTheRates(t *testing.T) {
 	var total float64
 	errs := forecastErrors(t, 2*time.Second, 2*time.Second)
 	for _, e := range errs {
@@ -112,7 +112,7 @@ func BenchmarkForecast(b *testing.B) {
 	b.ReportMetric(100*worst, "worst-%")
 }
 
-func TestObservingEnforcesNothing(t *testing.T) {
+func TestDrillObservingEnforcesNothing(t *testing.T) {
 	observing := strings.Replace(uplink, "forwarding:", "mode: observe\nforwarding:", 1)
 	r := up(t, observing, storageAndBatch("rack: {max: 10Mbit}", "rack: {max: 0}"), "h12")
 	probes := []*traffic.Probe{r.send(traffic.Flow{From: "h11", To: "h21", Port: 5201, UDP: 40 * mbit}), r.send(traffic.Flow{From: "h12", To: "h21", Port: 5202, UDP: 30 * mbit})}
@@ -121,7 +121,7 @@ func TestObservingEnforcesNothing(t *testing.T) {
 		r.expect(want{probes[0]: 40 * mbit, probes[1]: 30 * mbit})
 		r.expectSaid(`sends (3[6-9]|4[0-4]).* would be held to 10Mbit`, "explain", "storage", "--host", "h11")
 		r.expectSaid(`sends (2[7-9]|3[0-3]).* would be held to 0`, "explain", "batch", "--host", "h12")
-		if qdiscs := r.run("h11", "tc qdisc show dev eth0"); strings.Contains(qdiscs, "htb") {
+		if qdiscs := r.run("h11", "tc qdisc show"); strings.Contains(qdiscs, "htb") {
 			t.Error(qdiscs)
 		}
 	}

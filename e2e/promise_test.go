@@ -18,25 +18,6 @@ import (
 
 const toldWithin = 10 * time.Second
 
-const (
-	twoRacks = `{kind: topology, version: 1, name: site, forwarding: normal, racks: [
-	  {name: r1, rate: 100Mbit, hosts: [{name: h11, rate: 200Mbit, addresses: 10.0.1.1}, {name: h12, rate: 200Mbit, addresses: 10.0.1.2}]},
-	  {name: r2, rate: 100Mbit, hosts: [{name: h21, rate: 200Mbit, addresses: 10.0.2.1}]}]}`
-	world = "{kind: topology, version: 1, name: world, racks: [{name: world, rate: 200Mbit, hosts: [{name: outside, rate: 200Mbit, addresses: 172.30.0.1}]}]}"
-
-	storageFloor = "{name: storage, match: [{port: 5201}], rack: {floor: 60Mbit}}"
-)
-
-var toStorage = traffic.Flow{From: "h21", To: "h11", Port: 5201, TCP: 1, Congestion: "cubic"}
-
-// upWithWorld builds a site and one more machine, named outside, that its controller does not know.
-func upWithWorld(t *testing.T, site, list string) rig {
-	r := up(t, site+"\n---\n"+world, list, "outside")
-	r.client("delete", "topology/world")
-	r.expectWarnings()
-	return r
-}
-
 func (r rig) clientCommand(args ...string) *exec.Cmd {
 	return exec.CommandContext(r.Context(), binary(r), append(args, "--server", r.Client().Server)...)
 }
@@ -66,51 +47,30 @@ func (r rig) expectMetric(pattern string) {
 	})
 }
 
-func TestADownloadOverItsCapIsReported(t *testing.T) {
+// Something keeps deleting the queues, faster than the agent puts them back.
+func TestDrillADownloadOverItsCapIsReported(t *testing.T) {
 	r := upWithWorld(t, twoRacks, "{name: lan, match: [{peer: 10.0.0.0/16}]}, {name: default, machine: {rx: {max: 20Mbit}}}")
-	download := r.send(traffic.Flow{From: "outside", To: "h11", Port: 80, TCP: 1})
-	r.expectTold("over_limit host h11", "default receives", "held to 20Mbit", "172.30.0.1")
-	if told := r.client("explain", "default", "--host", "h11"); !containsAll(told, "but should be held to 20Mbit", "A limit does not hold", "172.30.0.1") {
+	flow := r.send(download)
+	breaking := r.background(r.Command(t.Context(), "h12", "sh", "-c", "while sleep 0.02; do tc qdisc del dev "+detourDevice("rx")+" root; done 2>/dev/null"))
+	r.expectTold("over_limit host h12", "default receives", "held to 20Mbit", "172.30.0.1")
+	if told := r.client("explain", "default", "--host", "h12"); !containsAll(told, "but should be held to 20Mbit", "A limit does not hold", "172.30.0.1") {
 		t.Error(told)
 	}
 	r.expectMetric(`parley_service_over_limit_seconds_total\{direction="rx",service="default"\} [1-9]`)
 	r.expectMetric(`parley_warnings\{code="over_limit",severity="critical"\} 1`)
-	r.stop(download)
-	r.expectWarnings()
+	breaking()
+	r.expect(want{flow: 20 * mbit})
 }
 
-func TestAnUnlistedAddressOfAListedHostIsReported(t *testing.T) {
-	r := up(t, twoRacks, "{name: storage, match: [{port: 5201}], machine: {rx: {max: 10Mbit}}}")
-	r.run("h21", "ip address add 10.0.9.9/32 dev eth0; ip route replace default dev eth0 src 10.0.9.9")
-	flow := r.send(toStorage)
-	r.expectTold("over_limit host h11", "storage receives", "10.0.9.9", "list the address")
-
-	// The remedy that it names works.
-	listed := strings.Replace(twoRacks, "10.0.2.1", "[10.0.2.1, 10.0.9.9]", 1)
-	must(t, r.Apply(t.Context(), document.File{Name: "site", Data: []byte(listed)}))
-	r.expect(want{flow: 10 * mbit})
-}
-
-func TestAGuaranteeThatOutsideTrafficStarvesIsReported(t *testing.T) {
-	withSwitch := strings.NewReplacer("racks:", "switches: {name: tor1, dpid: 1}, racks:", "name: r1,", "name: r1, switch: tor1,",
-		"name: h11,", "name: h11, port: 1,", "name: h12,", "name: h12, port: 2,").Replace(twoRacks)
+// A flood that ignores loss has filled the rack's link before any host can drop it.
+func TestDrillAGuaranteeThatAnOutsideFloodStarvesIsReported(t *testing.T) {
 	withoutECN := strings.Replace(twoRacks, "racks:", "tuning: {mark_ect: false}, racks:", 1)
-	download := traffic.Flow{From: "outside", To: "h12", Port: 80, TCP: 1, Congestion: "cubic"}
-	flood := traffic.Flow{From: "outside", To: "h12", Port: 80, UDP: 180 * mbit}
-	for name, tc := range map[string]struct {
-		site    string
-		outside traffic.Flow
-	}{
-		"a download":                  {twoRacks, download},
-		"a download through a switch": {withSwitch, download},
-		"a flood":                     {twoRacks, flood},
-		"a flood with no ECN":         {withoutECN, flood},
-	} {
+	for name, site := range map[string]string{"with ECN": twoRacks, "without": withoutECN} {
 		t.Run(name, func(t *testing.T) {
-			r := upWithWorld(t, tc.site, storageFloor)
-			r.expect(want{r.send(toStorage): 90 * mbit})
-			r.send(tc.outside)
-			r.expectTold("under_guarantee rack r1", "storage receives", "guaranteed 60Mbit", "on h12", "172.30.0.1")
+			r := upWithWorld(t, site, storageFloor)
+			awaitRate(t, r.send(toStorage), 90*mbit)
+			r.send(traffic.Flow{From: "outside", To: "h12", Port: 80, UDP: 180 * mbit})
+			r.expectTold("under_guarantee rack r1", "storage receives", "guaranteed 60Mbit", "on h12", "172.30.0.1", "do not slow down")
 			if told := r.client("explain", "storage", "--host", "h11", "--direction", "rx"); !strings.Contains(told, "A guarantee does not hold") || strings.Contains(told, "gets all") {
 				t.Error(told)
 			}
@@ -127,7 +87,7 @@ func TestAGuaranteeThatALinkCannotCarryIsReported(t *testing.T) {
 	awaitWarning(t, r.Client(), 2*toldWithin, "under_guarantee rack r1", "of its guaranteed 600Mbit", "slower than the topology says")
 }
 
-func TestStepsAndBurstsBreakNoPromise(t *testing.T) {
+func TestDrillStepsAndBurstsBreakNoPromise(t *testing.T) {
 	r := up(t, twoRacks, "{name: storage, match: [{port: 5201}, {port: 5203}], rack: {floor: 60Mbit}}, {name: batch, match: [{port: 5202}], machine: {rx: {max: 70Mbit}}}")
 	r.send(traffic.Flow{From: "h21", To: "h12", Port: 5202, UDP: 150 * mbit})
 	steps := r.open(toStorage)

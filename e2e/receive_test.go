@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -62,7 +63,7 @@ func (r rig) lost() int {
 	return n
 }
 
-func TestSendersShareAReceiversCap(t *testing.T) {
+func TestDrillSendersShareAReceiversCap(t *testing.T) {
 	r := up(t, layout.FanIn(6, "200Mbit", "200Mbit"), capped)
 	far := r.mixed(1, 6, "d1", 5000, 40*mbit)
 	near := r.send(traffic.Flow{From: "d2", To: "d1", Port: 5050, TCP: 1})
@@ -83,16 +84,19 @@ func TestSendersShareAReceiversCap(t *testing.T) {
 	r.apply("{" + serviceA + ", machine: {rx: {max: 5Mbit}}}")
 	last := r.send(traffic.Flow{From: "d3", To: "d1", Port: 5051, UDP: 40 * mbit})
 	r.expect(want{last: 5 * mbit})
-	const classes = "tc class show dev eth0 | wc -l"
-	limited := r.run("d3", classes)
 	must(t, r.StopAgent("d1", syscall.SIGKILL))
-	r.expect(want{last: 40 * mbit})
 	labtest.Eventually(t, func() error {
-		if r.run("d3", classes) == limited {
-			return fmt.Errorf("d3 still has %s classes", limited)
+		if !strings.Contains(r.agentMetrics("d3"), "\nparley_agent_limiters 0\n") {
+			time.Sleep(200 * time.Millisecond)
+			return errors.New("d3 still has its limiter")
 		}
 		return nil
 	})
+	start, sent := time.Now(), r.counter("d3", "tx_bytes")
+	r.expect(want{last: 5 * mbit}) // by the receiver's queue
+	if rate := (r.counter("d3", "tx_bytes") - sent).Per(time.Since(start)); rate < 36*mbit {
+		t.Errorf("it still sends just %v", rate)
+	}
 }
 
 func TestServicesShareAReceiverHoweverManySendersTheyHave(t *testing.T) {
@@ -125,8 +129,12 @@ func TestTheRackSharesWhatItReceives(t *testing.T) {
 }
 
 // ping returns the round trips of those of so many pings, 5 ms apart, that were answered, sorted.
-func (r rig) ping(from, to string, count int) (trips []time.Duration) {
-	out := r.run(from, fmt.Sprintf("ping -n -i 0.005 -W 1 -c %d %s", count, r.Addresses(to)[0]))
+func (r rig) ping(from, to string, count int) []time.Duration {
+	return r.pingEvery(from, to, count, 5*time.Millisecond)
+}
+
+func (r rig) pingEvery(from, to string, count int, period time.Duration) (trips []time.Duration) {
+	out := r.run(from, fmt.Sprintf("ping -n -i %g -W 1 -c %d %s", period.Seconds(), count, r.Addresses(to)[0]))
 	for _, match := range regexp.MustCompile(`time=(\S+) ms`).FindAllStringSubmatch(out, -1) {
 		trip, err := time.ParseDuration(match[1] + "ms")
 		must(r, err)

@@ -32,7 +32,7 @@ const module = "github.com/parley-sdn/parley"
 // A release is a commit, unpacked and built.
 type release struct{ source, binary string }
 
-func TestCompatibilityWithEachRelease(t *testing.T) {
+func TestDrillCompatibilityWithEachRelease(t *testing.T) {
 	binary(t)
 	labtest.NeedPrograms(t, "git", "apidiff")
 	for _, commit := range releases {
@@ -241,8 +241,7 @@ func (old release) testUpgrade(t *testing.T) {
 	}
 
 	// A new agent takes over from an old one. The switch would hide a gap, so the sender's own counter is read.
-	const classes = "tc class show dev eth0 | grep 'class htb' | grep -v leaf | cut -d ' ' -f 3,5 | sort"
-	oldClasses, start, sent := r.run("h12", classes), time.Now(), r.counter("h12", "tx_bytes")
+	start, sent := time.Now(), r.counter("h12", "tx_bytes")
 	r.restartAgent("h12")
 	time.Sleep(2 * time.Second)
 	rate := (r.counter("h12", "tx_bytes") - sent).Per(time.Since(start))
@@ -250,8 +249,8 @@ func (old release) testUpgrade(t *testing.T) {
 	if rate > 35*mbit || rate < 25*mbit && !instrumented {
 		t.Error("that is a gap")
 	}
-	if newClasses := r.run("h12", classes); newClasses != oldClasses {
-		t.Errorf("the classes went from\n%sto\n%s", oldClasses, newClasses)
+	if qdiscs := r.run("h12", "tc qdisc show dev eth0"); strings.Contains(qdiscs, "htb") {
+		t.Errorf("the old root qdisc is still there:\n%s", qdiscs)
 	}
 	if filters := r.run("h12", "tc filter show dev eth0 egress"); hasTCX(t) && filters != "" {
 		t.Errorf("the old program still runs:\n%s", filters)
@@ -265,6 +264,11 @@ func (old release) testUpgrade(t *testing.T) {
 		r.send(traffic.Flow{From: "h11", To: "h12", Port: 5000, UDP: 40 * mbit}): 10 * mbit,
 		r.send(traffic.Flow{From: "h12", To: "h11", Port: 5000, UDP: 40 * mbit}): 10 * mbit,
 	})
+	start, sent = time.Now(), r.counter("h11", "tx_bytes")
+	time.Sleep(time.Second)
+	if rate := (r.counter("h11", "tx_bytes") - sent).Per(time.Since(start)); rate > 12*mbit {
+		t.Errorf("the old agent sends %v", rate)
+	}
 }
 
 // testAgentsFirst upgrades one agent under the old controller, and one with none, which has just the state on its interface.

@@ -92,7 +92,7 @@ func (s *simulation) metrics() map[string]float64 {
 	return scrape(s, labtest.Run(s, "curl", "-sS", "--noproxy", "*", s.servers[0]+"/metrics"))
 }
 
-func TestThreeControllersRunASimulatedSite(t *testing.T) {
+func TestDrillThreeControllersRunASimulatedSite(t *testing.T) {
 	s := simulate(t, 6, 3)
 	labtest.Eventually(t, func() error {
 		a, err := api.Client{Server: "http://" + s.servers[2]}.Allocations(t.Context(), api.Filter{})

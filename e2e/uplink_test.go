@@ -58,7 +58,7 @@ func TestAgentsAloneShareARackWithNoSwitch(t *testing.T) {
 	r.expect(want{r.send(oneTCP): 60 * mbit, b: 30 * mbit})
 }
 
-func TestPolicyEditsUnderTraffic(t *testing.T) {
+func TestDrillPolicyEditsUnderTraffic(t *testing.T) {
 	r := up(t, uplink, weighted)
 	a := r.send(traffic.Flow{From: "h11", To: "h21", Port: 5201, TCP: 8})
 	b := r.send(traffic.Flow{From: "h12", To: "h21", Port: 5202, TCP: 1})
@@ -93,7 +93,7 @@ func TestTheMachineScope(t *testing.T) {
 	r.expect(want{a: 30 * mbit, b: 15 * mbit})
 }
 
-func TestARestartedControllerTakesOverInPlace(t *testing.T) {
+func TestDrillARestartedControllerTakesOverInPlace(t *testing.T) {
 	r := up(t, uplink, floor60, "h12")
 	r.run(lab.Switches, `ovs-ofctl -O OpenFlow13 add-meter tor1 meter=1,kbps,band=type=drop,rate=1000
 		ovs-ofctl -O OpenFlow13 add-flow tor1 priority=40000,udp,tp_dst=9,actions=meter:1,normal`)
@@ -113,7 +113,7 @@ func TestARestartedControllerTakesOverInPlace(t *testing.T) {
 	must(t, a.Send(false))
 }
 
-func TestSteadySharesCauseNoWrites(t *testing.T) {
+func TestDrillSteadySharesCauseNoWrites(t *testing.T) {
 	labtest.NeedPrograms(t, "strace", "pgrep")
 	const capped = "{name: b, match: [{port: 5202-5203}], rack: {tx: {max: 40Mbit}}}"
 	r := up(t, uplink, capped)
