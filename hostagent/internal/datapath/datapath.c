@@ -178,9 +178,10 @@ __noinline int count_arrival(struct packet *p, __u32 frame_count)
 		note_unlisted(t, p, *metered);
 
 	// TCP fills a queue, and then arrives just as fast as that is served. So a standing
-	// queue counts as an overload of a quarter, which moves it to the senders.
+	// queue counts as a small overload, which moves it to the senders. They dip by as much meanwhile.
+	const __u32 overload_part = 16;
 	bool is_overload = p->waits_long && p->senders != UNLISTED;
-	add(metered, is_overload ? p->bytes * 5 / 4 : p->bytes);
+	add(metered, is_overload ? p->bytes + p->bytes / overload_part : p->bytes);
 	add(&t->packets[side], frame_count);
 	if (p->headers.ecn == CE)
 		add(&t->marked[side], frame_count);
