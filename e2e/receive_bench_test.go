@@ -1,9 +1,10 @@
 package e2e
 
 import (
-	"fmt"
 	"math"
+	"regexp"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -44,9 +45,14 @@ func BenchmarkFanIn(b *testing.B) {
 	r := up(b, layout.FanIn(12, "200Mbit", "200Mbit"), capped)
 	probes := r.mixed(1, 12, "d1", 5000, 30*mbit)
 	time.Sleep(2 * time.Second)
-	sent := func() (bytes units.Size) { // the receiver's own traffic is nearly all feedback
-		_, err := fmt.Sscan(r.run("d1", "tc -s class show dev eth0 classid 7061:2 | awk '/Sent/ {print $2}'"), &bytes)
-		must(b, err)
+	sent := func() (bytes units.Size) {
+		const frameSize = 134
+		accepted := regexp.MustCompile(`parley_agent_feedback_total{verdict="accepted"} (\d+)`)
+		for _, probe := range probes {
+			messages, err := strconv.Atoi(accepted.FindStringSubmatch(r.agentMetrics(probe.From))[1])
+			must(b, err)
+			bytes += frameSize * units.Size(messages)
+		}
 		return bytes
 	}
 	lost, told, start := r.lost(), sent(), time.Now()
