@@ -49,12 +49,14 @@ type bpfFieldRows struct {
 }
 
 type bpfFlowState struct {
-	_          structs.HostLayout
-	Queue      uint32
-	End        uint32
-	QueueBytes uint32
-	OwnBytes   uint32
-	PaidUntil  uint64
+	_               structs.HostLayout
+	Flow            uint64
+	Queue           uint32
+	End             uint32
+	QueueBytes      uint32
+	OwnBytes        uint32
+	PaidUntil       uint64
+	ExemptPaidUntil uint64
 }
 
 type bpfHost struct {

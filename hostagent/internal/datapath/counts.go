@@ -97,7 +97,7 @@ func queueIndex(direction policy.Direction, handle uint32) uint32 {
 
 // Backlog returns the bytes that wait in a class.
 func (d *Datapath) Backlog(direction policy.Direction, handle uint32) units.Size {
-	const stuckAfter = 1000 // STUCK_MILLISECONDS of queue.h
+	const stuckAfter = 4000 // STUCK_MILLISECONDS of queue.h
 	var q bpfQueue
 	if handle == 0 || d.shared[bpfMapQueueStates].Lookup(queueIndex(direction, handle), &q) != nil {
 		return 0

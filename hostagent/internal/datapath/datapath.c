@@ -20,8 +20,6 @@
 #include "limiters.h"
 #include "protocols.h"
 
-#include <linux/pkt_sched.h>
-
 // Set by the loader.
 volatile const bool marks_ect;
 volatile const bool only_counts; // no packet is changed, dropped or sampled
@@ -88,16 +86,17 @@ __noinline int enforce(struct __sk_buff *skb, struct packet *p)
 
 static __always_inline int handle_sent(struct __sk_buff *skb, const struct host *host, struct total *total, struct packet *p)
 {
-	if (skb->priority == control_priority) {
+	bool is_parleys = skb->priority == control_priority || skb->priority == LEAVING_PRIORITY;
+	if (is_parleys && is_allowed(p, PARLEY_PROTOCOLS, host->control_byte_time, PARLEY_BURST)) {
 		if (is_feedback(skb, &p->headers))
 			total->feedback_sent++;
 		if (!only_counts)
-			skb->priority = TC_PRIO_CONTROL; // which the host's own qdisc understands
+			skb->priority = LEAVING_PRIORITY;
 		return TC_ACT_UNSPEC;
 	}
-	if (p->frame != FRAME_IP && is_exempt_frame(skb, p, host))
+	if (is_exempt_frame(skb, p, host))
 		return TC_ACT_UNSPEC;
-	if (!only_counts && is_feedback(skb, &p->headers)) // not the agent's
+	if (!only_counts && !is_parleys && is_feedback(skb, &p->headers))
 		return TC_ACT_SHOT;
 
 	classify(p->frame, &p->headers, p->hash, false, &p->verdict);
@@ -178,7 +177,7 @@ __noinline int count_arrival(struct packet *p, __u32 frame_count)
 		note_unlisted(t, p, *metered);
 
 	// TCP fills a queue, and then arrives just as fast as that is served. So a standing
-	// queue counts as a small overload, which moves it to the senders. They dip by as much meanwhile.
+	// queue counts as a small overload, which moves it to the senders. A larger one would cut their rates too deep.
 	const __u32 overload_part = 16;
 	bool is_overload = p->waits_long && p->senders != UNLISTED;
 	add(metered, is_overload ? p->bytes + p->bytes / overload_part : p->bytes);
@@ -199,12 +198,10 @@ int parley_ingress(struct __sk_buff *skb)
 	read_packet(skb, RX, host, &p);
 	total->received += p.bytes;
 
-	if (p.frame != FRAME_IP && is_exempt_frame(skb, &p, host))
+	if (is_exempt_frame(skb, &p, host))
 		return TC_ACT_UNSPEC;
-	if (!only_counts && is_feedback(skb, &p.headers)) {
-		// A program whose agent is gone must not take the feedback of one that runs after it.
-		if (!p.has_agent)
-			return TC_ACT_UNSPEC;
+	// With no agent, it is a packet like any other. It may be for a program that runs after this one.
+	if (!only_counts && p.has_agent && is_feedback(skb, &p.headers)) {
 		take_feedback(skb, p.headers.length);
 		return TC_ACT_SHOT;
 	}

@@ -18,7 +18,7 @@ import (
 // An agent keeps no files. What its successor needs hangs on its egress
 // program, and so lasts just as long as the interface is shaped.
 const (
-	// The version in a name stands for the map's layout. Format 1 has a note of another content, and no records.
+	// The version in a name stands for the map's layout. The first release has a note of another content, and no records.
 	noteMap, noteMapV1 = "note_v2", "note_v1"
 	recordsMap         = "records_v2"
 

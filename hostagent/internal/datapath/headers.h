@@ -46,13 +46,14 @@ struct headers {
 	__u16 length; // of all headers, which each segment of a GSO or GRO packet repeats
 	__u8 ecn;
 	bool fragment;
+	bool is_neighbor_discovery;
 	bool tcp_syn;
 	__u32 tcp_sequence;
 };
 
 enum frame {
 	FRAME_IP,
-	FRAME_NEIGHBOR, // ARP and neighbor discovery
+	FRAME_ARP,
 	FRAME_LINK,	// LACP and LLDP
 	FRAME_OTHER,
 };
@@ -191,7 +192,7 @@ __noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
 	h->ip_offset = c.offset += sizeof(type);
 
 	if (type == bpf_htons(ETH_P_ARP))
-		return FRAME_NEIGHBOR;
+		return FRAME_ARP;
 	if (type == bpf_htons(ETH_P_SLOW) || type == bpf_htons(ETH_P_LLDP))
 		return FRAME_LINK;
 	if (type == bpf_htons(ETH_P_IP) ? !read_ipv4(skb, &c, h) : type != bpf_htons(ETH_P_IPV6) || !read_ipv6(skb, &c, h))
@@ -209,8 +210,7 @@ __noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
 			h->flow.transport.destination_port = start.ports[1];
 		}
 		// Router and neighbor solicitations and advertisements.
-		if (protocol == IPPROTO_ICMPV6 && c.piece == WHOLE && start.icmp_type >= 133 && start.icmp_type <= 136)
-			return FRAME_NEIGHBOR;
+		h->is_neighbor_discovery = protocol == IPPROTO_ICMPV6 && c.piece == WHOLE && start.icmp_type >= 133 && start.icmp_type <= 136;
 	}
 	h->length = c.offset + UDP_HEADER;
 	h->fragment = c.piece != WHOLE;

@@ -8,16 +8,21 @@
 
 #include "queue.h"
 
+#include <linux/pkt_sched.h>
+
 // Set by the loader: the priority of Parley's own sockets. Setting it takes a
-// capability, and it is cleared when a packet comes in from another namespace.
+// capability, and a veth clears it. A container on a macvlan may still set it.
 volatile const __u32 control_priority;
+// They leave with this one, whose low bits the host's own qdisc takes for TC_PRIO_CONTROL.
+#define LEAVING_PRIORITY (control_priority | TC_PRIO_CONTROL)
 
 enum protocol {
 	NEIGHBOR_PROTOCOLS, // ARP and neighbor discovery
+	GUEST_NEIGHBOR_PROTOCOLS, // the same, sent by a guest
 	LINK_PROTOCOLS,	    // LACP and LLDP
 	LIVENESS_PROTOCOLS, // BFD and VRRP
 	ROUTING_PROTOCOLS,  // BGP and OSPF
-	PARLEY_PROTOCOLS,   // what arrives for Parley's own connections
+	PARLEY_PROTOCOLS,   // Parley's own connections, and its feedback
 	PROTOCOL_KINDS,
 };
 
@@ -48,13 +53,16 @@ static __always_inline bool is_allowed(const struct packet *p, enum protocol kin
 	return paid_until && spend(paid_until, p->coarse_now, time_for(p->bytes, byte_time), time_for(burst, byte_time));
 }
 
-// Whether a frame that is not FRAME_IP passes every limit. Guests need to find their neighbors too.
+// Whether a frame is one of the link's own protocols, and passes every limit.
 static __always_inline bool is_exempt_frame(struct __sk_buff *skb, const struct packet *p, const struct host *host)
 {
-	if (p->frame == FRAME_NEIGHBOR)
-		return is_allowed(p, NEIGHBOR_PROTOCOLS, host->protocol_byte_time, PROTOCOL_BURST);
+	bool is_neighbors = p->frame == FRAME_ARP || p->headers.is_neighbor_discovery;
+	if (!is_neighbors && p->frame != FRAME_LINK)
+		return false;
 	bool is_hosts = p->direction == RX || is_local(skb, p);
-	return p->frame == FRAME_LINK && is_hosts && is_allowed(p, LINK_PROTOCOLS, host->protocol_byte_time, PROTOCOL_BURST);
+	if (is_neighbors)
+		return is_allowed(p, is_hosts ? NEIGHBOR_PROTOCOLS : GUEST_NEIGHBOR_PROTOCOLS, host->protocol_byte_time, PROTOCOL_BURST);
+	return is_hosts && is_allowed(p, LINK_PROTOCOLS, host->protocol_byte_time, PROTOCOL_BURST);
 }
 
 // Returns PROTOCOL_KINDS for a packet of no such protocol.
@@ -110,13 +118,12 @@ static __always_inline bool is_for_parley(struct __sk_buff *skb, const struct pa
 static __always_inline bool is_modest(const struct packet *p, __u64 byte_time)
 {
 	const __u64 part = 4;
-	__u32 index = (p->hash >> 32) % (1 << FLOW_BITS); // not the entry that a queue keeps for it
-	struct flow_state *f = bpf_map_lookup_elem(&flow_states, &index);
+	struct flow_state *f = flow_state_of(p);
 	if (!f)
 		return false;
 	__u64 now = p->coarse_now, depth = time_for(PROTOCOL_BURST, byte_time);
-	__u64 debt = MAX(f->paid_until, now) - now + part * time_for(p->bytes, byte_time);
-	f->paid_until = now + MIN(debt, 2 * depth);
+	__u64 debt = MAX(f->exempt_paid_until, now) - now + part * time_for(p->bytes, byte_time);
+	f->exempt_paid_until = now + MIN(debt, 2 * depth);
 	return debt <= depth;
 }
 

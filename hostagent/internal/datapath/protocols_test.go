@@ -4,7 +4,11 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
+	"github.com/cilium/ebpf"
+
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/testkit/packettest"
 	"github.com/parley-sdn/parley/internal/transport/control"
 	"github.com/parley-sdn/parley/internal/transport/wire"
@@ -125,5 +129,33 @@ func TestWhatIsMarkedECT(t *testing.T) {
 				t.Errorf("%s from %s is marked: %v", tc.name, here, got)
 			}
 		}
+	}
+}
+
+func TestWhatIsBeyondAnAllowanceBelongsToItsService(t *testing.T) {
+	d := open(t)
+	program := load(t, d, nil, Rule{policy.Match{Address: netip.MustParsePrefix("fd00::/64")}, "guest"}, Rule{Service: "default"})
+	defer program.Close()
+	for _, direction := range []policy.Direction{policy.TX, policy.RX} {
+		program.SetLane(lane.ID{Service: "guest", Direction: direction}, Lane{IsClosed: true})
+	}
+	passes := func(p *ebpf.Program, frame []byte, context skb) (n int) {
+		for range 2000 {
+			if run(t, p, frame, context).verdict == passed {
+				n++
+			}
+		}
+		return n
+	}
+	solicitation := full(frame("fd00::1", "fd00::2", 58, 135<<8, 0))
+	if n := passes(program.Egress, solicitation, skb{ingressIfindexWord: 1}); n > 100 || run(t, program.Egress, solicitation, skb{}).verdict != passed {
+		t.Errorf("%d frames that pose as neighbor discovery got through, or they shut out the host's own", n)
+	}
+	if n := passes(program.Egress, full(frame("fd00::1", "fd00::2", 17, 1, 2)), skb{priorityWord: control.Priority}); n > 1500 {
+		t.Errorf("%d frames with Parley's priority got through", n)
+	}
+	d.Renew(-time.Second)
+	if n := passes(program.Ingress, frame("fd00::1", "fd00::2", 17, 1, wire.FeedbackPort, []byte("PRL1")...), skb{}); n > 0 {
+		t.Errorf("with no agent, %d frames that pose as feedback got through", n)
 	}
 }

@@ -14,8 +14,10 @@
 #define SPARSE_BURST (2 * FULL_FRAME)
 // A flow that has less than this in a queue gets in until that is twice its limit. TCP needs some packets on their way.
 #define LEAST_FLOW_BACKLOG (2 * FULL_FRAME)
-// A queue that has not moved for this long has lost its packets, as when its class is deleted.
-#define STUCK_MILLISECONDS 1000
+// A queue that has not moved for this long has lost its packets, as when its class is deleted. At a limiter's lowest rate, a frame takes 1.5 s.
+#define STUCK_MILLISECONDS 4000
+// A packet of a guest's TCP, or one that arrives, is dropped if it alone would fill its queue for longer.
+#define LONGEST_PACKET (250 * MILLISECOND)
 
 // The positions count all bytes that ever went in. Packets that are lost inside are made up for by the next that comes out.
 struct queue {
@@ -38,13 +40,15 @@ struct {
 	__type(value, struct queue);
 } queue_states SEC(".maps");
 
-// A flow as of its last packet in a bulk queue. Flows that share an entry are taken for one.
+// A flow as of its last packet in a bulk queue. Flows that share an entry and a queue are taken for one.
 struct flow_state {
+	__u64 flow; // its hash
 	__u32 queue;
 	__u32 end;	   // the position after that packet
 	__u32 queue_bytes; // the queue's backlog then
 	__u32 own_bytes;   // the flow's part of it
 	__u64 paid_until;  // at the rate of a sparse flow
+	__u64 exempt_paid_until; // at what protocols.h allows one flow
 };
 
 #define FLOW_BITS 13
@@ -148,6 +152,7 @@ static __always_inline bool is_quiet(struct flow_state *f, __u32 bytes, __u64 by
 }
 
 // The sparse queue may take four fifths of the rate, so that a flood of ACKs or of new flows leaves bulk some.
+// Senders that do not heed feedback may take a fifth through it, since it is served before those that do.
 static __always_inline bool try_sparse(const struct packet *p, const struct queues *to, __u64 now, struct ticket *t)
 {
 	t->queue = queue_index(p->direction, to->sparse);
@@ -155,7 +160,10 @@ static __always_inline bool try_sparse(const struct packet *p, const struct queu
 	if (!q || !to->sparse)
 		return false;
 	__u32 found = backlog(t->queue, p->coarse_now), room = to->limit / 2;
-	if (found >= room || !spend(&q->paid_until, now, time_for(p->bytes, to->byte_time) * 5 / 4, time_for(room, to->byte_time)))
+	__u64 cost = 5 * time_for(p->bytes, to->byte_time);
+	if (p->direction == TX || p->senders == HEEDING)
+		cost /= 4;
+	if (found >= room || !spend(&q->paid_until, now, cost, time_for(room, to->byte_time)))
 		return false;
 	enter(q, p, found, t);
 	return true;
@@ -187,22 +195,31 @@ __noinline int find_room(struct __sk_buff *skb, struct packet *p, struct queues 
 
 	t->queue = queue_index(p->direction, p->senders == HEEDING && to->heeding ? to->heeding : to->bulk);
 	bool is_own_tcp = is_local(skb, p) && p->headers.flow.transport.protocol == IPPROTO_TCP;
-	if (own_bytes && f->queue != t->queue) {
+	struct queue *q = queue_at(t->queue);
+	__u32 found = backlog(t->queue, p->coarse_now);
+	bool is_elsewhere = own_bytes && f->queue != t->queue, has_entry = true;
+	if (is_elsewhere && f->flow != p->hash) {
+		// The entry is another flow's. This one is taken to have half of its queue.
+		has_entry = false;
+		own_bytes = found / 2;
+	} else if (is_elsewhere) {
 		// The flow moves to another queue, as when a receiver starts to limit it.
 		if (is_own_tcp)
 			return false;
 		own_bytes = 0;
 	}
-	// A GRO packet from before the limit could fill a slow queue for many seconds.
-	if (p->bytes > 2 * to->limit && p->headers.flow.transport.protocol == IPPROTO_TCP && !is_own_tcp)
+	// A GRO or TSO packet from before the limit could fill a slow queue for many seconds.
+	bool is_too_long = p->bytes > 2 * to->limit && time_for(p->bytes, to->byte_time) > LONGEST_PACKET;
+	if (is_too_long && p->headers.flow.transport.protocol == IPPROTO_TCP && !is_own_tcp)
 		return false;
 
-	struct queue *q = queue_at(t->queue);
-	__u32 found = backlog(t->queue, p->coarse_now);
 	if (!q || !has_room(found, own_bytes, to->limit))
 		return false;
 	enter(q, p, found, t);
 	p->waits_long = found > to->limit / 4;
+	if (!has_entry)
+		return true;
+	f->flow = p->hash;
 	f->queue = t->queue;
 	f->end = t->position + p->bytes;
 	f->queue_bytes = f->end - q->left;

@@ -134,8 +134,10 @@ func TestALaneGoesOnAtOnceOnlyWhenNothingOfItWaits(t *testing.T) {
 func TestAQueueWhosePacketsAreAllLostRecovers(t *testing.T) {
 	r := newQueueRig(t)
 	r.send(udp(2), 20)
-	time.Sleep(1100 * time.Millisecond)
-	r.expect("a second later", r.send(udp(2), 11), bulk, 10, dropped, 1)
+	time.Sleep(1600 * time.Millisecond)
+	r.expect("while one slow frame may be on its way", r.send(udp(2), 1), dropped, 1)
+	time.Sleep(2700 * time.Millisecond)
+	r.expect("after some seconds", r.send(udp(2), 11), bulk, 10, dropped, 1)
 }
 
 func TestAFullParentStopsALaneThatHasRoom(t *testing.T) {
@@ -211,4 +213,31 @@ func TestRoutesAndTheLease(t *testing.T) {
 	r.Unsteer([]limiter.Route{route}, nil)
 	r.expect("TCP that still has packets at the limiter", tcpTo("10.8.0.9"), dropped, 1)
 	r.expect("a new flow", to("10.8.0.11"), bulk, 1)
+}
+
+// There are more flows than entries, so many share one with a flow of the other service.
+func TestAFlowIsNotRefusedForAnothersBacklog(t *testing.T) {
+	r := newQueueRig(t)
+	other := lane.ID{Service: "other"}
+	r.SetBudget(policy.TX, Budget{Name: "closed", Rate: slowRate, MostDebt: units.MB})
+	r.SetLane(other, Lane{Budget: "closed", Live: Queues{Bulk: limited, Limit: 100 * units.MB, Rate: slowRate}})
+	r.SetLane(sending, Lane{Budget: "closed", Live: Queues{Bulk: bulk, Limit: 100 * units.MB, Rate: slowRate}})
+	for port := range uint16(500) {
+		r.send(frame("10.0.0.1", "10.0.0.2", 17, 1000+port, 9), 1)
+	}
+	for port := range uint16(300) {
+		r.expect("a SYN", r.send(frame("10.0.0.1", "10.0.0.2", 6, 1000+port, 2, 0, 0, 0, 0, 5<<4, synFlag), 1), bulk, 1)
+	}
+}
+
+func TestSparseFlowsFromOutsideLeaveRoomForThoseThatHeed(t *testing.T) {
+	r, first := newQueueRig(t), 0
+	for port := range uint16(20) {
+		if run(t, r.Ingress, full(frame("192.0.2.1", "10.0.0.2", 17, 1000+port, 2)), skb{}).queue() == sparse {
+			first++
+		}
+	}
+	if first != 2 {
+		t.Errorf("%d of their frames go first", first)
+	}
 }

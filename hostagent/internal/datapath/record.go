@@ -18,7 +18,7 @@ type record struct {
 	Levels [2]uint64    // of the meters for senders that heed feedback, by lane
 }
 
-// A recordV1 is a service as an agent of format 1 has it in its programs' map "services".
+// A recordV1 is a service as the first release's agent has it in its programs' map "services".
 type recordV1 struct {
 	ID     uint64
 	_      [2]uint64

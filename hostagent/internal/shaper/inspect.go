@@ -3,6 +3,8 @@ package shaper
 import (
 	"errors"
 	"time"
+
+	"github.com/parley-sdn/parley/policy"
 )
 
 const (
@@ -10,7 +12,7 @@ const (
 	// or a device that is gone. An audit reads everything back.
 	glanceEvery = time.Second
 	auditEvery  = 30 * time.Second
-	// longestDrain is how long the root qdisc of an agent of format 1 may take to empty. Others' packets may keep it busy.
+	// longestDrain is how long the root qdisc of the first release's agent may take to empty. Others' packets may keep it busy.
 	longestDrain = time.Second
 )
 
@@ -42,6 +44,7 @@ func (s *Shaper) inspect(now time.Time) error {
 	if err := s.claim(s.rules); err != nil {
 		return err
 	}
+	s.forgetLostBacklogs()
 	if err := s.prepareProgram(); err != nil {
 		return err
 	}
@@ -55,6 +58,17 @@ func (s *Shaper) inspect(now time.Time) error {
 	return nil
 }
 
+// forgetLostBacklogs tells the programs of the classes that are gone, with the packets that waited in them.
+func (s *Shaper) forgetLostBacklogs() {
+	for direction, end := range s.detour.Ends {
+		for name, handle := range end.Handles() {
+			if !end.Has(name) {
+				_ = s.Datapath.ForgetBacklog(policy.Direction(direction), handle) // they would find out in some seconds
+			}
+		}
+	}
+}
+
 // tidy deletes what nothing uses any more.
 func (s *Shaper) tidy(now time.Time) error {
 	deadline := time.Now().Add(workSlice)
@@ -65,7 +79,7 @@ func (s *Shaper) tidy(now time.Time) error {
 	return err
 }
 
-// removeOldRoot gives the interface its default qdisc back, once the packets of an agent of format 1 have left.
+// removeOldRoot gives the interface its default qdisc back, once the packets of the first release's agent have left.
 func (s *Shaper) removeOldRoot(now time.Time) error {
 	if s.checks.hasNoOldRoot {
 		return nil

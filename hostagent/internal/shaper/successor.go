@@ -16,7 +16,7 @@ import (
 )
 
 // A note lets the next agent go on in the same classes, even with no controller.
-// That of format 1 has just the Config, and the handles of classes that are not in the detour.
+// The first release's has just the Config, and the handles of classes that are not in the detour.
 type note struct {
 	Config []byte
 	// Classes has the handles by direction. It leaves out those that are made on demand.

@@ -93,7 +93,7 @@ func (d *Device) claimRoot() error {
 	return d.readClasses(qdiscs)
 }
 
-// HasOldRoot reports whether the interface's root qdisc is the HTB of an agent of format 1, and whether packets wait in that.
+// HasOldRoot reports whether the interface's root qdisc is the HTB of the first release's agent, and whether packets wait in that.
 func (d *Device) HasOldRoot() (exists, isBusy bool) {
 	qdiscs, _ := d.qdiscs()
 	root := qdiscs[netlink.HANDLE_ROOT]
