@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"strings"
@@ -65,6 +66,30 @@ func TestSmallLimitsHoldFromTheFirstPacketAndAfterIdle(t *testing.T) {
 		r.stop(probes...)
 		time.Sleep(3 * time.Second)
 	}
+}
+
+// Linux ends a connection whose packets the host has refused for 8 s.
+func TestDrillMoreConnectionsThanAQueueHasPlacesAllGoOn(t *testing.T) {
+	r := up(t, pair("100Mbit"), "{name: default, machine: {tx: {max: 3Mbit}}}")
+	var probes []*traffic.Probe
+	for i := range uint16(64) {
+		probes = append(probes, r.open(cubic("a", "b", 5000+i)))
+	}
+	for _, probe := range probes {
+		must(t, probe.Send(true))
+	}
+	time.Sleep(9 * time.Second)
+	stalled := map[*traffic.Probe]units.Size{}
+	for _, probe := range probes {
+		stalled[probe] = probe.Received()
+	}
+	labtest.EventuallyWithin(t, 20*time.Second, func() error {
+		maps.DeleteFunc(stalled, func(probe *traffic.Probe, before units.Size) bool { return probe.Received() > before })
+		if len(stalled) > 0 {
+			return fmt.Errorf("%d connections deliver no more", len(stalled))
+		}
+		return nil
+	})
 }
 
 // medianPing returns the middle of some round trips from a to b, which must all be answered.

@@ -72,7 +72,7 @@ __noinline int enforce(struct __sk_buff *skb, struct packet *p)
 		if (!find_room(skb, p, &queues, &ticket)) {
 			if (!limiter) // a receiver's limit says nothing of the lane's own
 				add(&counts->refused, p->bytes);
-			return TC_ACT_SHOT;
+			return refuse(skb, p);
 		}
 		verdict = take_detour(skb, detour, &ticket, limiter && has_shared_socket(skb, p));
 	} else {

@@ -9,8 +9,6 @@
 
 #include "queue.h"
 
-#include <linux/pkt_cls.h>
-
 // Set by the loader: the handle of the HTBs.
 volatile const __u32 htb_handle;
 
@@ -55,9 +53,8 @@ static __always_inline int take_detour(struct __sk_buff *skb, __u32 ifindex, con
 	if (!leaves_socket)
 		return bpf_redirect(ifindex, 0);
 
-	// A clone has no socket. A redirect to no device frees the original, and tells the sender of no error.
-	bpf_clone_redirect(skb, ifindex, 0);
-	return bpf_redirect(0, 0);
+	bpf_clone_redirect(skb, ifindex, 0); // a clone has no socket
+	return drop_silently();
 }
 
 // Sends a packet that has come out of the detour back to the interface.

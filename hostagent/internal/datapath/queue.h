@@ -9,10 +9,12 @@
 
 #include "packet.h"
 
+#include <linux/pkt_cls.h>
+
 // A flow is sparse while it takes under this part of the rate, with a burst of so many bytes.
 #define SPARSE_PART 8
 #define SPARSE_BURST (2 * FULL_FRAME)
-// A flow that has less than this in a queue gets in until that is twice its limit. TCP needs some packets on their way.
+// A flow that has less than this in a queue gets in until that is nearly twice its limit. TCP needs some packets on their way.
 #define LEAST_FLOW_BACKLOG (2 * FULL_FRAME)
 // A queue that has not moved for this long has lost its packets, as when its class is deleted. At a limiter's lowest rate, a frame takes 1.5 s.
 #define STUCK_MILLISECONDS 4000
@@ -172,12 +174,34 @@ static __always_inline bool try_sparse(const struct packet *p, const struct queu
 // A flow may have as much in a queue as is still free. So one flow fills half of it, and many get equal parts.
 static __always_inline bool has_room(__u32 queue_bytes, __u32 own_bytes, __u32 limit)
 {
-	return queue_bytes + own_bytes < limit || (own_bytes < LEAST_FLOW_BACKLOG && queue_bytes < 2 * limit);
+	if (queue_bytes + own_bytes < limit)
+		return true;
+	// The last places go by lot. Otherwise the flows that have one would refill it at once, and keep all others out.
+	__u32 end = 2 * limit - bpf_get_prandom_u32() % (limit / 2 + 1);
+	return own_bytes < LEAST_FLOW_BACKLOG && queue_bytes < end;
 }
 
-// Gives a packet a ticket, or returns false if it must be dropped.
+// A redirect to no device frees a packet, and tells its sender of no error.
+static __always_inline int drop_silently(void)
+{
+	return bpf_redirect(0, 0);
+}
+
+// Drops a packet that has found no room, and returns the program's verdict.
 //
-// The host's own TCP is told of such a drop at once, and sends the data later with no retransmission.
+// The host's own TCP is told at once, and sends the data later with no retransmission. But a connection
+// with nothing in flight gives up when it is told 15 times in a row, which takes 8 s. It sees a plain loss instead.
+static __always_inline int refuse(struct __sk_buff *skb, const struct packet *p)
+{
+	struct bpf_sock *sk = skb->sk;
+	if (!sk || !is_local(skb, p))
+		return TC_ACT_SHOT;
+	sk = bpf_sk_fullsock(sk);
+	const struct bpf_tcp_sock *tcp = sk ? bpf_tcp_sock(sk) : 0;
+	return tcp && !tcp->packets_out ? drop_silently() : TC_ACT_SHOT;
+}
+
+// Gives a packet a ticket, or returns false if it must be refused.
 __noinline int find_room(struct __sk_buff *skb, struct packet *p, struct queues *to, struct ticket *t)
 {
 	if (!p || !to || !t)
