@@ -102,7 +102,7 @@ func (f *feedbackSender) tell(s datapath.Sample) {
 	f.sendAbout(s)
 }
 
-// answer returns a greeting, if that is about an address for which this agent heeds feedback.
+// answer replies to a greeting, if that is about an address for which this agent heeds feedback.
 func (f *feedbackSender) answer(greeting feedback.Message) {
 	isOwn := func(p netip.Prefix) bool { return p.Contains(greeting.Packet.Source) }
 	if slices.ContainsFunc(f.hostFacts.Load().prefixes, isOwn) {

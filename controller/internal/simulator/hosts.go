@@ -149,7 +149,7 @@ func (h *host) receive(flows []*flow) {
 			const slack = 1.01
 			if drop(others, capacity.Scale(slack)-min(total(heeding), capacity/2)) {
 				for _, f := range others {
-					r.Squeezed[sideOf(f)] = true
+					r.Congested[sideOf(f)] = true
 				}
 			}
 		}

@@ -115,7 +115,8 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 }
 
 // needsStaticCaps reports whether the switches upstream keep a host's rx caps even while it has no live limit.
-// An agent counts nothing of what a cap of 0 drops. Other caps matter only if all controllers fail.
+// A cap of 0 never gets a live limit, since an agent reports no usage of a closed service; a flood for it could fill
+// the rack's link. Other caps get one when they are met, and need the static one only if all controllers fail.
 func (p *planStage) needsStaticCaps(h *topology.Host) bool {
 	return slices.ContainsFunc(p.policy.OnHost(h).Services, func(service *policy.Service) bool {
 		ceiling := p.policy.Ceiling(h, service, policy.RX, false)

@@ -108,7 +108,7 @@ func (o *Outcome) limitIdleSenders(p *policy.Policy, limits map[branch]units.Rat
 			o.Grants[id] = grant
 			o.Limits[id] = grant
 			if !o.Unshaped[h.Name] {
-				o.Limits[id] = max(grant, 2*rate) // the switch's meter can then stay as it is when the lane starts
+				o.Limits[id] = max(grant, 2*rate) // planSenders can then leave the switch's meter as it is when the lane starts
 			}
 		}
 	}

@@ -20,7 +20,8 @@ const (
 	allowedExcess = 1.25
 	// Behind a meter that drops, little more than the limit can show.
 	allowedExcessIfDropping = 1.05
-	// A controller that is further behind compares what it heard at different times, and its grants come late.
+	// No host is checked while the controller's loop lags by more than this. It would compare
+	// what it heard at different times, and its grants would come late.
 	longestLag = 2 * wire.Heartbeat
 )
 
@@ -85,6 +86,8 @@ func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen Readin
 		if now.Sub(since) < contradictFor || !hasReportedSince {
 			continue
 		}
+		// Senders from outside are blamed if they can explain most of the excess. The agent counts them
+		// by service, but they all come from beyond the rack, so they are all in the lane that a switch upstream sees.
 		isFromOutside := h.unlistedRate(sample.Service) >= (sample.Rate-h.estimate(sample.ID).Limit)/2
 		switch {
 		case sample.Direction == policy.TX:

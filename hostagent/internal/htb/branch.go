@@ -9,9 +9,9 @@ import (
 
 // Branch is all that one leaf service has in a Tree, but for its limiters.
 type Branch struct {
-	Classes []Class // from the NIC down, parents first
-	Budgets []Class // the inner classes, and those that its lanes would have
-	Lanes   [2]Lane // across racks, and within the rack
+	Classes  []Class // from the NIC down, parents first
+	Budgeted []Class // those that the eBPF program keeps a budget for: the inner classes, and those that its lanes would have
+	Lanes    [2]Lane // across racks, and within the rack
 }
 
 // Lane is where the packets of a lane go. The zero Lane drops them.
@@ -40,7 +40,7 @@ func (t *Tree) branch(service string, limits map[lane.ID]units.Rate, isFull bool
 		return b
 	}
 	b.Classes = t.pathTo(service)
-	b.Budgets = t.pathTo(service)
+	b.Budgeted = t.pathTo(service)
 	b.Lanes[1] = t.addLane(&b, within, serviceClass(service), limits[within], isFull)
 
 	parent, limit := serviceClass(service), limits[across]
@@ -59,8 +59,9 @@ func (t *Tree) addLane(b *Branch, id lane.ID, parent string, limit units.Rate, i
 	s := t.services[id.Service]
 	static := t.inner(laneClass(id), parent, s, wire.Ceiling(s, id))
 	live := t.inner(laneClass(id), parent, s, lower(limit, wire.Ceiling(s, id)))
-	b.Budgets = append(b.Budgets, live)
+	b.Budgeted = append(b.Budgeted, live)
 
+	// Lanes with the same static ceiling share the static queue of the in-rack lane.
 	l := Lane{Class: live.Name, Budget: live.Budget, Static: b.Lanes[1].Static}
 	if l.Static.Rate != static.Ceil {
 		l.Static = Queues{Bulk: static.Name + ", static", Limit: queuesOf(static, s).Limit, Rate: static.Ceil}

@@ -134,7 +134,9 @@ func (t *Tree) leaves(s *agentpb.Service, parent string, static Class, q Queues)
 		}
 		c := Class{Name: name, Parent: parent, Rate: static.Rate, Ceil: static.Ceil, Burst: static.Burst, IsLeaf: true}
 		c.Quantum = quantum(s.GetTx().GetWeight())
-		if t.direction == policy.RX { // the two kinds of senders take turns that are shorter than their queues
+		if t.direction == policy.RX {
+			// The Bulk and Heeding queues should get half each. One that runs empty within its turn would lose the
+			// rest of it, so turns are short. Weights are not needed here: live limits share what is received.
 			c.Quantum = min(q.Limit/4, gsoPacket)
 		}
 		if name == q.Sparse {

@@ -75,7 +75,7 @@ func TestWhichLimitsHoldEachQueue(t *testing.T) {
 func TestAnIdleServiceOfALargePolicyHasFewClassesAndAllItsBudgets(t *testing.T) {
 	tree := NewTree(config(), policy.TX)
 	small, full := tree.SmallBranch("free"), tree.FullBranch("free", nil)
-	if len(small.Classes) != 3 || !slices.Equal(small.Budgets, full.Budgets) || !strings.Contains(small.Lanes[0].Live.Bulk, "static") {
+	if len(small.Classes) != 3 || !slices.Equal(small.Budgeted, full.Budgeted) || !strings.Contains(small.Lanes[0].Live.Bulk, "static") {
 		t.Errorf("%+v", small)
 	}
 	if rx := NewTree(config(), policy.RX); rx.IsAlwaysNeeded("free") || !rx.IsAlwaysNeeded(deep) {

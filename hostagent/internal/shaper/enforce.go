@@ -112,7 +112,7 @@ func (s *Shaper) putBranch(key branchKey, isFull bool) error {
 	}
 	s.applied.branches[key] = state
 
-	for _, c := range branch.Budgets {
+	for _, c := range branch.Budgeted {
 		s.program.SetBudget(key.direction, datapath.Budget{Name: c.Name, Parent: c.Parent, Rate: c.Ceil, Depth: c.Budget, MostDebt: c.MostAhead()})
 	}
 	for side, id := range key.lanes() {

@@ -54,7 +54,7 @@ func (s *Shaper) readService(service string, before, after *datapath.Counts) hos
 		r.Received[side], isQueued = s.readLane(id, side, before.Of(id), after.Of(id))
 		r.Advice[side], isMarked = s.program.Advice(id)
 		r.Dropped[side] = units.Size(after.Of(id).Refused - before.Of(id).Refused)
-		r.Squeezed[side] = isQueued || isMarked && r.Received[side] > 0
+		r.Congested[side] = isQueued || isMarked && r.Received[side] > 0
 	}
 	s.setMeters(receiving) // the round trip may have changed
 	return r

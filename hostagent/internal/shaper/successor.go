@@ -16,7 +16,7 @@ import (
 )
 
 // A note lets the next agent go on in the same classes, even with no controller.
-// The first release's has just the Config, and the handles of classes that are not in the detour.
+// A note from the first release names classes on the interface itself, so only its Config is of use.
 type note struct {
 	Config []byte
 	// Classes has the handles by direction. It leaves out those that are made on demand.

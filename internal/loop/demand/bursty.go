@@ -11,7 +11,8 @@ import (
 const (
 	// meanWindow is the time over which the mean is taken. It covers a few reports.
 	meanWindow = 3 * time.Second
-	// A lane is bursty if its jitter reaches beyond this part of its mean. Less fits between leastRoom and mostRoom.
+	// A lane is bursty if its rate swings further from its mean than this part of it. For smaller swings,
+	// room for the peaks costs little, and the estimate follows the usage.
 	leastJitter = 0.18
 )
 

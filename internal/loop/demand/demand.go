@@ -34,7 +34,7 @@ type Estimate struct {
 	// Rate is the demand. It is Unlimited for a lane that wants all it can get.
 	Rate  units.Rate
 	Usage lane.Usage
-	// Limit is the live limit in force, or 0 if there is none. The caller keeps it up to date.
+	// Limit is the live limit in force, or 0 if this lane has none to itself. The caller sets it.
 	Limit units.Rate
 
 	observed time.Time

@@ -181,7 +181,7 @@ func TestTheFirstReadingsAreIgnored(t *testing.T) {
 }
 
 func TestALaneWhoseQueueHoldsItsSendersIsHungryAndTellsItsDrops(t *testing.T) {
-	r := Reading{Received: [2]units.Size{mbit.Over(TickEvery)}, Dropped: [2]units.Size{(9 * mbit).Over(TickEvery)}, Squeezed: [2]bool{true}, Advice: [2]units.Rate{free, free}}
+	r := Reading{Received: [2]units.Size{mbit.Over(TickEvery)}, Dropped: [2]units.Size{(9 * mbit).Over(TickEvery)}, Congested: [2]bool{true}, Advice: [2]units.Rate{free, free}}
 	if got := warmHost().tick(r)[lane.ID{Service: "a", Direction: policy.RX}]; !got.Hungry || got.Rate != mbit || got.Dropped != 9*mbit {
 		t.Errorf("%+v", got)
 	}

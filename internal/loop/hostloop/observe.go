@@ -27,9 +27,9 @@ type Reading struct {
 	// Queued means that the lane's queue dropped packets, or had a backlog both at the start and at the end.
 	Queued   [2]bool
 	Received [2]units.Size
-	// Squeezed is the same of the lanes that receive. It also means that most of their packets arrive marked.
-	Squeezed [2]bool
-	Dropped  [2]units.Size // by their queues
+	// Congested means that a lane which receives has queued in that way, or that most of its packets arrive marked.
+	Congested [2]bool
+	Dropped   [2]units.Size // by their queues
 	// Advice is the rate that each meter asks of a sender; Unlimited while they are free. The in-rack meter counts both lanes.
 	Advice [2]units.Rate
 }
@@ -112,7 +112,7 @@ func (l *Loop) signals(r Reading, elapsed time.Duration) (signals [4]signal) {
 	}
 	heldBack := l.heldBackReceivers(r, elapsed)
 	for side, id := range receiving {
-		heldBack[side] = heldBack[side] || r.Squeezed[side] && !l.config.GetObserveOnly()
+		heldBack[side] = heldBack[side] || r.Congested[side] && !l.config.GetObserveOnly()
 		// Under ECN marks a meter's advice swings widely, and holds senders back in only some of the readings.
 		isLimited := heldBack[side] || r.Advice[side] < l.Capacity(id)
 		signals[2+side] = signal{id: id, bytes: r.Received[side], dropped: r.Dropped[side], isHeldBack: heldBack[side], isLimited: isLimited}
@@ -120,11 +120,13 @@ func (l *Loop) signals(r Reading, elapsed time.Duration) (signals [4]signal) {
 	return signals
 }
 
-// heldBackReceivers tells which rx lanes a meter holds back. When that is the meter of both lanes,
-// only the larger is hungry: the other then keeps the part that its senders have.
+// heldBackReceivers tells which rx lanes a meter holds back. The in-rack meter counts both lanes. When it
+// holds senders back, only the lane with more traffic is called hungry. The other's demand is what it uses.
 func (l *Loop) heldBackReceivers(r Reading, elapsed time.Duration) (heldBack [2]bool) {
 	holdsBack := func(bytes units.Size, advice units.Rate) bool {
-		return bytes > 0 && bytes.Per(elapsed) >= advice.Scale(nearlyAdvised*l.config.GetLeastWeight())
+		// A sender multiplies the advice by its weight, so the lightest one is held to this.
+		lowestLimit := advice.Scale(l.config.GetLeastWeight())
+		return bytes > 0 && bytes.Per(elapsed) >= lowestLimit.Scale(nearlyAdvised)
 	}
 	heldBack[AcrossRacks] = holdsBack(r.Received[AcrossRacks], r.Advice[AcrossRacks])
 	if holdsBack(r.Received[AcrossRacks]+r.Received[InRack], r.Advice[InRack]) {

@@ -58,7 +58,7 @@ func (m *Machine) Limits(config *agentpb.Config, grants map[lane.ID]units.Rate) 
 		}
 	}
 	for id, e := range m.estimates {
-		if id.Direction == policy.TX {
+		if id.Direction == policy.TX { // neither rx lane has a limit to itself
 			e.Limit = limits[id]
 		}
 	}

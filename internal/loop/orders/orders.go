@@ -21,8 +21,9 @@ type Plan struct {
 	Policy *policy.Policy
 	Switch *topology.Switch
 	Routes *route.Table // nil unless Parley forwards
-	// Unshaped names the hosts, in this switch's rack and in adjacent ones, that have no agent
-	// to rely on. Their meters are exact, and their traffic within the rack is metered too.
+	// Unshaped names the hosts, in this switch's rack and in adjacent ones, whose traffic no agent holds to its limits:
+	// theirs is missing or distrusted, or their senders ignore its feedback. Their meters are exact,
+	// and their traffic within the rack is metered too.
 	Unshaped map[string]bool
 	// Receivers are the hosts, in adjacent racks, whose rx lanes this switch counts and meters.
 	Receivers []*topology.Host

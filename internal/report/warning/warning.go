@@ -43,7 +43,7 @@ var (
 	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
 
-// Standing lists the kinds that a status can have.
+// Standing lists the kinds that a controller can raise about its own part of the site. Each has a metric series from the start.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
 	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback,
