@@ -59,14 +59,14 @@ var udpAToB = traffic.Flow{From: "a", To: "b", Port: 5000, UDP: 40 * mbit}
 func TestDrillTheAgentIsAGoodGuest(t *testing.T) {
 	r := up(t, pair("1Gbit"), "{"+serviceA+", machine: {tx: {max: 10Mbit}}}", "a")
 	r.joinDirectly()
-	const others = "tc qdisc add dev direct clsact; tc filter add dev direct egress prio 5 u32 match ip dport 5001 0xffff action mirred egress redirect dev lo"
+	const others = "tc qdisc add dev direct clsact; tc filter add dev direct egress prio 5 u32 match ip dport 5100 0xffff action mirred egress redirect dev lo"
 	r.run("a", others)
 	r.run("a", "tc qdisc add dev direct root handle 1: tbf rate 1gbit burst 1m limit 1m")
 	const state = "ls /sys/class/net; tc qdisc show dev direct; tc filter show dev direct ingress; tc filter show dev direct egress"
 	before := r.run("a", state)
 
 	stop := r.background(r.agentCommand("a", "--interface", "direct", "--replace-qdisc"))
-	flow, diverted := r.send(udpAToB), r.send(traffic.Flow{From: "a", To: "b", Port: 5001, UDP: mbit})
+	flow, diverted := r.send(udpAToB), r.send(traffic.Flow{From: "a", To: "b", Port: 5100, UDP: mbit})
 	r.expect(want{flow: 10 * mbit, diverted: 0})
 	r.refused(r.agentCommand("a", "--interface", "direct"), "another agent")
 	r.refused(r.agentCommand("a", "--interface", "direct", "--clean"), "another agent")

@@ -42,7 +42,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page, instance: "h11:7681"}
             exp_annotations:
-              summary: "The agent at h11:7681 cannot send feedback, so its rx limits may not hold"
+              summary: "The agent at h11:7681 cannot send feedback, so its rx limits drop packets instead of slowing senders"
               description: "Run: parley status"
       - eval_time: 15m
         alertname: ParleyGuaranteeMissed
