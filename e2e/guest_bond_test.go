@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"hash/fnv"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -131,12 +132,16 @@ func (s server) send(f traffic.Flow) *traffic.Probe {
 	return probe
 }
 
+// expectShaped waits until the agent's only queues are those of a device, whose names hold a hash of its own.
 func (s server) expectShaped(device string) {
 	s.Helper()
+	hash := fnv.New32a()
+	hash.Write([]byte(device))
+	queues := strings.ReplaceAll("parley-rx-HASH\nparley-tx-HASH\n", "HASH", fmt.Sprintf("%05x", hash.Sum32()>>12))
 	labtest.EventuallyWithin(s, time.Minute, func() error {
 		time.Sleep(200 * time.Millisecond)
-		if shaped := s.sh("tc qdisc show | grep 'htb 7061:' | cut -d ' ' -f 5"); shaped != device+"\n" {
-			return fmt.Errorf("the shaped devices are %q, want %s", shaped, device)
+		if shaped := s.sh("tc qdisc show | grep 'htb 7061:' | cut -d ' ' -f 5 | sort"); shaped != queues {
+			return fmt.Errorf("the queues are at %q, want those of %s at %q", shaped, device, queues)
 		}
 		return nil
 	})
