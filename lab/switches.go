@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/parley-sdn/parley/internal/loop/route"
 	"github.com/parley-sdn/parley/topology"
 )
 
@@ -110,8 +111,7 @@ func (l *Lab) addForwardingFlows(ctx context.Context) error {
 func (l *Lab) bridgeCommand() []string {
 	// Parley keeps its own forwarding free of loops. A learning switch needs a spanning tree.
 	learning := l.config.Plain || l.topology.Forwarding != topology.Forwarding{}
-	hasLoop := len(l.topology.Links) > len(l.topology.Switches)-len(l.topology.Islands())
-	rstp := learning && hasLoop
+	rstp := learning && route.HasLoop(l.topology)
 
 	// Open vSwitch would remove the queue of a port that has no QoS of this type.
 	args := strings.Fields("ovs-vsctl " + vsctlTimeout + " -- --id=@qos create qos type=linux-noop")

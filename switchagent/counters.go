@@ -40,10 +40,7 @@ func (s *session) poll(plan *orders.Plan) (jumped bool, err error) {
 	}
 	s.reading.At = time.Now()
 	s.reading.Usage, jumped = s.counters.sample(s.reading.At, plan, s.countsByFlows())
-	if plan.Switch.Rack != nil {
-		err = s.readLoads(plan)
-	}
-	return jumped, err
+	return jumped, s.readPortCounters(plan)
 }
 
 func (s *session) readMeters(mode readMode) error {
@@ -51,6 +48,9 @@ func (s *session) readMeters(mode readMode) error {
 		return nil
 	}
 	stats, err := channel.Ask(s.Channel, openflow.RequestMeterStats(), openflow.ParseMeterStats)
+	if slices.ContainsFunc(stats, func(m openflow.MeterStats) bool { return !m.CountsBytes() }) {
+		s.table.MetersCannotCount = true
+	}
 	s.counters.addMeters(stats, s.table, mode)
 	return err
 }
@@ -109,7 +109,7 @@ func (c *counters) addMeters(stats []openflow.MeterStats, table *pipeline.Table,
 	for _, meter := range stats {
 		last, seen := c.meters[meter.ID]
 		c.meters[meter.ID] = meterCount{bytes: meter.Bytes, dropped: meter.Dropped, lastRead: c.reads}
-		if mode == baselineOnly || !seen || meter.Bytes <= last.bytes {
+		if mode == baselineOnly || !seen || !meter.CountsBytes() || meter.Bytes <= last.bytes {
 			continue
 		}
 		if slot, own := table.Slot(meter.ID); own && !isControlTraffic(slot.Lane) {

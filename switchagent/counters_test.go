@@ -31,7 +31,7 @@ func BenchmarkCounters(b *testing.B) {
 	plan := &orders.Plan{Policy: p, Switch: p.Topology.Switches[0]}
 	for name, meters := range map[string]uint32{"meters": 10_000, "flows": 0} {
 		b.Run(name, func(b *testing.B) {
-			now, table := time.Now(), pipeline.NewTable(meters)
+			now, table := time.Now(), pipeline.NewTable(meters, nil)
 			table.Load(now, nil, nil, nil, nil)
 			changes, c := table.Reconcile(now, *plan), newCounters(now)
 			var reply []byte

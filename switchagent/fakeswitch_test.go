@@ -25,24 +25,24 @@ const (
 	askPorts         = 13
 )
 
-var (
-	errUnsupported = openflow.Error{Type: 1, Code: 2}
-	errTableFull   = openflow.Error{Type: 5, Code: 1}
-)
+var errUnsupported = openflow.Error{Type: 1, Code: 2}
 
 // A fakeSwitch keeps flows, meters and a role in memory, and outlives its connections.
 // Its only traffic is one TCP stream from port 1 to a web server in another rack.
 type fakeSwitch struct {
 	mu sync.Mutex // guards all fields; tests take it through do
 
-	maxMeters   uint32 // 0 makes it refuse the request for meter features
-	noRoles     bool
-	refuseFlows bool
-	ports       []openflow.Port
-	flows       map[openflow.FlowKey]*fakeFlow
-	meters      map[uint32]*fakeMeter
-	generation  uint64
-	slave       bool
+	maxMeters  uint32 // 0 makes it refuse the request for meter features
+	noRoles    bool
+	maxFlows   int               // in all tables together, which it does not tell
+	noCounters bool              // its meters count no bytes
+	sent       map[uint32]uint64 // bytes, by port
+	blocked    uint32            // a port that sends nothing
+	ports      []openflow.Port
+	flows      map[openflow.FlowKey]*fakeFlow
+	meters     map[uint32]*fakeMeter
+	generation uint64
+	slave      bool
 
 	offered   units.Rate // by the stream
 	received  uint64     // bytes at port 1
@@ -67,6 +67,8 @@ type fakeMeter struct {
 func newFakeSwitch() *fakeSwitch {
 	return &fakeSwitch{
 		maxMeters: 100_000,
+		maxFlows:  100_000,
+		sent:      map[uint32]uint64{},
 		ports:     []openflow.Port{{Number: 1, Up: true, Speed: 1e6}, {Number: 2, Up: true}},
 		flows:     map[openflow.FlowKey]*fakeFlow{},
 		meters:    map[uint32]*fakeMeter{},
@@ -188,10 +190,13 @@ func (sw *fakeSwitch) answer(m openflow.Message) []openflow.Message {
 			return refuse(openflow.ErrSlave)
 		case m.Type == openflow.TypeMeterMod:
 			sw.changeMeter(m.Body)
-		case sw.refuseFlows:
-			return refuse(errTableFull)
 		default:
-			sw.changeFlow(m.Body)
+			return sw.changeFlow(m.Body)
+		}
+	case openflow.TypePacketOut:
+		const headerSize = 32 // with one action, whose port is at 20
+		if port := be.Uint32(m.Body[20:]); port != sw.blocked {
+			sw.sent[port] += uint64(len(m.Body) - headerSize)
 		}
 	default:
 	}
@@ -214,22 +219,28 @@ func (sw *fakeSwitch) changeRole(role openflow.Role, generation uint64) []openfl
 }
 
 // changeFlow turns the change into the entry of a reply, which the codec can parse.
-func (sw *fakeSwitch) changeFlow(body []byte) {
+func (sw *fakeSwitch) changeFlow(body []byte) (refusal []openflow.Message) {
 	entry := append(make([]byte, 48), body[40:]...) // the match and the instructions
 	be.PutUint16(entry, uint16(len(entry)))
 	entry[2] = body[16]           // the table
 	copy(entry[12:], body[22:24]) // the priority
 	copy(entry[14:], body[18:22]) // the timeouts
+	copy(entry[18:], body[36:38]) // the flags
 	copy(entry[24:], body[:8])    // the cookie
 	parsed, err := openflow.ParseFlows(entry)
 	if err != nil {
 		panic(err)
 	}
-	if isAdd := body[17] == 0; isAdd {
-		sw.flows[parsed[0].FlowKey] = &fakeFlow{parsed[0], entry, time.Now()}
-	} else {
-		delete(sw.flows, parsed[0].FlowKey)
+	key, isAdd := parsed[0].FlowKey, body[17] == 0
+	switch {
+	case !isAdd:
+		delete(sw.flows, key)
+	case sw.flows[key] == nil && len(sw.flows) >= sw.maxFlows:
+		return refuse(openflow.ErrTableFull)
+	default:
+		sw.flows[key] = &fakeFlow{parsed[0], entry, time.Now()}
 	}
+	return nil
 }
 
 // changeMeter zeroes the counters of a meter that is modified, as Open vSwitch does.
@@ -291,6 +302,10 @@ func (sw *fakeSwitch) entries(kind uint16) (entries [][]byte) {
 			be.PutUint16(entry[4:], 56)
 			be.PutUint64(entry[24:], meter.bytes)
 			be.PutUint64(entry[48:], meter.dropped)
+			if sw.noCounters {
+				be.PutUint64(entry[24:], openflow.NoCounter)
+				be.PutUint64(entry[48:], openflow.NoCounter)
+			}
 		}
 	case askPorts:
 		for _, port := range sw.ports {
@@ -299,12 +314,19 @@ func (sw *fakeSwitch) entries(kind uint16) (entries [][]byte) {
 			be.PutUint32(entry[56:], port.Speed)
 			if !port.Up {
 				be.PutUint32(entry[36:], 1)
+			} else if port.Live {
+				be.PutUint32(entry[36:], 4)
 			}
 		}
 	case askPortStats:
-		entry := add(112)
-		be.PutUint32(entry, 1)
-		be.PutUint64(entry[24:], sw.received)
+		for _, port := range sw.ports {
+			entry := add(112)
+			be.PutUint32(entry, port.Number)
+			be.PutUint64(entry[32:], sw.sent[port.Number])
+			if port.Number == 1 {
+				be.PutUint64(entry[24:], sw.received)
+			}
+		}
 	}
 	return entries
 }

@@ -1,6 +1,7 @@
 package switchagent
 
 import (
+	"slices"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
@@ -21,8 +22,10 @@ func (s *session) refreshPorts() error {
 	if err != nil {
 		return err
 	}
+	s.reportsLiveness = s.reportsLiveness || slices.ContainsFunc(ports, func(p openflow.Port) bool { return p.Live })
 	s.reading.Ports = make(map[uint32]units.Rate, len(ports))
 	for _, p := range ports {
+		p.Up = p.Up && (p.Live || !s.reportsLiveness)
 		s.reading.Ports[p.Number] = capacityOf(p)
 	}
 	s.reportReading(true)
@@ -45,10 +48,14 @@ type portCounters struct {
 	stats map[uint32]openflow.PortStats
 }
 
-// readLoads measures what each port has sent and received since the last reading, if a new one is due.
-func (s *session) readLoads(plan *orders.Plan) error {
+// readPortCounters measures what each port has sent and received since the last reading, and probes the links, if that is due.
+func (s *session) readPortCounters(plan *orders.Plan) error {
 	before := s.portCounters
-	if time.Since(before.at) < loadsPeriod(plan) {
+	period := loadsPeriod(plan)
+	if len(s.links.misses) > 0 { // a link that opens again may be its rack's only one
+		period = loadsEvery
+	}
+	if time.Since(before.at) < period {
 		return nil
 	}
 	stats, err := channel.Ask(s.Channel, openflow.RequestPortStats(), openflow.ParsePortStats)
@@ -62,14 +69,16 @@ func (s *session) readLoads(plan *orders.Plan) error {
 	s.portCounters = portCounters{at: now, stats: map[uint32]openflow.PortStats{}}
 	s.reading.Loads = map[uint32][2]units.Rate{}
 	s.reading.LoadsAt = now
+	sent := map[uint32]uint64{}
 	for _, port := range stats {
 		s.portCounters.stats[port.Number] = port
-		if last, known := before.stats[port.Number]; known {
+		if last, known := before.stats[port.Number]; known && port.Sent != openflow.NoCounter {
+			sent[port.Number] = lane.Growth(last.Sent, port.Sent)
 			s.reading.Loads[port.Number] = [2]units.Rate{
 				policy.TX: rate(last.Sent, port.Sent),
 				policy.RX: rate(last.Received, port.Received),
 			}
 		}
 	}
-	return nil
+	return s.probeLinks(plan, sent)
 }

@@ -99,14 +99,19 @@ func (s *session) startCollecting(prober discovery.Prober) error {
 	s.collector.Store(&collector{prober: prober})
 	var additions []openflow.Message
 	for _, key := range probeFlows(prober) {
-		additions = append(additions, openflow.AddFlow(openflow.Flow{
-			FlowKey:      key,
-			Cookie:       probeCookie,
-			HardTimeout:  probeFlowSeconds,
-			Instructions: openflow.Instructions{Output: openflow.PortController},
-		}))
+		additions = append(additions, catchFlow(key))
 	}
 	return s.Commit(additions)
+}
+
+// catchFlow adds a flow that passes frames up to the controller.
+func catchFlow(key openflow.FlowKey) openflow.Message {
+	return openflow.AddFlow(openflow.Flow{
+		FlowKey:      key,
+		Cookie:       probeCookie,
+		HardTimeout:  probeFlowSeconds,
+		Instructions: openflow.Instructions{Output: openflow.PortController},
+	})
 }
 
 // sendProbes sends LLDP out of each port that is up, and an ARP probe for each address in scan out of all ports.

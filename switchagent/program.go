@@ -1,6 +1,7 @@
 package switchagent
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -16,10 +17,9 @@ func (s *session) audit(plan *orders.Plan) error {
 	tables := []uint8{openflow.AllTables} // the first audit must also see which meters others' flows use
 	if s.table != nil {
 		tables = s.table.InUse()
-	} else {
-		s.counters = newCounters(time.Now())
-		s.table = pipeline.NewTable(s.maxMeters)
-		s.table.Offered = s.counters.offered
+	}
+	if err := s.readFeatures(); err != nil {
+		return err
 	}
 	flows, err := s.readFlows(tables)
 	if err != nil {
@@ -38,6 +38,26 @@ func (s *session) audit(plan *orders.Plan) error {
 	}
 	s.nextAudit = time.Now().Add(auditPeriod(plan))
 	s.table.Load(time.Now(), flows, meters, groups, s.counters.addFlow)
+	return nil
+}
+
+// readFeatures asks what the switch's tables can do and hold, before the first audit and while they are too small.
+func (s *session) readFeatures() error {
+	if s.table != nil && (!s.table.IsCramped || time.Since(s.featuresAt) < featuresEvery) {
+		return nil
+	}
+	features, err := channel.Ask(s.Channel, openflow.RequestTableFeatures(), openflow.ParseTableFeatures)
+	if err != nil && !isRefusal(err) && !errors.Is(err, openflow.ErrMalformed) { // a switch that does not tell is taken for a plain one
+		return err
+	}
+	s.featuresAt = time.Now()
+	if s.table != nil {
+		s.table.SetFeatures(features)
+		return nil
+	}
+	s.counters = newCounters(time.Now())
+	s.table = pipeline.NewTable(s.maxMeters, features)
+	s.table.Offered = s.counters.offered
 	return nil
 }
 
@@ -61,35 +81,47 @@ func (s *session) apply(plan *orders.Plan) error {
 	changes := s.table.Reconcile(time.Now(), *plan)
 	<-s.cores
 
-	refusals, err := s.commit(changes)
+	refusals, forwards, err := s.commit(changes)
 	if err != nil {
 		return err
 	}
-	s.setWarnings(append(changes.Warnings, refusals...))
+	if slices.ContainsFunc(refusals, func(r string) bool { return !slices.Contains(s.planWarnings, r) }) {
+		s.recheckSoon() // the table may find another way
+	}
+	s.planWarnings = slices.Concat(changes.Warnings, refusals)
 	s.applied = plan
 	s.reapplyAt = changes.Again
-	s.reading.Programmed = true
+	s.reading.Programmed = forwards
 	s.reading.Limits = nil
 	return nil
 }
 
-// commit sends all batches in order, even if one fails, and returns a warning for each that met a refusal.
-// The table takes a refused change as done, and so is wrong until the next audit.
-func (s *session) commit(changes pipeline.Changes) (warnings []string, err error) {
+// commit sends all batches in order, even if one fails. It returns a warning for each kind of refusal, and whether
+// the switch has taken the flows that forward. The table takes a refused change as done, and so is wrong until the next audit.
+func (s *session) commit(changes pipeline.Changes) (warnings []string, forwards bool, err error) {
 	metersErr := s.commitMeters(changes.Meters)
 	groupsErr := s.Commit(changes.Groups)
+	roomErr := s.Commit(changes.Room)
+	forwardingErr := s.Commit(changes.Forwarding)
 	flowsErr := s.Commit(changes.Flows)
 	cleanupErr := s.Commit(changes.Cleanup)
-	for _, err := range []error{metersErr, groupsErr, flowsErr, cleanupErr} {
+	for _, err := range []error{metersErr, groupsErr, roomErr, forwardingErr, flowsErr, cleanupErr} {
 		if err == nil {
 			continue
 		}
 		if !isRefusal(err) || errors.Is(err, openflow.ErrSlave) {
-			return nil, err
+			return nil, false, err
 		}
 		warnings = append(warnings, "the switch refused a change: "+err.Error())
 	}
-	return warnings, nil
+	var refusal openflow.Error
+	if errors.As(cmp.Or(forwardingErr, flowsErr), &refusal) {
+		s.table.Refused(refusal)
+	}
+	if forwardingErr != nil {
+		warnings = append(warnings, "it lacks flows that it needs to forward, and may be dropping packets")
+	}
+	return slices.Compact(warnings), forwardingErr == nil, nil
 }
 
 // commitMeters reads the counters just before and after the changes, since a change may zero a meter's counters.
@@ -104,8 +136,9 @@ func (s *session) commitMeters(changes []openflow.Message) error {
 	return errors.Join(beforeErr, commitErr, afterErr)
 }
 
-// setWarnings replaces the reading's warnings, and logs those that are new.
-func (s *session) setWarnings(warnings []string) {
+// publishWarnings replaces the reading's warnings, and logs those that are new.
+func (s *session) publishWarnings(plan *orders.Plan) {
+	warnings := slices.Concat(s.planWarnings, s.links.warnings(plan), s.inBand.warnings())
 	for _, warning := range warnings {
 		if !slices.Contains(s.reading.Warnings, warning) {
 			s.log.Warn(warning)

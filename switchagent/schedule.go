@@ -20,7 +20,14 @@ const (
 	// auditsPerSecond spaces the audits of a large site, since each reads all flows of a switch.
 	auditsPerSecond = 4
 
-	// loadsEvery is the period of the ports' counters. It can be long, since no share depends on them.
+	// recheckAfter is the wait for an audit out of turn. It lets another controller finish what it is doing, and keeps a fight with one slow.
+	recheckAfter = 250 * time.Millisecond
+	// watchAfterWipe is how long such audits go on after a wipe, since meters and groups may be deleted well after the flows.
+	watchAfterWipe = 2 * time.Second
+	// featuresEvery is how often a switch with too little room is asked whether it has more.
+	featuresEvery = 30 * time.Second
+
+	// loadsEvery is the period of the ports' counters. It can be long, since shares depend on them only through a blocked link.
 	loadsEvery = 2 * time.Second
 	// loadsPerSecond spaces those readings in a large site.
 	loadsPerSecond = 10
@@ -44,14 +51,39 @@ func (s *session) meterReadingTime() time.Duration {
 	return min(time.Duration(len(s.counters.meters))*time.Second/metersPerSecond, pollEvery)
 }
 
-// nextStep returns the time of the next poll, or the end of the pause for which the last step has put the plan off.
+// takeRecheck reports whether an audit out of turn is due, and plans the next one.
+func (s *session) takeRecheck() (isDue bool) {
+	now := time.Now()
+	if s.flowsWiped.Swap(false) {
+		s.wipedAt = now
+	}
+	isDue = !s.recheckAt.IsZero() && !now.Before(s.recheckAt)
+	if isDue {
+		s.recheckAt = time.Time{}
+	}
+	if now.Sub(s.wipedAt) < watchAfterWipe {
+		s.recheckSoon()
+	}
+	return isDue
+}
+
+func (s *session) recheckSoon() {
+	if s.recheckAt.IsZero() {
+		s.recheckAt = time.Now().Add(recheckAfter)
+	}
+}
+
+// nextStep returns the time of the next poll or audit out of turn, or the end of the pause for which the last step has put the plan off.
 func (s *session) nextStep(plan *orders.Plan, lastBegan time.Time, period time.Duration) time.Time {
-	nextPoll := s.polledAt.Add(period)
+	next := s.polledAt.Add(period)
+	if !s.recheckAt.IsZero() && s.recheckAt.Before(next) {
+		next = s.recheckAt
+	}
 	putOff := plan != s.applied && lastBegan.Before(s.limitsPause)
-	if putOff && s.limitsPause.Before(nextPoll) {
+	if putOff && s.limitsPause.Before(next) {
 		return s.limitsPause
 	}
-	return nextPoll
+	return next
 }
 
 // needsApplying reports whether the plan is due to be compared with what the switch holds.

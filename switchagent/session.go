@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,15 +27,19 @@ type session struct {
 	// Other goroutines reach the session through these fields.
 	plan       atomic.Pointer[orders.Plan]
 	portsStale atomic.Bool
+	flowsWiped atomic.Bool
+	inBandEcho inBandEcho
 	woken      chan struct{}
 	tasks      chan func()               // they run between steps
 	collector  atomic.Pointer[collector] // nil unless a discovery is running
 
 	// The rest belongs to the session's goroutine.
-	maxMeters   uint32
-	polledAt    time.Time
-	reading     orders.Reading // copies are reported, so its maps and slices are replaced and never edited
-	warnNoRoles sync.Once
+	localAddress    netip.Addr // of this end of the connection; invalid unless that is TCP
+	maxMeters       uint32
+	reportsLiveness bool // the switch has said of some port that it is live
+	polledAt        time.Time
+	reading         orders.Reading // copies are reported, so its maps and slices are replaced and never edited
+	warnNoRoles     sync.Once
 	masterState
 }
 
@@ -46,6 +51,12 @@ type masterState struct {
 	reapplyAt    time.Time    // when the applied plan needs more changes; zero if never
 	limitsPause  time.Time    // until then, a plan waits unless its policy or its routes are new
 	nextAudit    time.Time
+	recheckAt    time.Time // when to audit out of turn; zero if there is no need
+	wipedAt      time.Time // when Parley's flows were last found wiped
+	featuresAt   time.Time // when the switch last told of its tables
+	planWarnings []string  // from the last apply
+	links        linkProbes
+	inBand       inBandCheck
 	counters     counters
 	portCounters portCounters
 }
@@ -54,18 +65,30 @@ type masterState struct {
 func open(conn net.Conn) (s *session, err error) {
 	s = &session{woken: make(chan struct{}, 1), tasks: make(chan func())}
 	s.portsStale.Store(true)
+	if local, isTCP := conn.LocalAddr().(*net.TCPAddr); isTCP {
+		s.localAddress = local.AddrPort().Addr().Unmap()
+	}
 	s.Channel, err = channel.Open(conn, s.onEvent)
 	return s, err
 }
 
-// onEvent takes a port status or a packet-in, in the channel's goroutine.
+// onEvent takes what the switch sends unasked, in the channel's goroutine.
 func (s *session) onEvent(m openflow.Message) {
-	if m.Type == openflow.TypePortStatus {
+	switch m.Type {
+	case openflow.TypePortStatus:
 		// A status could overtake a reply with older ports, so its content is ignored and all ports are read anew.
 		s.portsStale.Store(true)
 		s.wake()
-	} else if c := s.collector.Load(); c != nil {
-		c.addPacketIn(s.DPID, m)
+	case openflow.TypeFlowRemoved:
+		if openflow.ParseRemovedCookie(m.Body) == pipeline.Cookie {
+			s.flowsWiped.Store(true)
+			s.wake()
+		}
+	default:
+		s.inBandEcho.addPacketIn(m)
+		if c := s.collector.Load(); c != nil {
+			c.addPacketIn(s.DPID, m)
+		}
 	}
 }
 
@@ -122,7 +145,7 @@ func (s *session) step(plan *orders.Plan, period time.Duration) error {
 	}
 
 	// Flow counters come only with an audit, so a switch that counts by flows has one at each poll.
-	auditDue := time.Now().After(s.nextAudit) || pollDue && s.countsByFlows()
+	auditDue := s.takeRecheck() || time.Now().After(s.nextAudit) || pollDue && s.countsByFlows()
 	isMaster, err := s.claimMaster(plan, auditDue)
 	if !isMaster {
 		s.masterState = masterState{}
@@ -175,15 +198,21 @@ func (s *session) followPlan(plan *orders.Plan, pollDue, auditDue bool) (urgent 
 	}
 	if !learning && (auditDue || s.needsApplying(plan)) {
 		urgent = urgent || s.applied == nil
-		err = s.apply(plan)
+		if err := s.apply(plan); err != nil {
+			return urgent, err
+		}
 	}
+	if s.applied != nil {
+		err = s.checkInBand(plan)
+	}
+	s.publishWarnings(plan)
 	return urgent, err
 }
 
 // reportReading reports a copy of the reading.
 func (s *session) reportReading(urgent bool) { s.report(new(s.reading), urgent) }
 
-// countsByFlows reports whether the switch has too few meters to count each lane with one.
+// countsByFlows reports whether the switch has to count some lane without a meter.
 func (s *session) countsByFlows() bool { return s.table != nil && s.table.CountsByFlows }
 
 // isRefusal reports whether the switch answered with an error, which leaves the connection usable.

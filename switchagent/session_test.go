@@ -5,7 +5,6 @@ import (
 	"maps"
 	"runtime"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -196,21 +195,6 @@ func TestASwitchWithNoRolesIsProgrammed(t *testing.T) {
 		f.wait(10 * time.Second)
 		if r := f.reading(); f.sw.webLimit() != 50e6 || r == nil || r.Outranked != nil {
 			t.Errorf("the limit is %v, and the reading %+v", f.sw.webLimit(), r)
-		}
-	})
-}
-
-func TestARefusedChangeIsAWarningUntilItSucceeds(t *testing.T) {
-	withFleet(t, func(t *testing.T, f *fixture) {
-		f.sw.refuseFlows = true
-		f.start(limited(sitePlan(t, 1), 50e6))
-		if w := f.reading().Warnings; len(w) != 1 || !strings.Contains(w[0], "refused a change") || !strings.Contains(w[0], "the table is full") {
-			t.Errorf("the warnings are %q", w)
-		}
-		f.sw.do(func() { f.sw.refuseFlows = false })
-		f.wait(6 * time.Second)
-		if w := f.reading().Warnings; len(w) > 0 || f.sw.webLimit() != 50e6 {
-			t.Errorf("the limit is %v, and the warnings are %q", f.sw.webLimit(), w)
 		}
 	})
 }

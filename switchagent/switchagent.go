@@ -5,10 +5,11 @@
 // Each session has a goroutine that repeats one step: become the switch's master,
 // read the counters if they are due, and send the difference between the plan and
 // what the switch holds. Every few seconds an audit reads all flows, groups and
-// meters back, so that what was changed by hand is repaired.
+// meters back, so that what was changed by hand is repaired. A switch reports
+// it if all flows are wiped, and an audit then follows at once.
 //
 // A change that the switch refuses becomes a warning in the reading, and is tried
-// again after the next audit. If the switch has had a master with a later epoch,
+// again after the next audit, in another way if the refusal shows one. If the switch has had a master with a later epoch,
 // the session writes nothing and reports that epoch. A switch that stops answering
 // is disconnected and reported as gone. It keeps its flows and meters, and the
 // next session takes them over without disturbing traffic.

@@ -46,6 +46,7 @@ func Load(docs []document.Document) (*Topology, error) {
 	each("racks", l.addRack)
 	each("links", l.addLink)
 	l.checkAddresses()
+	l.checkGateways()
 	return l.Topology, l.problems.Err()
 }
 
@@ -57,6 +58,7 @@ type loader struct {
 	switches  map[string]*Switch
 	claimed   map[any]strict.Place
 	addresses []address
+	gateways  []gateway
 }
 
 // setting reads a site-wide key, on which the documents that state it must agree.
@@ -160,7 +162,7 @@ func (l *loader) attachSwitch(v strict.Value, name string, rack *Rack) {
 }
 
 func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
-	f := v.Fields("name", "description", "port", "rate", "addresses")
+	f := v.Fields("name", "description", "port", "rate", "addresses", "gateway")
 	rate, _ := strict.Scalar(f.Require("rate"), parseLineRate)
 	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited), PeakLoad: rack.PeakLoad}
 	var ok bool
@@ -168,6 +170,10 @@ func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
 	if ok {
 		rack.Hosts = append(rack.Hosts, host)
 		l.hosts[host.Name] = host
+	}
+	host.Gateway, _ = strict.Scalar(f.Get("gateway"), strict.Bool)
+	if host.Gateway {
+		l.gateways = append(l.gateways, gateway{host, f.Get("gateway")})
 	}
 	if needsPort {
 		f.Require("port")

@@ -127,6 +127,7 @@ type Host struct {
 	Rate      units.Rate
 	PeakLoad  float64        // the fraction of Rate that is handed out
 	Addresses []netip.Prefix // its own, and those of its VMs or containers
+	Gateway   bool           // Parley's own forwarding sends it what is for no host of the site
 }
 
 // Capacity returns what machine shares divide.

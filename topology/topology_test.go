@@ -87,6 +87,10 @@ func TestRefusals(t *testing.T) {
 		{"racks: [{name: r, hosts: [{name: h, rate: 100}]}]", "ambiguous"},
 		{"racks: [{name: r, switch: tor1}, {name: q, switch: tor1}]", "a switch serves one rack"},
 		{`links: [{from: "tor1:1", to: "tor1:2"}]`, "joins tor1 to itself"},
+		{
+			"racks: [{name: r, switch: tor1, hosts: [{name: a, port: 1, rate: 1G, gateway: true}, {name: b, port: 2, rate: 1G, gateway: true}]}]",
+			"1:4: host a is a gateway already",
+		},
 		{"peak_load: 90", "write one like 90%"},
 		{"peak_load: 70%", "1:4: peak_load differs from the one at 0:5"},
 		{"forwarding: table:0", "Parley itself uses table 0"},

@@ -17,9 +17,11 @@ import (
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/examples"
 	"github.com/parley-sdn/parley/internal/loop/discovery"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent"
 )
 
 // loadPolicy reads documents, and validates and admits them as a controller would.
@@ -79,7 +81,12 @@ type checkResult struct {
 	// Network is the merged topology, for programs that build it.
 	Network  api.Network   `json:"network"`
 	Warnings []api.Warning `json:"warnings,omitempty"`
+	// Switches is left out for a site with more than mostSizedSwitches.
+	Switches []orders.Needs `json:"switches,omitempty"`
 }
+
+// mostSizedSwitches keeps "parley check" quick: the routes of a site grow with the square of its switches.
+const mostSizedSwitches = 500
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -111,6 +118,9 @@ func summarize(p *policy.Policy) checkResult {
 		Network:  discovery.Describe(p.Topology),
 		Warnings: warning.Of(p),
 	}
+	if len(p.Topology.Switches) <= mostSizedSwitches {
+		result.Switches = switchagent.Needs(p)
+	}
 	for _, r := range p.Expired(time.Now()) {
 		expired := warning.NoEffect.About(r.At.String(), "this time has passed, so a controller would refuse the document")
 		result.Warnings = append(result.Warnings, expired)
@@ -124,6 +134,7 @@ func printCheckResult(w io.Writer, c checkResult) {
 		show.Count(c.Racks, "rack", "racks"),
 		show.Count(c.Hosts, "host", "hosts"),
 		show.Count(c.Services, "service", "services"))
+	show.Needs(w, c.Switches)
 	show.Warnings(w, c.Warnings)
 	if c.Racks == 0 {
 		fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")

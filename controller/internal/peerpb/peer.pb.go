@@ -397,8 +397,10 @@ type Counts struct {
 	// Changes with each measurement.
 	Stamp int64 `protobuf:"varint,2,opt,name=stamp,proto3" json:"stamp,omitempty"`
 	// Changes when a usage jumps.
-	Jumps         int64   `protobuf:"varint,3,opt,name=jumps,proto3" json:"jumps,omitempty"`
-	Usage         []*Lane `protobuf:"bytes,4,rep,name=usage,proto3" json:"usage,omitempty"`
+	Jumps int64   `protobuf:"varint,3,opt,name=jumps,proto3" json:"jumps,omitempty"`
+	Usage []*Lane `protobuf:"bytes,4,rep,name=usage,proto3" json:"usage,omitempty"`
+	// The ports that spanning tree keeps from sending.
+	Blocked       []uint32 `protobuf:"varint,5,rep,packed,name=blocked,proto3" json:"blocked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -457,6 +459,13 @@ func (x *Counts) GetJumps() int64 {
 func (x *Counts) GetUsage() []*Lane {
 	if x != nil {
 		return x.Usage
+	}
+	return nil
+}
+
+func (x *Counts) GetBlocked() []uint32 {
+	if x != nil {
+		return x.Blocked
 	}
 	return nil
 }
@@ -929,12 +938,13 @@ const file_peer_proto_rawDesc = "" +
 	"\aservice\x18\x02 \x01(\tR\aservice\x12\x1c\n" +
 	"\tstrangers\x18\x03 \x01(\bR\tstrangers\x12\x19\n" +
 	"\brate_bps\x18\x04 \x01(\x03R\arateBps\x12\x16\n" +
-	"\x06hungry\x18\x05 \x01(\bR\x06hungry\"t\n" +
+	"\x06hungry\x18\x05 \x01(\bR\x06hungry\"\x8e\x01\n" +
 	"\x06Counts\x12\x12\n" +
 	"\x04dpid\x18\x01 \x01(\x04R\x04dpid\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12\x14\n" +
 	"\x05jumps\x18\x03 \x01(\x03R\x05jumps\x12*\n" +
-	"\x05usage\x18\x04 \x03(\v2\x14.parley.peer.v1.LaneR\x05usage\"o\n" +
+	"\x05usage\x18\x04 \x03(\v2\x14.parley.peer.v1.LaneR\x05usage\x12\x18\n" +
+	"\ablocked\x18\x05 \x03(\rR\ablocked\"o\n" +
 	"\x06Claims\x12\x12\n" +
 	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x1a\n" +
 	"\bbranches\x18\x02 \x03(\rR\bbranches\x12\x1b\n" +

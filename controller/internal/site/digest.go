@@ -65,7 +65,7 @@ func (s *Site) countsFor(reader string, sw *switchState) (c *peerpb.Counts) {
 			continue
 		}
 		if c == nil {
-			c = &peerpb.Counts{Dpid: sw.DPID, Stamp: sw.counts.stamp, Jumps: sw.counts.jumps}
+			c = &peerpb.Counts{Dpid: sw.DPID, Stamp: sw.counts.stamp, Jumps: sw.counts.jumps, Blocked: sw.counts.blocked}
 		}
 		for _, h := range r.Hosts {
 			c.Usage = fromSamples(c.Usage, sw.counts.usage.Of(h.Name))
@@ -87,7 +87,7 @@ func (s *Site) Hear(now time.Time, sender string, d *peerpb.Digest) {
 	for _, c := range d.GetCounts() {
 		sw := s.network.switches[c.GetDpid()]
 		if sw != nil && s.roster.Switch(sw.Switch) == sender && c.GetStamp() != sw.counts.stamp {
-			s.apply(sw.takeCounts(counts{at: now, usage: toSamples(c.GetUsage()), stamp: c.GetStamp(), jumps: c.GetJumps()}))
+			s.apply(sw.takeCounts(counts{at: now, usage: toSamples(c.GetUsage()), blocked: c.GetBlocked(), stamp: c.GetStamp(), jumps: c.GetJumps()}))
 		}
 	}
 	if d.GetFingerprint() == s.fabric.fingerprint && s.policy.BoundsFabric() {

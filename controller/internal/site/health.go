@@ -152,7 +152,7 @@ func (s *healthStage) assessSwitches(n *network) (list []api.Switch, warnings []
 	}
 	for _, l := range s.policy.Topology.Links {
 		if n.linkRate(l) == 0 {
-			warnings = append(warnings, warning.LinkDown.About(fmt.Sprintf("link %v to %v", l.From, l.To), "one of its ports is down, blocked or missing"))
+			warnings = append(warnings, warning.LinkDown.About(fmt.Sprintf("link %v to %v", l.From, l.To), "one of its ports is down or missing, is blocked by spanning tree, or has been found dead by BFD, CFM or LACP"))
 		}
 	}
 	for _, dpid := range slices.Sorted(maps.Keys(n.switches)) {

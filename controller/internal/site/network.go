@@ -32,8 +32,9 @@ type switchState struct {
 
 // counts is the usage that a switch has measured, here or at its owner.
 type counts struct {
-	at    time.Time // zero if there are none
-	usage lane.List
+	at      time.Time // zero if there are none
+	usage   lane.List
+	blocked []uint32 // as in a Reading
 	// stamp differs for each measurement. jumps counts the measurements that should start a round.
 	stamp, jumps int64
 }
@@ -85,7 +86,7 @@ func (n *network) assign(now time.Time, t *topology.Topology, owners *roster.Ros
 // read takes a switch's reading, or nil if it is gone.
 func (n *network) read(dpid uint64, r *Reading, startsRound bool) effects {
 	sw := n.switchAt(dpid)
-	oldPorts, wasConnected := sw.Ports, sw.connected
+	oldPorts, oldBlocked, wasConnected := sw.Ports, sw.counts.blocked, sw.connected
 	sw.connected = r != nil
 	sw.Reading = Reading{Ports: oldPorts}
 	if r != nil {
@@ -94,9 +95,9 @@ func (n *network) read(dpid uint64, r *Reading, startsRound bool) effects {
 		delete(n.switches, dpid)
 	}
 	if sw.isOwned() && (sw.Counted || r == nil) && !sw.At.Equal(sw.counts.at) {
-		sw.counts = counts{at: sw.At, usage: sw.Usage, stamp: sw.At.UnixNano(), jumps: sw.counts.jumps}
+		sw.counts = counts{at: sw.At, usage: sw.Usage, blocked: sw.Blocked, stamp: sw.At.UnixNano(), jumps: sw.counts.jumps}
 	}
-	isRewired := wasConnected != sw.connected || !maps.Equal(oldPorts, sw.Ports)
+	isRewired := wasConnected != sw.connected || !maps.Equal(oldPorts, sw.Ports) || !slices.Equal(oldBlocked, sw.counts.blocked)
 	if isRewired {
 		n.rewirings++
 	}
@@ -169,8 +170,12 @@ func (n *network) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(
 func (n *network) linkRate(l *topology.Link) units.Rate {
 	speed := units.Unlimited
 	for _, end := range [...]topology.Port{l.From, l.To} {
-		if ports := n.switches[end.Switch.DPID].Ports; ports != nil {
-			speed = min(speed, ports[end.Number])
+		sw := n.switches[end.Switch.DPID]
+		if slices.Contains(sw.counts.blocked, end.Number) {
+			return 0
+		}
+		if sw.Ports != nil {
+			speed = min(speed, sw.Ports[end.Number])
 		}
 	}
 	if speed == 0 || l.Rate == units.Unlimited {

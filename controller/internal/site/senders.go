@@ -10,7 +10,7 @@ import (
 // mostSenderPrefixes bounds the flows that tell senders with an agent from those without.
 const mostSenderPrefixes = 16
 
-// everyone counts as unmanaged if those that are would take too many prefixes.
+// everyone counts as unmanaged if those that are would take too many prefixes, or if no host has an agent.
 var everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
 // findUnmanagedSenders reports whether they have changed.
@@ -26,7 +26,7 @@ func (p *planStage) findUnmanagedSenders(s *schedule) bool {
 	before := p.unmanagedSenders
 	p.managedSenders = nil
 	p.unmanagedSenders = topology.Cover(hosts)
-	if len(p.unmanagedSenders) > mostSenderPrefixes {
+	if len(p.unmanagedSenders) > mostSenderPrefixes || len(hosts) > 0 && len(hosts) == p.hostCount {
 		p.unmanagedSenders = everyone
 	}
 	return !slices.Equal(before, p.unmanagedSenders)

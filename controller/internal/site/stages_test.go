@@ -79,6 +79,7 @@ func TestTooManyUnmanagedSendersCountAsEveryone(t *testing.T) {
 		for i := range count {
 			hosts = append(hosts, fmt.Sprintf("{name: h%d, port: %d, rate: 1Gbit, addresses: 10.0.%[1]d.1}", i, i+2))
 		}
+		hosts = append(hosts, "{name: managed, port: 99, rate: 1Gbit, addresses: 10.1.0.1}")
 		p, _, err := policy.Check(document.File{Data: []byte(`{kind: topology, version: 1, switches: [{name: tor, dpid: 1}, {name: spine, dpid: 2}],
   links: {from: "tor:1", to: "spine:1", rate: 1Gbit}, racks: {name: r, switch: tor, hosts: [` + strings.Join(hosts, ",") + "]}}")})
 		if err != nil {
@@ -88,10 +89,17 @@ func TestTooManyUnmanagedSendersCountAsEveryone(t *testing.T) {
 		s.Assign(s.now, p, roster.New(p.Topology, "c", 1, []string{"c"}))
 		s.Read(2, &Reading{Ports: map[uint32]units.Rate{1: units.Gbit}}, false)
 		for range 3 {
+			s.Report("managed", Report{At: s.now, Attached: true, Shaping: true}, false)
 			s.second()
 		}
 		if got := s.planOf("spine").UnmanagedSenders; len(got) != want {
 			t.Errorf("%d hosts with no agent are told apart as %v", count, got)
+		}
+		for range 10 {
+			s.second()
+		}
+		if got := s.planOf("spine").UnmanagedSenders; !slices.Equal(got, everyone) {
+			t.Errorf("with no agent left, the senders are told apart as %v", got)
 		}
 	}
 }

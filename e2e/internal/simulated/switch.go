@@ -2,9 +2,9 @@ package simulated
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
 	"io"
-	"maps"
 	"net"
 	"slices"
 	"sync"
@@ -19,22 +19,27 @@ type fakeSwitch struct {
 	rack int // -1 for a spine
 	dpid uint64
 
-	mu      sync.Mutex
-	flows   map[string][]byte // entries of a flow statistics reply, by table, priority and match
-	meters  map[uint32]*meter
-	taken   []*meter // by some lane; nil after a change
-	counted time.Time
+	mu     sync.Mutex
+	flows  map[string][]byte // entries of a flow statistics reply, by table, priority and match
+	meters map[uint32]*meter
+	// The controller's tables note a packet's host and service in its metadata, by which a later table picks its meter.
+	hostNotes, serviceNotes map[int]uint64
+	meterMask               uint64
+	taken                   []*meter // by some lane; nil after a change
+	counted                 time.Time
 }
 
 type meter struct {
 	config        []byte
-	host, service int // of the lane that its flows take; service is -1 if there is none
+	metadata      uint64 // that its flow matches
+	host, service int    // of the lane that takes it
 	live          bool
 	bytes         uint64
 }
 
 func newSwitch(s *Site, index int) *fakeSwitch {
 	sw := &fakeSwitch{site: s, rack: index, dpid: uint64(index + 1), flows: map[string][]byte{}, meters: map[uint32]*meter{}, counted: time.Now()}
+	sw.hostNotes, sw.serviceNotes = map[int]uint64{}, map[int]uint64{}
 	if index >= s.Racks {
 		sw.rack, sw.dpid = -1, uint64(firstSpine+index-s.Racks)
 	}
@@ -99,24 +104,27 @@ func (sw *fakeSwitch) changeFlow(mod []byte) {
 	entry := append(make([]byte, 48), mod[40:]...)
 	be.PutUint16(entry, uint16(len(entry)))
 	entry[2], sw.flows[key] = mod[16], entry
-	copy(entry[12:], slices.Concat(mod[22:24], mod[18:22]))
+	copy(entry[12:], slices.Concat(mod[22:24], mod[18:22], mod[36:38]))
 	copy(entry[24:], mod[:8])
-	if len(instructions) < 8 || be.Uint16(instructions) != 6 || sw.meters[be.Uint32(instructions[4:])] == nil {
-		return
-	}
-	m := sw.meters[be.Uint32(instructions[4:])]
-	for m.live = be.Uint16(mod[20:]) != 0; len(fields) > 0; fields = fields[4+fields[3]:] {
-		const inPort, destination, tcpDestination = 0, 12, 14
-		switch value := fields[4:]; fields[2] >> 1 {
-		case inPort:
-			m.host = sw.rack*Hosts + int(be.Uint32(value)) - 1
-		case destination:
-			if sw.rack < 0 {
-				m.host = int(be.Uint16(value[1:]))*Hosts + int(value[3])
+	const writeMetadata, useMeter = 2, 6
+	const inPort, metadata, destination, tcpDestination = 0, 2, 12, 14
+	for ; len(fields) > 0 && len(instructions) > 0; fields = fields[4+fields[3]:] {
+		instruction, field, value := be.Uint16(instructions), fields[2]>>1, fields[4:]
+		switch {
+		case instruction == useMeter && field == metadata:
+			if m := sw.meters[be.Uint32(instructions[4:])]; m != nil {
+				m.live = be.Uint16(mod[20:]) != 0
+				m.metadata = be.Uint64(value)
+				sw.meterMask |= be.Uint64(value[8:])
 			}
-		case tcpDestination:
+		case instruction != writeMetadata:
+		case field == inPort:
+			sw.hostNotes[sw.rack*Hosts+int(be.Uint32(value))-1] = be.Uint64(instructions[8:])
+		case field == destination && sw.rack < 0:
+			sw.hostNotes[int(be.Uint16(value[1:]))*Hosts+int(value[3])] = be.Uint64(instructions[8:])
+		case field == tcpDestination:
 			if service := int(be.Uint16(value)) - firstPort; service >= 0 && service < Services {
-				m.service = service
+				sw.serviceNotes[service] = be.Uint64(instructions[8:])
 			}
 		}
 	}
@@ -131,14 +139,14 @@ func (sw *fakeSwitch) changeMeter(mod []byte) {
 		return
 	}
 	if sw.meters[id] == nil {
-		sw.meters[id] = &meter{service: -1}
+		sw.meters[id] = new(meter)
 	}
 	be.PutUint16(mod, uint16(len(mod)))
 	sw.meters[id].config, sw.meters[id].bytes = mod, 0
 }
 
 func (sw *fakeSwitch) list(kind uint16, request []byte, add func(entry []byte)) {
-	const flows, portStats, meterStats, meterConfig, meterFeatures, ports = 1, 4, 9, 10, 11, 13
+	const flows, portStats, meterStats, meterConfig, meterFeatures, tableFeatures, ports = 1, 4, 9, 10, 11, 12, 13
 	switch kind {
 	case flows:
 		for _, entry := range sw.flows {
@@ -161,6 +169,13 @@ func (sw *fakeSwitch) list(kind uint16, request []byte, add func(entry []byte)) 
 		}
 	case meterFeatures:
 		add([]byte{0, 4, 0, 0, 0, 0, 0, 2, 0, 0, 0, 15, 1, 0, 0, 0})
+	case tableFeatures:
+		for table := range byte(16) {
+			allBits := bytes.Repeat([]byte{0xff}, 16)
+			// It matches metadata, and the source ports of TCP and UDP, with masks.
+			matches := []byte{0, 8, 0, 16, 0x80, 0, 2<<1 | 1, 16, 0x80, 0, 13<<1 | 1, 4, 0x80, 0, 15<<1 | 1, 4}
+			add(slices.Concat([]byte{0, 80, table}, make([]byte, 37), allBits, make([]byte, 8), matches))
+		}
 	case ports, portStats:
 		last := firstUplink + spines
 		if sw.rack < 0 {
@@ -180,16 +195,28 @@ func (sw *fakeSwitch) count() {
 		direction, seconds = 1, seconds/spines
 	}
 	if sw.taken == nil {
-		byLane := make(map[[2]int]*meter, len(sw.meters))
-		for _, m := range sw.meters {
-			if lane := [2]int{m.host, m.service}; m.service >= 0 && (m.live || byLane[lane] == nil) {
-				byLane[lane] = m
-			}
-		}
-		sw.taken = slices.Collect(maps.Values(byLane))
+		sw.findTaken()
 	}
 	for _, m := range sw.taken {
 		rate, _ := sw.site.usage(m.host, m.service, direction)
 		m.bytes += uint64(float64(rate) * seconds / 8)
+	}
+}
+
+func (sw *fakeSwitch) findTaken() {
+	byMetadata := make(map[uint64]*meter, len(sw.meters))
+	for _, m := range sw.meters {
+		if m.live || byMetadata[m.metadata] == nil {
+			byMetadata[m.metadata] = m
+		}
+	}
+	sw.taken = []*meter{}
+	for host, hostNote := range sw.hostNotes {
+		for service, serviceNote := range sw.serviceNotes {
+			if m := byMetadata[(hostNote|serviceNote)&sw.meterMask]; m != nil {
+				m.host, m.service = host, service
+				sw.taken = append(sw.taken, m)
+			}
+		}
 	}
 }

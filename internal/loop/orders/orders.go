@@ -49,16 +49,32 @@ type Reading struct {
 	Usage lane.List // of the active lanes
 	// Ports holds what each port can carry: 0 if it is down, Unlimited if its speed is unknown.
 	Ports map[uint32]units.Rate
-	// Loads holds what the ports of a rack's switch send and receive, by policy.Direction.
+	// Blocked holds the ports that are up, but that spanning tree keeps from sending. Only the switch's owner can tell.
+	Blocked []uint32
+	// Loads holds what the ports send and receive, by policy.Direction.
 	Loads    map[uint32][2]units.Rate
 	LoadsAt  time.Time // when Loads was measured
 	Warnings []string  // what the switch does not do as planned
 	// Counted means that Usage is a measurement, which takes two readings of an earlier controller's
-	// meters. Programmed means that a Plan has been written to the switch.
+	// meters. Programmed means that a Plan has been written to the switch, and it forwards.
 	Counted, Programmed bool
 	// Limits holds the tx limits that were found in force while Learning.
 	Limits map[lane.ID]units.Rate
 	// Outranked is nil unless the switch has had a master with a later generation than the Plan's Epoch.
 	// It is then that generation, and the agent writes nothing.
 	Outranked *uint64
+}
+
+// Needs is what a switch must have room for.
+type Needs struct {
+	Switch     string `json:"switch"`
+	WithAgents Size   `json:"with_agents"`
+	// RackWithoutAgents is for when no host has an agent in the switch's own rack, or for a spine in the largest rack next to it.
+	RackWithoutAgents Size `json:"rack_without_agents"`
+}
+
+// Size counts the entries in all tables of a switch.
+type Size struct {
+	Flows  int `json:"flows"`
+	Meters int `json:"meters"`
 }

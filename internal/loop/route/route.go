@@ -1,7 +1,7 @@
 // Package route finds the paths of "forwarding: ecmp" over the links that are up.
 //
-// A packet for a known host takes any shortest path to that host's rack. Other packets,
-// such as broadcasts, are flooded along a spanning tree, so that they cannot loop.
+// A packet for a known host takes any shortest path to that host's rack, and one for the world outside to the gateway.
+// Other packets, such as broadcasts, are flooded along a spanning tree, so that they cannot loop.
 // If failed links cut a rack off, the routes to it have no ports, and its packets are dropped.
 package route
 
@@ -15,6 +15,8 @@ import (
 // Table is what one switch needs to forward. It is read-only.
 type Table struct {
 	Routes []Route
+	// Gateway leads to the host that takes packets for addresses outside the site. It has no Prefixes, and is nil if there is no such host.
+	Gateway *Route
 	// Blocked are the ports that are not on the spanning tree, along which packets with no Route are flooded.
 	Blocked []uint32
 }
@@ -100,6 +102,7 @@ func (g graph) walk(root *topology.Switch, distance map[*topology.Switch]int, vi
 // addRoutes gives the rack's own switch a route to each of its hosts, and the island's other switches a route to the rack.
 func (g graph) addRoutes(r *topology.Rack, island []*topology.Switch, tables map[*topology.Switch]*Table) {
 	prefixes := r.Prefixes()
+	hasGateway := slices.ContainsFunc(r.Hosts, func(h *topology.Host) bool { return h.Gateway })
 	distance := map[*topology.Switch]int{}
 	g.walk(r.Switch, distance, func(*topology.Link) {})
 	for _, s := range island {
@@ -114,9 +117,18 @@ func (g graph) addRoutes(r *topology.Rack, island []*topology.Switch, tables map
 		}
 		slices.Sort(route.Ports)
 		tables[s].Routes = append(tables[s].Routes, route)
+		if hasGateway {
+			tables[s].Gateway = &Route{Ports: route.Ports}
+		}
 	}
 	own := tables[r.Switch]
 	for _, h := range r.Hosts {
 		own.Routes = append(own.Routes, Route{Prefixes: h.Addresses, Ports: []uint32{h.Port}})
+		if h.Gateway {
+			own.Gateway = &Route{Ports: []uint32{h.Port}}
+		}
 	}
 }
+
+// HasLoop reports whether some switches are joined by more than one path.
+func HasLoop(t *topology.Topology) bool { return len(t.Links) > len(t.Switches)-len(t.Islands()) }

@@ -125,7 +125,7 @@ func (c *Channel) receive(onEvent func(openflow.Message)) error {
 			return err
 		}
 		switch m.Type {
-		case openflow.TypePortStatus, openflow.TypePacketIn:
+		case openflow.TypePortStatus, openflow.TypePacketIn, openflow.TypeFlowRemoved:
 			onEvent(m)
 		case openflow.TypeEchoRequest:
 			// Another goroutine answers, since a write could block and reading must go on.

@@ -11,6 +11,22 @@ func ParseError(body []byte) Error {
 	return Error{Type: r.u16(), Code: r.u16()}
 }
 
+// The types of Error that concern a flow.
+const (
+	badInstruction = 3
+	badMatch       = 4
+	flowFailed     = 5
+)
+
+// ErrTableFull means that a table has no room for a flow.
+var ErrTableFull = Error{flowFailed, 1}
+
+// IsAboutMatch reports whether the switch does not support a field or a mask of a flow's match.
+func (e Error) IsAboutMatch() bool { return e.Type == badMatch }
+
+// IsAboutPipeline reports whether the switch lacks a flow's table, or cannot carry out its instructions there.
+func (e Error) IsAboutPipeline() bool { return e.Type == badInstruction || e == Error{flowFailed, 2} }
+
 // The words for the errors that Parley is likely to meet.
 var (
 	errorTypes = map[uint16]string{

@@ -30,15 +30,17 @@ type Flow struct {
 	Instructions
 	Cookie                   uint64
 	IdleTimeout, HardTimeout uint16 // seconds; 0 is none
+	ReportRemoval            bool   // the switch sends a TypeFlowRemoved when the flow goes
 }
 
 // Instructions say what happens to a packet. The zero value drops it.
 type Instructions struct {
-	Meter  uint32 // 0 is none
-	Output uint32 // a port; 0 is none
-	Group  uint32 // 0 is none
-	Goto   uint8  // 0 is none
-	Other  bool   // there are instructions that are not modelled; never encoded
+	WriteMetadata Metadata // sets the bits of its Mask
+	Meter         uint32   // 0 is none
+	Output        uint32   // a port; 0 is none
+	Group         uint32   // 0 is none
+	Goto          uint8    // 0 is none
+	Other         bool     // there are instructions that are not modelled; never encoded
 }
 
 // FlowStats is a flow entry as a switch reports it.
@@ -63,15 +65,20 @@ const (
 	flowAdd          = 0
 	flowDeleteStrict = 4
 
-	instructionGoto  = 1
-	instructionApply = 4
-	instructionMeter = 6
-	instructionSize  = 8 // without any actions
+	flagReportRemoval = 1
+
+	instructionGoto     = 1
+	instructionMetadata = 2
+	instructionApply    = 4
+	instructionMeter    = 6
+	instructionSize     = 8  // without any actions
+	metadataSize        = 16 // what an instructionMetadata has beyond that
 )
 
 // The reserved ports in use.
 const (
 	PortMax        = 0xffffff00 // the last that is not reserved
+	PortTable      = 0xfffffff9 // in a PacketOut: through the flow tables
 	PortNormal     = 0xfffffffa
 	PortAll        = 0xfffffffc
 	PortController = 0xfffffffd
@@ -98,6 +105,9 @@ func AddFlow(f Flow) Message {
 	} else if f.Group != 0 {
 		w = w.u16(instructionApply).u16(instructionSize + groupSize).pad(4).u16(actionGroup).u16(groupSize).u32(f.Group)
 	}
+	if m := f.WriteMetadata; m.Mask != 0 {
+		w = w.u16(instructionMetadata).u16(instructionSize + metadataSize).pad(4).u64(m.Value).u64(m.Mask)
+	}
 	if f.Goto != 0 {
 		w = w.u16(instructionGoto).u16(instructionSize).u8(f.Goto).pad(3)
 	}
@@ -115,7 +125,11 @@ func flowMod(command uint8, f Flow, cookieMask uint64) writer {
 	w := make(writer, 0, usualSize)
 	w = w.u64(f.Cookie).u64(cookieMask).u8(f.Table).u8(command)
 	w = w.u16(f.IdleTimeout).u16(f.HardTimeout).u16(f.Priority)
-	w = w.u32(noBuffer).u32(anyPort).u32(anyGroup).pad(4) // no flags
+	var flags uint16
+	if f.ReportRemoval {
+		flags = flagReportRemoval
+	}
+	w = w.u32(noBuffer).u32(anyPort).u32(anyGroup).u16(flags).pad(2)
 	return w.match(&f.Match)
 }
 
@@ -137,7 +151,8 @@ func ParseFlows(entries []byte) ([]FlowStats, error) {
 		f.Priority = r.u16()
 		f.IdleTimeout = r.u16()
 		f.HardTimeout = r.u16()
-		r.skip(6) // flags, padding
+		f.ReportRemoval = r.u16()&flagReportRemoval != 0
+		r.skip(4) // padding
 		f.Cookie = r.u64()
 		r.skip(8) // packets
 		f.Bytes = r.u64()
@@ -145,6 +160,12 @@ func ParseFlows(entries []byte) ([]FlowStats, error) {
 		f.Instructions = r.instructions()
 		return f
 	})
+}
+
+// ParseRemovedCookie returns the cookie of the flow that a TypeFlowRemoved speaks of.
+func ParseRemovedCookie(body []byte) uint64 {
+	r := reader{b: body}
+	return r.u64()
 }
 
 func (r *reader) instructions() (in Instructions) {
@@ -156,6 +177,8 @@ func (r *reader) instructions() (in Instructions) {
 			in.Meter = be.Uint32(body)
 		case kind == instructionGoto && len(body) == 4:
 			in.Goto = body[0]
+		case kind == instructionMetadata && len(body) == 4+metadataSize: // after padding
+			in.WriteMetadata = Metadata{Value: be.Uint64(body[4:]), Mask: be.Uint64(body[12:])}
 		case kind == instructionApply && len(body) >= 4:
 			in.readActions(body[4:]) // after padding
 		default:

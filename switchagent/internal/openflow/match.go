@@ -1,6 +1,7 @@
 package openflow
 
 import (
+	"bytes"
 	"net"
 	"net/netip"
 )
@@ -9,7 +10,9 @@ import (
 // holds to be the same compare equal, so a prefix of length 0 must be left zero.
 type Match struct {
 	InPort                      uint32
+	Metadata                    Metadata
 	EthSource, EthDestination   [6]byte
+	Unicast                     bool // the Ethernet destination is one station; EthDestination must be zero
 	EthType                     uint16
 	DSCP, Protocol, ICMPv6Type  Byte
 	Source, Destination         netip.Prefix
@@ -17,6 +20,15 @@ type Match struct {
 	SourcePort, DestinationPort MaskedPort   // of the Protocol, which must have ports
 	Other                       string       // the fields that are not modelled, encoded
 }
+
+// Metadata is some bits of the word that a packet carries from one table to the next. Value has none outside Mask.
+type Metadata struct{ Value, Mask uint64 }
+
+// AllBits is the Mask of the whole word.
+const AllBits = 1<<64 - 1
+
+// multicastBit is the bit of an Ethernet address that is set for a group of stations.
+var multicastBit = [6]byte{1}
 
 // Byte is an optional header field.
 type Byte struct {
@@ -26,6 +38,9 @@ type Byte struct {
 
 // MaskedPort is the ports that equal Value in the bits of Mask.
 type MaskedPort struct{ Value, Mask uint16 }
+
+// ExactPort returns the MaskedPort of one port, which is all that OpenFlow 1.3 itself can match.
+func ExactPort(port uint16) MaskedPort { return MaskedPort{Value: port, Mask: 0xffff} }
 
 // Ethernet types.
 const (
@@ -39,6 +54,7 @@ const (
 	classBasic = 0x8000
 
 	fieldInPort          = 0
+	fieldMetadata        = 2
 	fieldEthDestination  = 3
 	fieldEthSource       = 4
 	fieldEthType         = 5
@@ -105,6 +121,16 @@ func (w writer) portField(number uint8, p MaskedPort) writer {
 	return w.field(number, writer{}.u16(p.Value), writer{}.u16(p.Mask))
 }
 
+func (w writer) metadataField(m Metadata) writer {
+	switch m.Mask {
+	case 0:
+		return w
+	case AllBits:
+		return w.field(fieldMetadata, writer{}.u64(m.Value), nil)
+	}
+	return w.field(fieldMetadata, writer{}.u64(m.Value), writer{}.u64(m.Mask))
+}
+
 // match appends a match. OpenFlow wants each field after its prerequisites, such as a port after its protocol.
 func (w writer) match(m *Match) writer {
 	const typeOXM = 1
@@ -112,8 +138,12 @@ func (w writer) match(m *Match) writer {
 	if m.InPort != 0 {
 		f = f.field(fieldInPort, writer{}.u32(m.InPort), nil)
 	}
+	f = f.metadataField(m.Metadata)
 	if m.EthDestination != [6]byte{} {
 		f = f.field(fieldEthDestination, m.EthDestination[:], nil)
+	}
+	if m.Unicast {
+		f = f.field(fieldEthDestination, make([]byte, len(multicastBit)), multicastBit[:])
 	}
 	if m.EthSource != [6]byte{} {
 		f = f.field(fieldEthSource, m.EthSource[:], nil)
@@ -172,8 +202,14 @@ func (m *Match) set(number uint8, value, mask []byte) bool {
 	switch {
 	case number == fieldInPort && exact(4):
 		m.InPort = be.Uint32(value)
+	case number == fieldMetadata && exact(8):
+		m.Metadata = Metadata{be.Uint64(value), AllBits}
+	case number == fieldMetadata && len(value) == 8 && len(mask) == 8:
+		m.Metadata = Metadata{be.Uint64(value) & be.Uint64(mask), be.Uint64(mask)}
 	case number == fieldEthDestination && exact(6):
 		m.EthDestination = [6]byte(value)
+	case number == fieldEthDestination && len(value) == 6 && bytes.Equal(mask, multicastBit[:]) && value[0]&1 == 0:
+		m.Unicast = true
 	case number == fieldEthSource && exact(6):
 		m.EthSource = [6]byte(value)
 	case number == fieldARPTarget || number == fieldNDTarget:

@@ -30,6 +30,7 @@ const (
 	TypeFeaturesRequest  Type = 5
 	TypeFeaturesReply    Type = 6
 	TypePacketIn         Type = 10
+	TypeFlowRemoved      Type = 11
 	TypePortStatus       Type = 12
 	TypePacketOut        Type = 13
 	TypeFlowMod          Type = 14
@@ -133,6 +134,7 @@ const (
 	multipartMeter         = 9
 	multipartMeterConfig   = 10
 	multipartMeterFeatures = 11
+	multipartTableFeatures = 12
 	multipartPorts         = 13
 )
 

@@ -13,6 +13,12 @@ type MeterStats struct {
 	Bytes, Dropped uint64 // Bytes includes Dropped
 }
 
+// CountsBytes reports whether the switch has these counters, which are optional.
+func (s MeterStats) CountsBytes() bool { return s.Bytes != NoCounter && s.Dropped != NoCounter }
+
+// NoCounter is what a switch reports for a counter that it does not have.
+const NoCounter = 1<<64 - 1
+
 const (
 	meterAdd    = 0
 	meterModify = 1
@@ -90,7 +96,8 @@ func RequestMeterFeatures() Message { return multipart(multipartMeterFeatures, n
 func ParseMeterFeatures(entries []byte) (uint32, error) {
 	r := reader{b: entries}
 	count, bands, flags := r.u32(), r.u32(), r.u32()
-	if bands&(1<<bandDrop) == 0 || flags&meterFlags != meterFlags {
+	// The band types are a bitmap, but ofsoftswitch13 gives the drop band's number. No band has bit 0, so that is unambiguous.
+	if bands&(1<<bandDrop|bandDrop) == 0 || flags&meterFlags != meterFlags {
 		return 0, r.err
 	}
 	const lastMeter = 0xffff0000 // higher ids are reserved

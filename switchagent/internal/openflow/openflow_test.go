@@ -47,7 +47,7 @@ func TestReadsAnotherImplementation(t *testing.T) {
 		flows[2].Match.InPort != 6 || flows[2].Match.EthSource[0] != 0xf2 || flows[2].Goto != 1 || flows[2].Bytes != 238 || !flows[3].Other {
 		t.Errorf("flows: %+v", flows)
 	}
-	if got := parsed(t, "4-54-ofp_port_desc_reply", ParsePorts); !slices.Equal(got, []Port{{7, true, 5000}, {6, true, 5000}}) {
+	if got := parsed(t, "4-54-ofp_port_desc_reply", ParsePorts); !slices.Equal(got, []Port{{7, true, true, 5000}, {6, true, true, 5000}}) {
 		t.Errorf("ports: %+v", got)
 	}
 	if got := parsed(t, "4-50-ofp_meter_stats_reply", ParseMeterStats); !slices.Equal(got, []MeterStats{{ID: 100}}) {
@@ -104,6 +104,11 @@ func TestOpenVSwitchReadsWhatWeWrite(t *testing.T) {
 		"ADD meter=9 kbps burst stats bands= type=drop rate=5000 burst_size=100":                               AddMeter(Meter{ID: 9, Rate: 5000, Burst: 100}),
 		"ADD group_id=5,type=select,bucket=watch_port:1,actions=output:1,bucket=watch_port:2,actions=output:2": AddGroup(Group{ID: 5, Ports: []uint32{1, 2}}),
 		"DEL group_id=5": DeleteGroup(5),
+		"metadata=0x10/0xf0,dl_dst=00:00:00:00:00:00/01:00:00:00:00:00 send_flow_rem actions=write_metadata:0x2/0x3,goto_table:1": AddFlow(Flow{
+			FlowKey:      FlowKey{Match: Match{Metadata: Metadata{0x10, 0xf0}, Unicast: true}},
+			Instructions: Instructions{WriteMetadata: Metadata{2, 3}, Goto: 1}, ReportRemoval: true,
+		}),
+		"OFPST_TABLE_FEATURES request": RequestTableFeatures(),
 		"arp,arp_tpa=10.0.0.0/8 actions=group:5": AddFlow(Flow{
 			FlowKey: FlowKey{Match: Match{EthType: EthARP, Target: netip.MustParsePrefix("10.0.0.0/8")}}, Instructions: Instructions{Group: 5},
 		}),
@@ -144,6 +149,8 @@ func FuzzParsers(f *testing.F) {
 		_, _ = ParseMeterFeatures(data)
 		_, _ = ParsePorts(data)
 		_, _ = ParseGroups(data)
+		_, _ = ParseTableFeatures(data)
+		_ = ParseRemovedCookie(data)
 		_, _ = ParsePortStats(data)
 		_, _ = ParseRole(data)
 		_, _, _ = ParsePacketIn(data)

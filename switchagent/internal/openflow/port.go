@@ -3,8 +3,10 @@ package openflow
 // Port is the state of a switch port.
 type Port struct {
 	Number uint32
-	Up     bool   // it has a link, and is neither disabled nor blocked
-	Speed  uint32 // kbit/s; 0 if the switch cannot tell
+	Up     bool // it has a link, and is neither disabled nor blocked
+	// Live means that the protocols which watch its link, such as BFD, CFM and LACP, find it working. Some switches never set it.
+	Live  bool
+	Speed uint32 // kbit/s; 0 if the switch cannot tell
 }
 
 // RequestPorts asks for all ports, for ParsePorts.
@@ -20,12 +22,13 @@ func ParsePorts(entries []byte) (ports []Port, err error) {
 }
 
 func (r *reader) port() Port {
-	const disabled = 1             // a bit of config
-	const linkDown, blocked = 1, 2 // bits of state
+	const disabled = 1                      // a bit of config
+	const linkDown, blocked, live = 1, 2, 4 // bits of state
 	p := Port{Number: r.u32()}
 	r.skip(28) // Ethernet address, name, padding
 	config, state := r.u32(), r.u32()
 	p.Up = config&disabled == 0 && state&(linkDown|blocked) == 0
+	p.Live = state&live != 0
 	r.skip(16) // features
 	p.Speed = r.u32()
 	r.skip(4) // highest speed

@@ -3,6 +3,7 @@ package pipeline
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -31,6 +32,10 @@ func (t *Table) loadFlows(now time.Time, flows []openflow.FlowStats, count func(
 		// Some switches keep a flow's age when it is renewed, so the later time is the true one.
 		e.added = max(e.added, uint32(now.Add(-f.Age).Unix()))
 	}
+	if t.wasFull {
+		t.learnCapacity()
+		t.wasFull = false
+	}
 	t.flows.prune(func(e *entry) bool { return e.pass != t.pass })
 }
 
@@ -40,15 +45,17 @@ func (t *Table) reconcileFlows(now time.Time, l *layout, meterIDs map[Slot]uint3
 	t.pass++
 	toWrite, conflicts := t.enterFlows(now, l.flows)
 	// A table is filled before the one that leads to it.
-	slices.SortStableFunc(toWrite, func(a, b *openflow.Flow) int {
+	slices.SortStableFunc(toWrite, func(a, b *wantedFlow) int {
 		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
 	})
 	for _, f := range toWrite {
-		c.Flows = append(c.Flows, openflow.AddFlow(*f))
+		if f.worth < framing {
+			c.Forwarding = append(c.Forwarding, openflow.AddFlow(f.Flow))
+		} else {
+			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
+		}
 	}
-	// Deleting a meter or a group takes its flows along, so the order of the deletions does not matter.
-	deletions := t.removeUnwantedFlows()
-	c.Cleanup = append(deletions, c.Cleanup...)
+	t.removeUnwantedFlows(c)
 	if conflicts > 0 {
 		l.warnings = append(l.warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", conflicts))
 	}
@@ -68,31 +75,34 @@ func assignMeters(flows []wantedFlow, meterIDs map[Slot]uint32) {
 
 // enterFlows puts the wanted flows in the mirror, marked with the current pass. It returns those that
 // are new, changed or due for renewal, and the number whose key belongs to another's flow.
-func (t *Table) enterFlows(now time.Time, flows []wantedFlow) (toWrite []*openflow.Flow, conflicts int) {
+func (t *Table) enterFlows(now time.Time, flows []wantedFlow) (toWrite []*wantedFlow, conflicts int) {
 	t.lanes = append(t.lanes[:0], lane.ID{})
 	for i := range flows {
 		f := &flows[i]
 		// With no meter, a live flow would lift the static cap, and a control flow would let anyone bypass the limits.
-		needsMeter := f.slot.Live || f.Priority == priorityControl
+		needsMeter := f.slot.Live || f.isControl && f.slot != (Slot{})
 		if needsMeter && f.Meter == 0 {
 			continue
 		}
 		e := t.flows.find(&f.FlowKey)
-		if e == nil {
+		switch {
+		case e == nil:
 			e = t.flows.add(&f.FlowKey)
-		} else if !e.own {
+		case !e.own:
 			conflicts++
+			continue
+		case e.pass == t.pass: // two rules of a service have come to the same match
 			continue
 		}
 		renewalDue := f.slot.Live && e.age(now) >= renewAfter
 		if wanted := bodyOf(&f.Flow); e.body != wanted || renewalDue {
-			toWrite = append(toWrite, &f.Flow)
+			toWrite = append(toWrite, f)
 			e.body = wanted
 			e.added = uint32(now.Unix())
 		}
 		e.pass = t.pass
 		e.lane = noLane
-		if t.CountsByFlows && f.lane != (lane.ID{}) {
+		if t.CountsByFlows && f.slot != (Slot{}) {
 			e.lane = uint32(len(t.lanes))
 			t.lanes = append(t.lanes, f.lane)
 		}
@@ -100,14 +110,25 @@ func (t *Table) enterFlows(now time.Time, flows []wantedFlow) (toWrite []*openfl
 	return toWrite, conflicts
 }
 
-// removeUnwantedFlows takes Parley's flows that the current pass has not marked out of the mirror, and returns their deletions.
-func (t *Table) removeUnwantedFlows() (deletions []openflow.Message) {
+// removeUnwantedFlows takes Parley's flows that the current pass has not marked out of the mirror, and adds their deletions to c.
+func (t *Table) removeUnwantedFlows(c *Changes) {
+	var oldAndNew [math.MaxUint8 + 1]int
+	for i := range t.flows.entries {
+		oldAndNew[t.flows.keyOf(&t.flows.entries[i]).Table()]++
+	}
+	var last []openflow.Message
 	t.flows.prune(func(e *entry) (gone bool) {
-		gone = e.own && e.pass != t.pass
-		if gone {
-			deletions = append(deletions, openflow.DeleteFlow(t.flows.keyOf(e).Key(), Cookie))
+		if !e.own || e.pass == t.pass {
+			return false
 		}
-		return gone
+		key := t.flows.keyOf(e).Key()
+		if oldAndNew[key.Table] > t.capacity[key.Table] {
+			c.Room = append(c.Room, openflow.DeleteFlow(key, Cookie))
+		} else {
+			last = append(last, openflow.DeleteFlow(key, Cookie))
+		}
+		return true
 	})
-	return deletions
+	// Deleting a meter or a group takes its flows along, so the order of the deletions does not matter.
+	c.Cleanup = append(last, c.Cleanup...)
 }

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
@@ -52,19 +53,24 @@ func (have groups) reconcile(flows []wantedFlow, c *Changes) {
 	}
 }
 
-// byPorts returns the id of a usable group for each set of ports. Of two equal groups it picks the higher id.
+// byPorts returns the id of a usable group for each list of ports. Of two equal groups it picks the higher id.
+// A switch may report a group's ports in another order than it got them, so a group also stands in for its sorted list.
 func (have groups) byPorts() map[string]uint32 {
-	ids := map[string]uint32{}
+	exact, sorted := map[string]uint32{}, map[string]uint32{}
 	for id, g := range have {
-		if !g.Other {
-			key := portsKey(slices.Sorted(slices.Values(g.Ports)))
-			ids[key] = max(ids[key], id)
+		if g.Other {
+			continue
 		}
+		key := portsKey(g.Ports)
+		exact[key] = max(exact[key], id)
+		key = portsKey(slices.Sorted(slices.Values(g.Ports)))
+		sorted[key] = max(sorted[key], id)
 	}
-	return ids
+	maps.Copy(sorted, exact)
+	return sorted
 }
 
-func portsKey(sorted []uint32) string { return fmt.Sprint(sorted) }
+func portsKey(ports []uint32) string { return fmt.Sprint(ports) }
 
 // freeID returns the lowest id, from the given one up, that no group has.
 func (have groups) freeID(from uint32) uint32 {

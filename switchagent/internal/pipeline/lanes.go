@@ -1,7 +1,7 @@
 package pipeline
 
 import (
-	"slices"
+	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
@@ -21,156 +21,102 @@ const (
 	controlBurst  = units.MB
 )
 
-// addSenders meters what each host of the switch's rack sends, at its port.
-// Traffic within the rack is metered only for a host that has no agent to shape it.
-func (l *layout) addSenders(s stage) {
-	anywhere := []policy.Match{{}}
-	var inRack []policy.Match
-	for _, prefix := range l.Switch.Rack.Prefixes() {
-		inRack = append(inRack, policy.Match{Peer: prefix})
-		l.addFlow(s.table, priorityBypass, toPrefix(prefix), s.next, Slot{})
-	}
-	for _, h := range l.Switch.Rack.Hosts {
-		fromPort := func(m openflow.Match) openflow.Match {
-			m.InPort = h.Port
-			return m
-		}
-		l.addControl(s, h, openflow.Match{InPort: h.Port}, lane.ID{Host: h.Name})
-		l.addLanes(s, priorityCrossRack, h, lane.ID{}, anywhere, fromPort)
-		if l.Unshaped[h.Name] {
-			l.addLanes(s, priorityInRack, h, lane.ID{InRack: true}, inRack, fromPort)
-		}
-	}
+// A plannedLane is what a plan asks of one lane, in either layout.
+type plannedLane struct {
+	id      lane.ID
+	host    *topology.Host
+	service *policy.Service
+	ceiling units.Rate
+	// isLimited means that it has a live limit below its ceiling. One at the ceiling
+	// would only move the traffic to a meter with a full bucket.
+	isLimited bool
 }
 
-// addReceivers meters what goes on to hosts in adjacent racks, before the link that it could fill.
-func (l *layout) addReceivers(s stage) {
-	for _, h := range l.Receivers {
-		// The lane of all senders, and that of some who are told apart from them.
-		usual := lane.ID{Direction: policy.RX}
-		apart, senders := lane.ID{Direction: policy.RX, FromUnmanaged: true}, l.UnmanagedSenders
-		if slices.Contains(l.Flooded, h.Name) {
-			usual, apart = apart, usual
-			senders = l.ManagedSenders
-		}
-		var all, fromSenders []policy.Match
-		for _, address := range h.Addresses {
-			all = append(all, policy.Match{Address: address})
-			for _, sender := range senders {
-				fromSenders = append(fromSenders, policy.Match{Address: address, Peer: sender})
-			}
-			l.addControl(s, h, toPrefix(address), lane.ID{Host: h.Name, Direction: policy.RX})
-		}
-		l.addLanes(s, priorityCrossRack, h, usual, all, reversed)
-		l.addLanes(s, priorityUnmanaged, h, apart, fromSenders, reversed)
+// planLane fills in the host and the service of id.
+func (l *layout) planLane(h *topology.Host, s *policy.Service, id lane.ID) plannedLane {
+	id.Host = h.Name
+	id.Service = s.Path
+	p := plannedLane{id: id, host: h, service: s, ceiling: units.Unlimited}
+	if !l.Policy.Topology.ObserveOnly {
+		p.ceiling = l.Policy.Ceiling(h, s, id.Direction, id.InRack)
 	}
+	limit, hasLimit := l.Limits[id]
+	p.isLimited = hasLimit && limit < p.ceiling
+	return p
 }
 
-// addControl gives Parley's own traffic a meter in a lane with no service.
-// within narrows that traffic to the host's port or to one of its addresses.
-func (l *layout) addControl(s stage, h *topology.Host, within openflow.Match, id lane.ID) {
-	if l.Policy.Topology.ObserveOnly {
+// hasAgent reports whether an agent holds a lane to its limits, so that the switch is only a backstop.
+func hasAgent(plan Plan, id lane.ID) bool { return !plan.Unshaped[id.Host] && !id.FromUnmanaged }
+
+// addLaneFlows sends what m matches through the lane's static meter, and through its live one if it has a limit.
+func (l *layout) addLaneFlows(p plannedLane, table uint8, priority int, m openflow.Match, next openflow.Instructions) {
+	limitWorth, staticWorth := enforcing, counting
+	if hasAgent(l.Plan, p.id) {
+		limitWorth, staticWorth = backingUp, checking
+	}
+	if p.ceiling == 0 { // a flow with no instructions drops, and needs no meter
+		l.add(table, priority, m, openflow.Instructions{}, limitWorth).lane = p.id
 		return
 	}
-	slot := Slot{Lane: id}
-	// The calls for the addresses of one host follow each other, and share a meter.
-	hasMeter := len(l.meters) > 0 && l.meters[len(l.meters)-1].slot == slot
-	if !hasMeter {
-		rate := lane.ControlRate(h.Capacity()).Scale(controlFactor)
-		l.meters = append(l.meters, wantedMeter{slot: slot, rate: rate, burst: controlBurst, kind: counting})
+	if p.ceiling < p.host.Rate {
+		staticWorth = limitWorth
 	}
-	for _, m := range l.controlTraffic {
-		m.InPort = within.InPort
-		m.Destination = within.Destination
-		if within.EthType == 0 || within.EthType == m.EthType {
-			l.addFlow(s.table, priorityControl, m, s.next, slot)
-		}
+	static := l.add(table, priority, m, next, staticWorth)
+	static.lane = p.id
+	static.slot = Slot{Lane: p.id}
+	if p.isLimited {
+		live := l.add(table, priority+liveOffset, m, next, limitWorth)
+		live.lane = p.id
+		live.slot = Slot{Lane: p.id, Live: true}
+		live.HardTimeout = uint16(liveTimeout / time.Second)
 	}
 }
 
-// addLanes adds the flows and meters for the part of a host's traffic that lies in region.
-// Their lanes are id with the host and each service filled in. Rules describe a packet as
-// the host sends it, and place turns such a match into the one that the switch needs.
-//
-// The host's last rule gets the given priority, and earlier rules get higher ones.
-// slotAt must be able to tell the service from the priority.
-func (l *layout) addLanes(s stage, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
-	rules := l.Policy.OnHost(h).Rules
-	id.Host = h.Name
-	clear(l.metered)
-	for i := len(rules) - 1; i >= 0; i-- {
-		if needsHigherPriority(rules, i) {
-			priority += prioritiesPerRule
-		}
-		service := rules[i].Service
-		id.Service = service.Path
-		ceiling := l.Policy.Ceiling(h, service, id.Direction, id.InRack)
-		if l.Policy.Topology.ObserveOnly {
-			ceiling = units.Unlimited
-		}
-		_, limited := l.Limits[id]
-		// A switch cannot tell an ACK from data. Where an agent shapes, the switch leaves what may be either to that.
-		// Elsewhere it takes every packet for data.
-		hasAgent := !l.Unshaped[id.Host] && !id.FromUnmanaged
-		if rules[i].ACK == policy.OnlyACKs && !hasAgent {
-			continue
-		}
-		match := rules[i].Match
-		match.ACK = 0
-		l.matches = expandWithin(l.matches[:0], match, region)
-		for _, m := range l.matches {
-			m = place(m)
-			if rules[i].ACK != 0 && hasAgent {
-				l.addFlow(s.table, priority, m, s.next, Slot{})
-				continue
-			}
-			if ceiling == 0 { // a flow with no instructions drops, and needs no meter
-				l.addFlow(s.table, priority, m, openflow.Instructions{}, Slot{})
-				continue
-			}
-			l.addFlow(s.table, priority, m, s.next, Slot{Lane: id})
-			if limited {
-				l.addFlow(s.table, priority+liveOffset, m, s.next, Slot{Lane: id, Live: true})
-			}
-			if !l.metered[service] {
-				l.metered[service] = true
-				l.addMeters(h, id, ceiling, service.Burst)
-			}
-		}
+// addLaneMeters adds the meters that addLaneFlows needs.
+func (l *layout) addLaneMeters(p plannedLane) {
+	if p.ceiling == 0 {
+		return
 	}
-}
-
-// needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority, if their flows act alike.
-func needsHigherPriority(rules []policy.Rule, i int) bool {
-	return i+1 < len(rules) && (rules[i].Service != rules[i+1].Service || rules[i].ACK != rules[i+1].ACK)
-}
-
-// addMeters adds a lane's static meter, and its live meter if it has a limit.
-func (l *layout) addMeters(h *topology.Host, id lane.ID, ceiling units.Rate, burst units.Size) {
-	static := wantedMeter{slot: Slot{Lane: id}, rate: h.Rate.Scale(countingFactor), kind: counting}
-	if ceiling < h.Rate {
-		rate, exact := meterRate(l.Plan, id, ceiling)
-		static = wantedMeter{slot: Slot{Lane: id}, rate: rate, burst: burst, kind: staticCap, exact: exact}
+	static := wantedMeter{slot: Slot{Lane: p.id}, rate: p.host.Rate.Scale(countingFactor), kind: countOnly}
+	if p.ceiling < p.host.Rate {
+		rate, exact := meterRate(l.Plan, p.id, p.ceiling)
+		static = wantedMeter{slot: Slot{Lane: p.id}, rate: rate, burst: p.service.Burst, kind: staticCap, exact: exact}
 	}
 	l.meters = append(l.meters, static)
-	if _, limited := l.Limits[id]; limited {
-		l.meters = append(l.meters, liveMeterOf(l.Plan, id))
+	if p.isLimited {
+		l.meters = append(l.meters, liveMeterOf(l.Plan, p.id))
 	}
+}
+
+// addControlMeter adds a meter for Parley's own traffic, in a lane with no service.
+func (l *layout) addControlMeter(id lane.ID, hostCapacity units.Rate) {
+	rate := lane.ControlRate(hostCapacity).Scale(controlFactor)
+	l.meters = append(l.meters, wantedMeter{slot: Slot{Lane: id}, rate: rate, burst: controlBurst, kind: countOnly})
+}
+
+// addControlFlow sends what m matches through the meter that addControlMeter has added.
+func (l *layout) addControlFlow(id lane.ID, table uint8, priority int, m openflow.Match, next openflow.Instructions, w worth) {
+	f := l.add(table, priority, m, next, w)
+	f.lane = id
+	f.slot = Slot{Lane: id}
+	f.isControl = true
 }
 
 // meterRate returns the rate of the meter that holds a lane to a limit. It is exact where no agent shapes the lane.
 func meterRate(plan Plan, id lane.ID, limit units.Rate) (rate units.Rate, exact bool) {
-	if plan.Unshaped[id.Host] || id.FromUnmanaged {
-		return limit, true
+	if hasAgent(plan, id) {
+		return limit.Scale(headroom), false
 	}
-	return limit.Scale(headroom), false
+	return limit, true
+}
+
+// ceilingOf returns the static cap of a lane.
+func ceilingOf(plan Plan, id lane.ID) units.Rate {
+	return plan.Policy.Ceiling(plan.Policy.Topology.Host(id.Host), plan.Policy.Service(id.Service), id.Direction, id.InRack)
 }
 
 // liveMeterOf returns the meter for a lane's live limit. Its flows hide the static ones, so it must also keep the static cap.
 func liveMeterOf(plan Plan, id lane.ID) wantedMeter {
-	service := plan.Policy.Service(id.Service)
-	host := plan.Policy.Topology.Host(id.Host)
-	ceiling := plan.Policy.Ceiling(host, service, id.Direction, id.InRack)
-	rate, exact := meterRate(plan, id, min(plan.Limits[id], ceiling))
-	return wantedMeter{slot: Slot{Lane: id, Live: true}, rate: rate, burst: service.Burst, kind: liveLimit, exact: exact}
+	rate, exact := meterRate(plan, id, min(plan.Limits[id], ceilingOf(plan, id)))
+	return wantedMeter{slot: Slot{Lane: id, Live: true}, rate: rate, burst: plan.Policy.Service(id.Service).Burst, kind: liveLimit, exact: exact}
 }

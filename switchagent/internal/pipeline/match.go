@@ -7,13 +7,15 @@ import (
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/topology"
 )
 
 // IP protocol numbers.
 const (
-	protocolTCP    = 6
-	protocolUDP    = 17
-	protocolICMPv6 = 58
+	protocolTCP      = 6
+	protocolUDP      = 17
+	protocolFragment = 44 // the fragment header of IPv6
+	protocolICMPv6   = 58
 )
 
 // ICMPv6 types. The router advertisement lies between the first two.
@@ -43,6 +45,14 @@ func neighborMatch(kind uint8) openflow.Match {
 // toPrefix matches the IP packets whose destination is in a prefix.
 func toPrefix(p netip.Prefix) openflow.Match {
 	return expand(make([]openflow.Match, 0, 2), policy.Match{Peer: p})[0]
+}
+
+// toHost matches the IP packets for a host.
+func toHost(h *topology.Host) (matches []openflow.Match) {
+	for _, address := range h.Addresses {
+		matches = append(matches, toPrefix(address))
+	}
+	return matches
 }
 
 // reversed turns a match for what a host sends into the match for what it receives.

@@ -35,11 +35,12 @@ func (e *entry) age(now time.Time) time.Duration { return now.Sub(time.Unix(int6
 type body struct {
 	openflow.Instructions
 	idleTimeout, hardTimeout uint16
+	reportRemoval            bool
 	own                      bool // it is Parley's
 }
 
 func bodyOf(f *openflow.Flow) body {
-	return body{f.Instructions, f.IdleTimeout, f.HardTimeout, isOwn(f)}
+	return body{f.Instructions, f.IdleTimeout, f.HardTimeout, f.ReportRemoval, isOwn(f)}
 }
 
 func isOwn(f *openflow.Flow) bool { return f.Cookie == Cookie && f.Table < Tables }

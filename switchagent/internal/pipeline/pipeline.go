@@ -1,21 +1,25 @@
 // Package pipeline decides what flows, groups and meters a switch should hold,
 // and which changes bring them there. It does no I/O.
 //
-// A packet passes up to three tables. The first meters what a host sends, the second
-// what a host in an adjacent rack receives, and the third forwards. Each lane has
-// flows that lead to a static meter, which counts it and holds its cap. A lane with a
-// live limit also has flows just above those, which lead to a live meter and time out
+// A packet is metered as what a host sends, then as what a host in an adjacent rack receives, and
+// is then forwarded. Each lane has flows that lead to a static meter, which counts it and holds its cap.
+// A lane with a live limit also has flows just above those, which lead to a live meter and time out
 // unless they are renewed.
+//
+// There are two layouts. The staged one (staged.go) takes four tables for each direction, and needs one
+// flow for each lane. The flat one (flat.go) takes one table, and repeats every rule for every host.
+// It is for switches that lack the tables or the metadata.
 //
 // A Table mirrors one switch. Load fills it with what the switch reports, and Reconcile
 // turns a plan into the layout that it needs and returns the difference. The Table takes
 // each change as done, so after a refusal it is wrong until the next Load.
 //
-// Flows and meters that are not Parley's are never touched. If they are in the way, or
-// the switch has too few meters, Reconcile does what it can and returns warnings.
+// Flows and meters that are not Parley's are never touched. If they are in the way, or the switch
+// has too little room, Reconcile keeps forwarding, does what else it can, and returns warnings.
 package pipeline
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -31,16 +35,11 @@ type Plan = orders.Plan
 // Cookie marks Parley's flows. It spells "parley".
 const Cookie = 0x7061726c6579
 
-// A packet can meet only one meter in a table, so tx and rx lanes have a table each.
-// A spine has no tx lanes, and so has its rx lanes in table 0.
-const (
-	txTable = iota
-	rxTable
-	forwardTable
-)
-
 // Tables is how many tables Parley uses at most.
-const Tables = forwardTable + 1
+const Tables = 2*tablesPerDirection + forwardingTables
+
+// LinkProbe is the Ethernet source of the frames with which a switch's neighbors test their links. They go no further.
+var LinkProbe = [6]byte{0x02, 'p', 'a', 'r', 'l', 1}
 
 // A rule takes two priorities: one for its static flows, and the next for its live ones.
 const (
@@ -58,6 +57,7 @@ const (
 	priorityUnmanaged = priorityInRack                        // starts the band of the rx lanes from unmanaged senders
 	priorityNeighbors = priorityInRack + prioritiesPerBand    // ARP and neighbor discovery
 	priorityControl   = priorityNeighbors + 1                 // Parley's own traffic
+	priorityLinkProbe = priorityControl + 1
 )
 
 const (
@@ -77,20 +77,26 @@ type Slot struct {
 // A wantedFlow is a flow whose meter and group have no ids yet.
 type wantedFlow struct {
 	openflow.Flow
-	lane  lane.ID  // zero if the flow belongs to none
-	slot  Slot     // the purpose of its meter; zero if it needs none
-	ports []uint32 // the ports of its group, if it needs one
+	worth worth
+	// lane is what the flow serves. It lacks the Host or the Service if the flow serves all of them.
+	lane      lane.ID
+	slot      Slot     // the purpose of its meter; zero if it needs none
+	ports     []uint32 // the ports of its group, if it needs one
+	isControl bool     // it is for Parley's own traffic
 }
 
 // A layout is all that a plan needs on its switch.
 type layout struct {
 	Plan
+	abilities
+	isStaged bool
+
 	flows    []wantedFlow
 	meters   []wantedMeter
 	warnings []string
 
 	controlTraffic []openflow.Match
-	// These two are scratch space for addLanes.
+	// These two are scratch space.
 	matches []openflow.Match
 	metered map[*policy.Service]bool
 }
@@ -98,69 +104,43 @@ type layout struct {
 // layoutPool lets hundreds of switches take turns with a few layouts, since a rack's switch has over a thousand flows.
 var layoutPool = sync.Pool{New: func() any { return &layout{metered: map[*policy.Service]bool{}} }}
 
-// A stage is one of the tables that meter, and where a packet goes after it.
-type stage struct {
-	table uint8
-	next  openflow.Instructions
-}
-
 // layoutOf returns the layout of a plan. The caller may put it in layoutPool afterwards.
-func layoutOf(plan Plan) *layout {
+func layoutOf(plan Plan, can abilities) *layout {
 	l := layoutPool.Get().(*layout)
 	l.Plan = plan
+	l.abilities = can
+	l.isStaged = can.allowStages(plan)
 	l.flows = l.flows[:0]
 	l.meters = l.meters[:0]
 	l.warnings = nil
 	l.controlTraffic = controlMatches(plan.ControlPort)
 
-	if plan.Routes != nil {
-		l.addForwarding()
+	if l.isStaged {
+		l.addStaged()
+	} else {
+		l.addFlat()
 	}
-	first := stage{txTable, toForwarding(plan)}
-	switch {
-	case len(plan.Receivers) == 0:
-	case plan.Switch.Rack == nil:
-		l.addReceivers(first)
-	case plan.Policy.Topology.Forwarding.Table == rxTable:
-		l.warnings = append(l.warnings, "with forwarding: table:1 it has no table in which to meter what it sends into the next rack; hand over at table 2 or later")
-	default:
-		second := stage{rxTable, first.next}
-		l.addUnmetered(second)
-		l.addReceivers(second)
-		first.next = openflow.Instructions{Goto: rxTable}
-	}
-	l.addUnmetered(first)
-	if plan.Switch.Rack != nil {
-		l.addSenders(first)
+	if rack := plan.Switch.Rack; rack == nil || len(rack.Uplinks) > 0 {
+		l.add(0, priorityLinkProbe, openflow.Match{EthSource: LinkProbe}, openflow.Instructions{}, framing)
 	}
 	return l
 }
 
-// toForwarding returns the instructions that hand a metered packet to whatever forwards it.
-func toForwarding(plan Plan) openflow.Instructions {
-	mode := plan.Policy.Topology.Forwarding
-	next := openflow.Instructions{Goto: mode.Table}
-	if mode.Normal {
-		next.Output = openflow.PortNormal
-	} else if mode.Table == 0 {
-		next.Goto = forwardTable
-	}
-	return next
-}
-
-func (l *layout) addFlow(table uint8, priority int, m openflow.Match, in openflow.Instructions, slot Slot) {
+// add appends a flow. The result is for filling in the rest, and is good until the next call.
+func (l *layout) add(table uint8, priority int, m openflow.Match, in openflow.Instructions, w worth) *wantedFlow {
 	key := openflow.FlowKey{Table: table, Priority: uint16(priority), Match: m}
-	f := openflow.Flow{FlowKey: key, Instructions: in, Cookie: Cookie}
-	if slot.Live {
-		f.HardTimeout = uint16(liveTimeout / time.Second)
-	}
-	l.flows = append(l.flows, wantedFlow{Flow: f, lane: slot.Lane, slot: slot})
+	l.flows = append(l.flows, wantedFlow{Flow: openflow.Flow{FlowKey: key, Instructions: in, Cookie: Cookie}, worth: w})
+	return &l.flows[len(l.flows)-1]
 }
 
-// addUnmetered lets through what belongs to no lane.
-func (l *layout) addUnmetered(s stage) {
-	l.addFlow(s.table, priorityNext, openflow.Match{}, s.next, Slot{})
-	for _, m := range neighborMatches() {
-		l.addFlow(s.table, priorityNeighbors, m, s.next, Slot{})
+// addCatchAll passes on what no other flow of a table takes. The switch reports
+// the removal of the one in table 0, which is how Parley hears that its flows were wiped.
+func (l *layout) addCatchAll(table uint8, next openflow.Instructions) {
+	l.add(table, priorityNext, openflow.Match{}, next, passing).ReportRemoval = table == 0
+}
+
+func (l *layout) warn(text string) {
+	if !slices.Contains(l.warnings, text) {
+		l.warnings = append(l.warnings, text)
 	}
 }

@@ -2,7 +2,6 @@ package pipeline
 
 import (
 	"maps"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -12,61 +11,12 @@ import (
 
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/internal/loop/packet"
 	"github.com/parley-sdn/parley/internal/testkit/packettest"
 	"github.com/parley-sdn/parley/internal/testkit/seeded"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/units"
 )
-
-func takes(m openflow.Match, port uint32, p packettest.Packet) bool {
-	within := func(prefix netip.Prefix, a netip.Addr) bool { return !prefix.IsValid() || prefix.Contains(a) }
-	ethType := map[bool]uint16{true: openflow.EthIPv4, false: openflow.EthIPv6}[p.Source.Is4()]
-	return (m.InPort == 0 || m.InPort == port) && (m.EthType == 0 || m.EthType == ethType) &&
-		(!m.Protocol.IsSet || m.Protocol.Value == p.Protocol) && (!m.DSCP.IsSet || m.DSCP.Value == p.DSCP) &&
-		within(m.Source, p.Source) && within(m.Destination, p.Destination) &&
-		p.SourcePort&m.SourcePort.Mask == m.SourcePort.Value && p.DestinationPort&m.DestinationPort.Mask == m.DestinationPort.Value
-}
-
-// mayDependOnACK reports whether the first rule that fits what a switch sees of a packet also asks whether it is an ACK.
-func mayDependOnACK(p packettest.Packet, rules []policy.Rule) bool {
-	first := slices.IndexFunc(rules, func(r policy.Rule) bool {
-		r.ACK = 0
-		return packet.Packet(p).Matches(r.Match)
-	})
-	return rules[first].ACK != 0
-}
-
-func TestFlowsClassifyLikeThePlainMatcher(t *testing.T) {
-	seeded.Check(t, 200, func(t *rapid.T) {
-		p := packettest.Load(t, packettest.Services(t, 2))
-		rack := p.Topology.Racks[0]
-		flows := layoutOf(Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}}).flows
-		for _, packet := range rapid.SliceOfN(packettest.Packets, 20, 20).Draw(t, "packets") {
-			for _, h := range rack.Hosts {
-				rules, packet := p.OnHost(h).Rules, packet
-				if h.Name == "b" {
-					packet.IsACK = false // with no agent, every packet counts as data
-				}
-				expected := lane.ID{Host: h.Name, Service: packet.Service(rules).Path}
-				expected.InRack = slices.ContainsFunc(rack.Prefixes(), func(p netip.Prefix) bool { return p.Contains(packet.Destination) })
-				if h.Name == "a" && (expected.InRack || mayDependOnACK(packet, rules)) {
-					expected = lane.ID{} // its agent sees to that
-				}
-				var best wantedFlow
-				for _, f := range flows {
-					if takes(f.Match, h.Port, packet) && (f.Priority > best.Priority || f.Priority == best.Priority && f.slot.Lane != expected) {
-						best = f
-					}
-				}
-				if best.slot.Lane != expected || best.Output != openflow.PortNormal {
-					t.Fatalf("%+v from %s meets %+v, want %+v", packet, h.Name, best, expected)
-				}
-			}
-		}
-	})
-}
 
 var (
 	start = time.Unix(1e9, 0)
@@ -91,7 +41,7 @@ func planWith(t *testing.T, limit units.Rate) Plan {
 
 func flowsOf(t *Table) (flows []openflow.FlowStats) {
 	for _, f := range t.flows.entries {
-		flow := openflow.Flow{FlowKey: t.flows.keyOf(&f).Key(), Instructions: f.Instructions, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout}
+		flow := openflow.Flow{FlowKey: t.flows.keyOf(&f).Key(), Instructions: f.Instructions, IdleTimeout: f.idleTimeout, HardTimeout: f.hardTimeout, ReportRemoval: f.reportRemoval}
 		if f.own {
 			flow.Cookie = Cookie
 		}
@@ -106,15 +56,19 @@ func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter)
 	for _, m := range old.meters.have {
 		meters = append(meters, m)
 	}
-	table := NewTable(old.meters.max)
+	table := NewTable(old.meters.max, nil)
+	table.abilities = old.abilities
+	table.capacity = old.capacity
 	table.Load(start, flows, meters, slices.Collect(maps.Values(old.groups)), nil)
 	return table
 }
 
-func count(c Changes) [3]int { return [3]int{len(c.Meters), len(c.Flows), len(c.Cleanup)} }
+func count(c Changes) [3]int {
+	return [3]int{len(c.Meters), len(c.Forwarding) + len(c.Flows), len(c.Room) + len(c.Cleanup)}
+}
 
 func TestOnlyWhatDiffersIsChanged(t *testing.T) {
-	table := reconnect(NewTable(1000), nil)
+	table := reconnect(NewTable(1000, nil), nil)
 	table.Reconcile(start, planWith(t, 50e6))
 	table = reconnect(table, nil)
 	const webFlows = 8 // 2 sides, 2 families, 2 protocols
@@ -141,7 +95,7 @@ func TestOthersFlowsAndMetersAreLeftAlone(t *testing.T) {
 		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Priority: priorityNext}}},
 		{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Table: 3}, Instructions: openflow.Instructions{Meter: 1000}}},
 	}
-	table := reconnect(NewTable(1000), theirs, openflow.Meter{ID: 1000, Burst: burstMark}, openflow.Meter{ID: 999, Burst: 5}, openflow.Meter{ID: 900, Burst: burstMark})
+	table := reconnect(NewTable(1000, nil), theirs, openflow.Meter{ID: 1000, Burst: burstMark}, openflow.Meter{ID: 999, Burst: 5}, openflow.Meter{ID: 900, Burst: burstMark})
 	c := table.Reconcile(start, planWith(t, 0))
 	if len(c.Cleanup) != 1 || !slices.Equal(c.Cleanup[0].Body, openflow.DeleteMeter(900).Body) {
 		t.Errorf("just the meter left behind should go: %v", c.Cleanup)
@@ -163,7 +117,7 @@ func TestScarceMetersGoToLimitsFirst(t *testing.T) {
 		{[]Slot{{lane.ID{Service: "web"}, true}}, "some services have no meter"},
 		{[]Slot{{lane.ID{Host: "h", Service: "capped"}, false}, {web, true}}, ""},
 	} {
-		table := reconnect(NewTable(uint32(meters)), nil)
+		table := reconnect(NewTable(uint32(meters), nil), nil)
 		warnings := strings.Join(table.Reconcile(start, planWith(t, 50e6)).Warnings, "\n")
 		var got []Slot
 		for id := range meters {
@@ -178,7 +132,7 @@ func TestScarceMetersGoToLimitsFirst(t *testing.T) {
 func TestTheHostsOfAServiceShareAScarceMeter(t *testing.T) {
 	p := packettest.Load(t, nil)
 	a, b := lane.ID{Host: "a", Service: "default"}, lane.ID{Host: "b", Service: "default"}
-	table := reconnect(NewTable(1), nil)
+	table := reconnect(NewTable(1, nil), nil)
 	table.Reconcile(start, Plan{Policy: p, Switch: p.Topology.Switches[0], Unshaped: map[string]bool{"a": true, "b": true}, Limits: map[lane.ID]units.Rate{a: 10e6, b: 30e6}})
 	var metered []string
 	for _, f := range table.flows.entries {
@@ -199,6 +153,7 @@ func TestOnlyAFloodedMeterHasASmallBucket(t *testing.T) {
 		rate, offered units.Rate
 		burst         uint32 // kbit
 	}{
+		{-time.Second, 90e6, 150e6, 18061}, // a new one has had no chance to slow TCP down
 		{0, 50e6, 150e6, 1061},
 		{time.Second / 2, 50e6, 0, 1061},
 		{2 * time.Second, 50e6, 150e6, 1061},
@@ -218,6 +173,7 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 	seeded.Check(t, 100, func(t *rapid.T) {
 		p := packettest.Load(t, packettest.Services(t, 2))
 		rack := p.Topology.Racks[0]
+		addNeighbor(rack)
 		plan := Plan{Policy: p, Switch: rack.Switch, Unshaped: map[string]bool{"b": true}, Limits: map[lane.ID]units.Rate{}, Receivers: rack.Hosts, UnmanagedSenders: rack.Prefixes()}
 		for _, s := range p.Services {
 			for _, id := range lane.Of(s.Path) {
@@ -227,7 +183,8 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 				}
 			}
 		}
-		first, second := NewTable(1<<20), NewTable(1<<20)
+		features := rapid.SampledFrom([][]openflow.TableFeatures{nil, roomFor(1e6)}).Draw(t, "features")
+		first, second := NewTable(1<<20, features), NewTable(1<<20, features)
 		first.Load(start, nil, nil, nil, nil)
 		first.Reconcile(start, plan)
 		flows := flowsOf(first)
@@ -245,7 +202,7 @@ func TestLearningFindsEachMetersPurpose(t *testing.T) {
 }
 
 func TestAnUnchangedPlanAsksToRenewItsFlowsInTime(t *testing.T) {
-	table, plan := reconnect(NewTable(1000), nil), planWith(t, 50e6)
+	table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, 50e6)
 	table.Reconcile(start, plan)
 	again := table.Reconcile(start.Add(time.Second), plan).Again
 	if age := again.Sub(start); age <= 0 || age >= liveTimeout || len(table.Reconcile(again, plan).Flows) == 0 {

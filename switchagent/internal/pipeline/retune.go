@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/units"
 )
 
 // A baseline is the last plan that was reconciled in full. Most plans differ from it only in the
@@ -38,7 +37,6 @@ func (b baseline) hasFlowsOf(now time.Time, plan Plan) bool {
 	if now.Sub(b.at) >= renewAfter {
 		return false
 	}
-	anyRates := func(_, _ units.Rate) bool { return true }
 	return b.Policy == plan.Policy &&
 		b.Routes == plan.Routes &&
 		b.ControlPort == plan.ControlPort &&
@@ -47,7 +45,24 @@ func (b baseline) hasFlowsOf(now time.Time, plan Plan) bool {
 		slices.Equal(b.UnmanagedSenders, plan.UnmanagedSenders) &&
 		slices.Equal(b.Flooded, plan.Flooded) &&
 		slices.Equal(b.ManagedSenders, plan.ManagedSenders) &&
-		maps.EqualFunc(b.Limits, plan.Limits, anyRates)
+		b.limitsLanesOf(plan)
+}
+
+// limitsLanesOf reports whether a plan with the same policy needs live meters for the same lanes.
+func (b baseline) limitsLanesOf(plan Plan) bool {
+	for id, limit := range plan.Limits {
+		before, wasLimited := b.Limits[id]
+		if !wasLimited {
+			return false
+		}
+		if limit == before || plan.Policy.Service(id.Service) == nil || plan.Policy.Topology.Host(id.Host) == nil {
+			continue
+		}
+		if ceiling := ceilingOf(plan, id); (limit < ceiling) != (before < ceiling) {
+			return false
+		}
+	}
+	return len(b.Limits) == len(plan.Limits)
 }
 
 // retune is Reconcile for a plan with the baseline's flows. It changes only the live meters.

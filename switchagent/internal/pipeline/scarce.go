@@ -13,7 +13,9 @@ func (l *layout) fitMeters(room int) (cut bool) {
 	if len(l.meters) <= room {
 		return false
 	}
-	l.meters = slices.DeleteFunc(l.meters, func(m wantedMeter) bool { return m.kind == counting })
+	l.meters = slices.DeleteFunc(l.meters, func(m wantedMeter) bool { return m.kind == countOnly })
+	// With no meter, these would let anyone bypass the limits.
+	l.flows = slices.DeleteFunc(l.flows, func(f wantedFlow) bool { return f.isControl })
 	switch {
 	case room <= 0:
 		l.warnings = append(l.warnings, "it is count-only: it has no meters, so it holds no host to its share")

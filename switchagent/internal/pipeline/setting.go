@@ -11,8 +11,11 @@ import (
 const (
 	// burstTime sizes a meter's bucket. It is the least that lets one TCP flow come near the meter's rate.
 	burstTime = 200 * time.Millisecond
-	// minBurst lets even the slowest meter pass about a dozen full frames in a row.
-	minBurst = 20 * units.KB
+	// minBurst lets even the slowest meter pass two of the largest frames in a row, which TCP needs to keep going.
+	minBurst = 2 * largestFrame
+	// largestFrame is what a meter may be charged at once, with room for the mark. The kernel datapath of
+	// Open vSwitch charges a GSO packet of 64 kB as a whole, and a bucket that is smaller never passes one.
+	largestFrame = 76 * units.KB
 
 	// tolerance is the change of rate that a live meter ignores, since each change refills its bucket.
 	tolerance = 0.03
@@ -45,7 +48,7 @@ type meterKind uint8
 const (
 	liveLimit meterKind = iota
 	staticCap
-	counting // a meter's counters are always current, while a flow's move only about twice a second
+	countOnly // a meter's counters are always current, while a flow's move only about twice a second
 )
 
 // A setting is what a live meter was last set to, and for which rate.
@@ -60,11 +63,11 @@ type setting struct {
 // A change refills the bucket, and a flood takes all of that at once: a fifth more
 // than its rate if that happens every second. So a flooded meter that has to change gets a small bucket.
 func (w wantedMeter) next(now time.Time, have openflow.Meter, last setting, offered units.Rate) setting {
-	full := setting{Meter: w.encode(have.ID, burstTime), rate: w.rate}
+	full := setting{Meter: w.encode(have.ID, burstTime, minBurst), rate: w.rate}
 	if !w.slot.Live {
 		return full
 	}
-	small := setting{Meter: w.encode(have.ID, floodBurstTime), rate: w.rate, recheck: now.Add(recheckAfter)}
+	small := setting{Meter: w.encode(have.ID, floodBurstTime, largestFrame), rate: w.rate, recheck: now.Add(recheckAfter)}
 	if last.Meter != have { // an earlier connection may have set the meter well enough
 		if nearMeter(have, full.Meter) {
 			last = setting{Meter: have, rate: w.rate}
@@ -74,7 +77,9 @@ func (w wantedMeter) next(now time.Time, have openflow.Meter, last setting, offe
 	}
 	rateIsRight := last.Meter == have && near(float64(last.rate), float64(w.rate))
 	recheckDue := !last.recheck.IsZero() && !now.Before(last.recheck)
-	flooded := w.exact && offered > w.rate.Scale(floodFactor)
+	// What a new meter's lane was offered shows no flood: TCP had no reason to hold back.
+	isNew := have.Rate == 0
+	flooded := w.exact && !isNew && offered > w.rate.Scale(floodFactor)
 	switch {
 	case rateIsRight && !recheckDue:
 		return last
@@ -88,11 +93,11 @@ func (w wantedMeter) next(now time.Time, have openflow.Meter, last setting, offe
 }
 
 // encode returns the meter in OpenFlow's units, with a marked bucket that holds about the given time at its rate.
-func (w wantedMeter) encode(id uint32, bucket time.Duration) openflow.Meter {
+func (w wantedMeter) encode(id uint32, bucket time.Duration, least units.Size) openflow.Meter {
 	const bytesPerKbit = 1000 / 8
 	const most = math.MaxUint32 - markModulus // leaves room for the mark
 	rateKbps := min(max(w.rate/units.Kbit, 1), most)
-	burst := max(w.rate.Over(bucket), w.burst, minBurst)
+	burst := max(w.rate.Over(bucket), w.burst, least)
 	burstKbit := min(burst/bytesPerKbit, most)
 	marked := burstKbit - burstKbit%markModulus + burstMark
 	return openflow.Meter{ID: id, Rate: uint32(rateKbps), Burst: uint32(marked)}

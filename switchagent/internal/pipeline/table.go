@@ -16,25 +16,35 @@ type Table struct {
 	groups   groups
 	baseline baseline
 
+	abilities abilities
+	capacity  [Tables]int // the most flows in each table
+	wasFull   bool        // a flow has been refused for lack of room since the last Load
+
 	lanes  []lane.ID // the lanes that flows count, by entry.lane; the first is zero
 	pass   uint32    // counts the passes over the flows, to find the entries that one has not met
 	loaded bool
 	// countedByFlows is CountsByFlows at the last Load. If it was false, the entries' byte counts are too old to measure from.
 	countedByFlows bool
 
-	// CountsByFlows is true if some lane has no meter of its own, so that flows must do the counting.
+	// MetersCannotCount must be set once the switch has shown that its meters have no byte counters.
+	MetersCannotCount bool
+	// IsCramped is true if the last plan had more flows than there was room for.
+	IsCramped bool
+	// CountsByFlows is true if some lane has no meter of its own that counts, so that flows must do the counting.
 	CountsByFlows bool
 	// Offered tells what has lately come to a lane's meters, dropped or not.
 	Offered func(lane.ID) units.Rate
 }
 
-// NewTable returns the mirror of a switch that can hold so many meters. Load must come next.
-func NewTable(maxMeters uint32) *Table {
-	return &Table{
+// NewTable returns the mirror of a switch that can hold so many meters, and says this of its tables. Load must come next.
+func NewTable(maxMeters uint32, features []openflow.TableFeatures) *Table {
+	t := &Table{
 		flows:   mirror{index: map[uint32]int32{}},
 		meters:  meters{max: maxMeters, own: map[uint32]Slot{}, settings: map[uint32]setting{}},
 		Offered: func(lane.ID) units.Rate { return 0 },
 	}
+	t.SetFeatures(features)
+	return t
 }
 
 // Load replaces the mirror with what the switch reports. The first call needs
@@ -46,6 +56,7 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 	t.meters.load(configured)
 	if !t.loaded {
 		t.meters.claim(flows)
+		t.avoidOthersTables(flows)
 	}
 	t.loaded = true
 	t.countedByFlows = t.CountsByFlows
@@ -54,7 +65,7 @@ func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []ope
 
 // InUse returns table 0, and the others in which Parley has flows.
 func (t *Table) InUse() []uint8 {
-	tables := []uint8{txTable}
+	tables := []uint8{0}
 	for _, e := range t.flows.entries {
 		if table := t.flows.keyOf(&e).Table(); e.own && !slices.Contains(tables, table) {
 			tables = append(tables, table)
@@ -71,7 +82,12 @@ func (t *Table) Slot(meter uint32) (Slot, bool) {
 
 // Changes are batches of messages. Each must be done before the next is sent.
 type Changes struct {
-	Meters, Groups, Flows, Cleanup []openflow.Message
+	Meters, Groups []openflow.Message
+	// Room deletes the old flows of the tables that cannot hold them beside the new ones.
+	Room []openflow.Message
+	// Forwarding is the flows without which packets are lost or flooded, and Flows the others.
+	Forwarding, Flows []openflow.Message
+	Cleanup           []openflow.Message
 	// Again is when to reconcile the same plan again, to renew flows or to enlarge a bucket. It is zero if there is no need.
 	Again time.Time
 	// Warnings tell what the switch will still not do as planned.
@@ -89,14 +105,16 @@ func (c *Changes) againBy(at time.Time) {
 }
 
 // Reconcile returns what brings the switch to the plan, and takes it as done.
-// New flows go in before old ones come out, so that every packet finds one.
+// New flows go in before old ones come out, where there is room for both, so that every packet finds one.
 func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	if t.baseline.hasFlowsOf(now, plan) {
 		return t.retune(now, plan)
 	}
-	l := layoutOf(plan)
+	l := layoutOf(plan, t.abilities)
 	defer layoutPool.Put(l)
-	t.CountsByFlows = l.fitMeters(t.meters.room())
+	t.IsCramped = l.fitFlows(t.roomInTables())
+	lacksMeters := l.fitMeters(t.meters.room())
+	t.CountsByFlows = lacksMeters || t.MetersCannotCount
 	t.meters.adopt(l.flows, t.flows.find)
 	meterIDs := t.meters.reconcile(now, l.meters, t.Offered, &c)
 	t.groups.reconcile(l.flows, &c)

@@ -31,12 +31,12 @@ func TestTheRateAndBurstOfEachKindOfMeter(t *testing.T) {
 	}{
 		{"an exact limit", false, 50e6, live, 50_000, 10_061},
 		{"a limit behind an agent", true, 50e6, live, 55_000, 11_061},
-		{"an exact cap", false, 0, capped, 5000, 1061},
-		{"a cap behind an agent", true, 0, capped, 5500, 1161},
+		{"an exact cap", false, 0, capped, 5000, 1261},
+		{"a cap behind an agent", true, 0, capped, 5500, 1261},
 		{"a lane that is only counted", true, 0, Slot{Lane: web}, 4_000_000, 800_061},
 		{"Parley's own traffic", true, 0, Slot{Lane: lane.ID{Host: "h"}}, 36_000, 8061},
 	} {
-		table, plan := reconnect(NewTable(1000), nil), planWith(t, c.limit)
+		table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, c.limit)
 		plan.Unshaped["h"] = !c.hasAgent
 		table.Reconcile(start, plan)
 		if got := meterFor(table, c.slot); got.Rate != c.rate || got.Burst != c.burst {
@@ -46,16 +46,35 @@ func TestTheRateAndBurstOfEachKindOfMeter(t *testing.T) {
 }
 
 func TestASlowMeterStillPassesABurst(t *testing.T) {
-	// The bucket holds 20 kB, or 160 kbit, which a burst of 200 ms reaches only at 800 kbit/s.
-	for rate, burst := range map[units.Rate]uint32{64e3: 161, 900e3: 161, 1e6: 261} {
+	// The bucket holds two GSO packets, which a burst of 200 ms reaches only at 6 Mbit/s.
+	for rate, burst := range map[units.Rate]uint32{64e3: 1261, 6e6: 1261, 7e6: 1461} {
 		if got := (wantedMeter{rate: rate}).next(start, openflow.Meter{}, setting{}, 0); got.Burst != burst {
 			t.Errorf("%v has %+v, want a burst of %d", rate, got.Meter, burst)
 		}
 	}
 }
 
+func TestEvenASmallBucketPassesAGSOPacket(t *testing.T) {
+	w := wantedMeter{slot: Slot{Live: true}, rate: 1e6, exact: true}
+	if got := w.next(start, openflow.Meter{Rate: 5000}, setting{}, 9e6); got.Burst != 661 {
+		t.Errorf("the meter is %+v", got.Meter)
+	}
+}
+
+func TestALimitAtTheCapNeedsNoLiveMeter(t *testing.T) {
+	table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, 0)
+	capped := lane.ID{Host: "h", Service: "capped"}
+	for _, limit := range []units.Rate{5e6, 4e6, 5e6} {
+		plan.Limits = map[lane.ID]units.Rate{capped: limit}
+		table.Reconcile(start, plan)
+		if got := meterFor(table, Slot{capped, true}); (got.Rate != 0) != (limit < 5e6) {
+			t.Errorf("with a limit of %v, the live meter is %+v", limit, got)
+		}
+	}
+}
+
 func TestASlowHostsControlMeterHoldsAMegabyte(t *testing.T) {
-	table, plan := reconnect(NewTable(1000), nil), planWith(t, 0)
+	table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, 0)
 	plan.Switch.Rack.Hosts[0].Rate = 10e6
 	table.Reconcile(start, plan)
 	if got := meterFor(table, Slot{Lane: lane.ID{Host: "h"}}); got.Rate != 2000 || got.Burst != 8061 {
@@ -65,7 +84,7 @@ func TestASlowHostsControlMeterHoldsAMegabyte(t *testing.T) {
 
 func TestALiveMeterIgnoresChangesUnderThreePercent(t *testing.T) {
 	for limit, changes := range map[units.Rate]int{96.5e6: 1, 97.5e6: 0, 102.5e6: 0, 103.5e6: 1} {
-		table := reconnect(NewTable(1000), nil)
+		table := reconnect(NewTable(1000, nil), nil)
 		table.Reconcile(start, planWith(t, 100e6))
 		if got := len(table.Reconcile(start, planWith(t, limit)).Meters); got != changes {
 			t.Errorf("from 100Mbit to %v: %d changes, want %d", limit, got, changes)
@@ -80,14 +99,15 @@ func TestAFloodStartsSevenPercentAboveAnExactLimit(t *testing.T) {
 		burst   uint32
 	}{{true, 106e6, 20_061}, {true, 108e6, 2061}, {false, 300e6, 20_061}} {
 		w := wantedMeter{slot: Slot{Live: true}, rate: 100e6, exact: c.exact}
-		if got := w.next(start, openflow.Meter{}, setting{}, c.offered); got.Burst != c.burst {
+		if got := w.next(start, openflow.Meter{Rate: 1}, setting{}, c.offered); got.Burst != c.burst {
 			t.Errorf("%+v gives %+v", c, got.Meter)
 		}
 	}
 }
 
 func TestASmallBucketLastsASecond(t *testing.T) {
-	table, plan := reconnect(NewTable(1000), nil), planWith(t, 100e6)
+	table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, 100e6)
+	table.Reconcile(start, planWith(t, 200e6))
 	offered := units.Rate(300e6)
 	table.Offered = func(lane.ID) units.Rate { return offered }
 	if again := table.Reconcile(start, plan).Again.Sub(start); again != time.Second {
@@ -102,7 +122,7 @@ func TestASmallBucketLastsASecond(t *testing.T) {
 }
 
 func TestLiveFlowsLastAMinuteAndAreRenewedAfterTwentySeconds(t *testing.T) {
-	table, plan := reconnect(NewTable(1000), nil), planWith(t, 50e6)
+	table, plan := reconnect(NewTable(1000, nil), nil), planWith(t, 50e6)
 	table.Reconcile(start, plan)
 	for _, f := range flowsOf(table) {
 		want := uint16(0)

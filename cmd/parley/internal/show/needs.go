@@ -1,0 +1,38 @@
+package show
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/parley-sdn/parley/internal/loop/orders"
+)
+
+// Needs prints what each switch must hold. Switches that need the same have one row.
+func Needs(w io.Writer, switches []orders.Needs) {
+	if len(switches) == 0 {
+		return
+	}
+	var kinds []orders.Needs // with no name
+	names := map[orders.Needs][]string{}
+	for _, needs := range switches {
+		name := needs.Switch
+		needs.Switch = ""
+		if names[needs] == nil {
+			kinds = append(kinds, needs)
+		}
+		names[needs] = append(names[needs], name)
+	}
+	rows := [][]string{{"SWITCH", "WITH AGENTS", "WITH A RACK THAT HAS NONE"}}
+	for _, needs := range kinds {
+		name := names[needs][0]
+		if others := len(names[needs]) - 1; others > 0 {
+			name += fmt.Sprintf(" and %d more", others)
+		}
+		rows = append(rows, []string{name, switchSize(needs.WithAgents), switchSize(needs.RackWithoutAgents)})
+	}
+	table(w, rows)
+}
+
+func switchSize(s orders.Size) string {
+	return Count(s.Flows, "flow", "flows") + ", " + Count(s.Meters, "meter", "meters")
+}

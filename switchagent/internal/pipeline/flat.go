@@ -1,0 +1,175 @@
+package pipeline
+
+import (
+	"slices"
+
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
+	"github.com/parley-sdn/parley/topology"
+)
+
+// The tables of the flat layout. A packet can meet only one meter in a table, so tx and
+// rx lanes have a table each. A spine has no tx lanes, and so has its rx lanes in table 0.
+const (
+	flatTXTable = iota
+	flatRXTable
+	flatForwardTable
+	flatTables
+)
+
+// A flatTable is one of the tables that meter, and where a packet goes after it.
+type flatTable struct {
+	id   uint8
+	next openflow.Instructions
+}
+
+// addFlat adds the layout in which one flow tells a packet's host, peer and service.
+func (l *layout) addFlat() {
+	first := flatTable{flatTXTable, l.addForwarding(flatForwardTable)}
+	switch {
+	case len(l.Receivers) == 0:
+	case l.Switch.Rack == nil:
+		l.addFlatReceivers(first)
+	case l.Policy.Topology.Forwarding.Table == flatRXTable:
+		l.warn("with forwarding: table:1 it has no table in which to meter what it sends into the next rack; hand over at table 2 or later")
+	default:
+		second := flatTable{flatRXTable, first.next}
+		l.addUnmetered(second.id, second.next)
+		l.addFlatReceivers(second)
+		first.next = openflow.Instructions{Goto: flatRXTable}
+	}
+	l.addUnmetered(first.id, first.next)
+	if l.Switch.Rack != nil {
+		l.addFlatSenders(first)
+	}
+}
+
+// addUnmetered lets through what belongs to no lane.
+func (l *layout) addUnmetered(table uint8, next openflow.Instructions) {
+	l.addCatchAll(table, next)
+	for _, m := range neighborMatches() {
+		l.add(table, priorityNeighbors, m, next, framing)
+	}
+}
+
+// addFlatSenders meters what each host of the switch's rack sends, at its port.
+// Traffic within the rack is metered only for a host that has no agent to shape it.
+func (l *layout) addFlatSenders(t flatTable) {
+	anywhere := []policy.Match{{}}
+	var inRack []policy.Match
+	for _, prefix := range l.Switch.Rack.Prefixes() {
+		inRack = append(inRack, policy.Match{Peer: prefix})
+		l.add(t.id, priorityBypass, toPrefix(prefix), t.next, framing)
+	}
+	for _, h := range l.Switch.Rack.Hosts {
+		fromPort := func(m openflow.Match) openflow.Match {
+			m.InPort = h.Port
+			return m
+		}
+		first := len(l.flows)
+		l.addFlatControl(t, h, policy.TX, []openflow.Match{{InPort: h.Port}})
+		l.addFlatLanes(t, priorityCrossRack, h, lane.ID{}, anywhere, fromPort)
+		if l.Unshaped[h.Name] {
+			l.addFlatLanes(t, priorityInRack, h, lane.ID{InRack: true}, inRack, fromPort)
+		}
+		bundle(l.flows[first:], h)
+	}
+}
+
+// addFlatReceivers meters what goes on to hosts in adjacent racks, before the link that it could fill.
+func (l *layout) addFlatReceivers(t flatTable) {
+	for _, h := range l.Receivers {
+		// The lane of all senders, and that of some who are told apart from them.
+		usual := lane.ID{Direction: policy.RX}
+		apart, senders := lane.ID{Direction: policy.RX, FromUnmanaged: true}, l.UnmanagedSenders
+		if slices.Contains(l.Flooded, h.Name) {
+			usual, apart = apart, usual
+			senders = l.ManagedSenders
+		}
+		var all, fromSenders []policy.Match
+		for _, address := range h.Addresses {
+			all = append(all, policy.Match{Address: address})
+			for _, sender := range senders {
+				fromSenders = append(fromSenders, policy.Match{Address: address, Peer: sender})
+			}
+		}
+		first := len(l.flows)
+		l.addFlatControl(t, h, policy.RX, toHost(h))
+		l.addFlatLanes(t, priorityCrossRack, h, usual, all, reversed)
+		l.addFlatLanes(t, priorityUnmanaged, h, apart, fromSenders, reversed)
+		bundle(l.flows[first:], h)
+	}
+}
+
+// bundle gives all flows of a host the worth of its best one. They are of use only together:
+// without the flows of one rule, its packets would be charged to the service of a later one.
+func bundle(flows []wantedFlow, h *topology.Host) {
+	best := bestWorth(flows)
+	for i := range flows {
+		flows[i].worth = best
+		flows[i].lane.Host = h.Name
+	}
+}
+
+// addFlatControl gives Parley's own traffic a meter. places narrow that traffic to the host's port or to its addresses.
+func (l *layout) addFlatControl(t flatTable, h *topology.Host, direction policy.Direction, places []openflow.Match) {
+	if l.Policy.Topology.ObserveOnly || len(places) == 0 {
+		return
+	}
+	id := lane.ID{Host: h.Name, Direction: direction}
+	l.addControlMeter(id, h.Capacity())
+	for _, place := range places {
+		for _, m := range l.controlTraffic {
+			m.InPort = place.InPort
+			m.Destination = place.Destination
+			if place.EthType == 0 || place.EthType == m.EthType {
+				l.addControlFlow(id, t.id, priorityControl, m, t.next, checking)
+			}
+		}
+	}
+}
+
+// addFlatLanes adds the flows and meters for the part of a host's traffic that lies in region.
+// Their lanes are id with the host and each service filled in. Rules describe a packet as
+// the host sends it, and place turns such a match into the one that the switch needs.
+//
+// The host's last rule gets the given priority, and earlier rules get higher ones.
+// slotAt must be able to tell the service from the priority.
+func (l *layout) addFlatLanes(t flatTable, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
+	rules := l.Policy.OnHost(h).Rules
+	id.Host = h.Name
+	withAgent := hasAgent(l.Plan, id)
+	clear(l.metered)
+	for i, rule := range slices.Backward(rules) {
+		if needsHigherPriority(rules, i) {
+			priority += prioritiesPerRule
+		}
+		how := l.treatmentOf(rule, withAgent)
+		if how == ignore {
+			continue
+		}
+		planned := l.planLane(h, rule.Service, id)
+		for _, m := range l.matchesOf(rule, withAgent, region) {
+			if how == pass {
+				l.add(t.id, priority, place(m), t.next, checking)
+				continue
+			}
+			l.addLaneFlows(planned, t.id, priority, place(m), t.next)
+			if !l.metered[rule.Service] {
+				l.metered[rule.Service] = true
+				l.addLaneMeters(planned)
+			}
+		}
+	}
+	if withAgent {
+		for _, m := range fragmentMatches(rules, region) {
+			l.add(t.id, priority+prioritiesPerRule, place(m), t.next, checking)
+		}
+	}
+}
+
+// needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority, if their flows act alike.
+func needsHigherPriority(rules []policy.Rule, i int) bool {
+	return i+1 < len(rules) && (rules[i].Service != rules[i+1].Service || rules[i].ACK != rules[i+1].ACK)
+}
