@@ -1,6 +1,6 @@
 # Each target installs the Debian packages that it lacks, and says which.
 LAB_PACKAGES := openvswitch-switch iproute2 ethtool iputils-ping iperf3
-TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd strace procps nftables
+TEST_PACKAGES := chromium fonts-dejavu-core curl etcd-client git systemd strace procps nftables python3-os-ken
 GENERATE_PACKAGES := clang llvm libbpf-dev linux-libc-dev protobuf-compiler
 GUEST_PACKAGES := qemu-system-x86 qemu-system-arm mmdebstrap e2fsprogs cpio kmod xz-utils
 LINT_PACKAGES := flake8 mypy

@@ -19,6 +19,8 @@ import (
 	"github.com/parley-sdn/parley/internal/experiment/demo"
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
+	"github.com/parley-sdn/parley/lab"
+	"github.com/parley-sdn/parley/units"
 )
 
 func TestGuestAKernelThatLacksAModule(t *testing.T) {
@@ -94,6 +96,24 @@ END`)
 	if !containsAll(out, "system@ovs-system", "tor1-eth51", "h12   batch") {
 		t.Error(out)
 	}
+}
+
+// With offloads on, the kernel datapath charges a meter for up to 64 kB at once.
+func TestGuestOneTCPFlowFillsAMeterOfTheKernelDatapath(t *testing.T) {
+	rates := []units.Rate{mbit, 4 * mbit}
+	list, flows := meteredFlows(rates...)
+	r := up(t, uplink, list, "h11", "h12", "h21")
+	labtest.Run(t, "modprobe", "openvswitch")
+	r.run(lab.Switches, "ovs-vsctl set bridge tor1 datapath_type=system -- set bridge tor2 datapath_type=system")
+	r.run("h11", "ethtool -K eth0 tx on sg on tso on gso on; ping -c 1 -w 60 10.0.2.1")
+	if shown := r.run(lab.Switches, "ovs-dpctl show"); !strings.Contains(shown, "tor1+1") {
+		t.Fatal(shown)
+	}
+	var probes []*traffic.Probe
+	for _, f := range flows {
+		probes = append(probes, r.send(f))
+	}
+	expectMetersFilled(t, rates, probes)
 }
 
 func TestGuestDemo(t *testing.T) {
