@@ -132,7 +132,9 @@ func (l *loop) bumpEpoch(ctx context.Context) {
 		if l.bumpingEpoch.CompareAndSwap(false, true) {
 			l.peers.running.Go(func() {
 				defer l.bumpingEpoch.Store(false)
-				_ = l.config.Store.Outrank(ctx, generation) // the next round tries again
+				if err := l.config.Store.Outrank(ctx, generation); err != nil && ctx.Err() == nil {
+					l.config.Log.Warn("cannot get a later epoch from etcd; the next round tries again", "error", err)
+				}
 			})
 		}
 	}
@@ -145,6 +147,11 @@ func (l *loop) logChanges(next store.State) {
 		log.Warn("cannot read the documents; any that are in force stay", "error", next.Outage)
 	} else if l.state.Outage != nil && next.Outage == nil {
 		log.Info("etcd is back")
+	}
+	if isNew(l.state.Trouble, next.Trouble) {
+		log.Error("etcd can be read, but refuses other requests", "error", next.Trouble)
+	} else if l.state.Trouble != nil && next.Trouble == nil && next.Outage == nil {
+		log.Info("etcd takes all requests again")
 	}
 	if isNew(l.state.Rejected, next.Rejected) {
 		log.Error("bad documents in etcd; the last good set stays in force", "error", next.Rejected)

@@ -2,12 +2,15 @@ package controller
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/report/insight"
+	"github.com/parley-sdn/parley/internal/report/warning"
+	"github.com/parley-sdn/parley/store"
 )
 
 // Site returns the last round of every rack, whichever controller has it, or the error of Ready.
@@ -46,6 +49,21 @@ func (c *Controller) Status() api.Status {
 	// "critical" sorts before "notice".
 	slices.SortStableFunc(whole.Warnings, func(a, b api.Warning) int { return cmp.Compare(a.Severity, b.Severity) })
 	return whole
+}
+
+// etcdWarnings says what is wrong between this controller and etcd.
+func (v *view) etcdWarnings() []api.Warning {
+	err := cmp.Or(v.state.Outage, v.state.Trouble)
+	kind := warning.EtcdTrouble
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, store.ErrFull):
+		kind = warning.EtcdFull
+	case v.state.Outage != nil:
+		kind = warning.NoEtcd
+	}
+	return []api.Warning{kind.About("controller "+v.self, err.Error())}
 }
 
 // withoutRepeats keeps the first of equal warnings. Several controllers may report the same thing, such as a link that is down.

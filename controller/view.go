@@ -42,7 +42,7 @@ func (v *view) ready() error {
 	if v.site != nil {
 		return nil
 	}
-	return cmp.Or(v.state.Outage, v.state.Rejected, errors.New("the documents are not read yet"))
+	return cmp.Or(v.state.Outage, v.state.Trouble, v.state.Rejected, errors.New("the documents are not read yet"))
 }
 
 // Await waits up to a second for the documents of a revision to come into force, so that a writer reads what it wrote.
@@ -69,9 +69,7 @@ func (v *view) status() api.Status {
 		Warnings:    []api.Warning{},
 	}
 	warn := func(more ...api.Warning) { status.Warnings = append(status.Warnings, more...) }
-	if err := v.state.Outage; err != nil {
-		warn(warning.NoEtcd.About("controller "+v.self, err.Error()))
-	}
+	warn(v.etcdWarnings()...)
 	if err := v.state.Rejected; err != nil {
 		warn(warning.BadDocument.About("etcd", err.Error()))
 	}

@@ -6,8 +6,6 @@ import (
 	"maps"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/policy"
 )
@@ -50,7 +48,7 @@ type Result struct {
 	Rejected error
 }
 
-// Apply admits and stores a change in one transaction, so that concurrent
+// Apply admits and stores a change as one step, so that concurrent
 // changes cannot overbook. A refusal is a document.Problems, or the error of Check.
 func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 	const lockTimeout = 2 * timeout // long enough for one earlier writer to read and to commit
@@ -63,7 +61,7 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 		return Result{}, ctx.Err()
 	}
 	for { // until no other writer comes between the read and the write
-		snap, err := s.read(ctx)
+		snap, err := s.load(ctx)
 		if err != nil {
 			return Result{}, err
 		}
@@ -71,27 +69,21 @@ func (s *Store) Apply(ctx context.Context, c Change) (Result, error) {
 		if err != nil {
 			return Result{}, err
 		}
-		ops := snap.operations(c)
-		changesNothing := len(ops) == 0 && maps.Equal(admitted, snap.admitted)
+		u := snap.update(time.Now(), c, admitted)
+		changesNothing := len(u.documents) == 0 && maps.Equal(admitted, snap.admitted)
 		if c.DryRun || changesNothing {
 			return result, nil
 		}
-		result.Revision, result.Number, err = s.write(ctx, snap, admitted, Record{Cause: c.cause, Author: c.Author}, ops...)
-		if err != nil || result.Revision != 0 {
+		result.Revision, err = s.write(ctx, snap, u)
+		if err != nil {
 			return result, err
 		}
-	}
-}
-
-// operations returns the writes to the documents' own keys. It leaves out texts that are already stored.
-func (snap *snapshot) operations(c Change) (ops []clientv3.Op) {
-	for _, id := range c.Delete {
-		ops = append(ops, clientv3.OpDelete(documentKey(id)))
-	}
-	for _, doc := range c.Put {
-		if snap.stored[doc.ID] != doc.Text {
-			ops = append(ops, clientv3.OpPut(documentKey(doc.ID), doc.Text))
+		if result.Revision == 0 {
+			continue
 		}
+		if last := newest(u.next.history); !last.isSame(newest(snap.history)) {
+			result.Number = last.Number
+		}
+		return result, nil
 	}
-	return ops
 }

@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
-
-	"go.etcd.io/etcd/api/v3/etcdserverpb"
-	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/parley-sdn/parley/document"
 )
@@ -28,7 +26,7 @@ const (
 	Applied    Cause = "apply"
 	RolledBack Cause = "rollback"
 	Expired    Cause = "expiry"
-	Recovered  Cause = "recovery" // etcd had lost everything, and a controller still had the documents
+	Recovered  Cause = "recovery" // etcd had lost documents that a controller still held
 	Direct     Cause = "etcd"     // a write that did not go through Parley
 )
 
@@ -54,68 +52,73 @@ type storedRecord struct {
 	Record
 	// Bytes counts the texts that this record and all before it have replaced.
 	Bytes int64 `json:"bytes"`
+	// Stamp is that of the change. It is 0 in the records of a release that keeps no stamps.
+	Stamp int64 `json:"stamp,omitempty"`
+
+	encoded string            // the JSON itself
+	past    map[string]string // the texts that it replaced, by their keys; nil if they are not at hand
+}
+
+func (r storedRecord) isSame(other storedRecord) bool {
+	return r.Number == other.Number && r.encoded == other.encoded
+}
+
+// newest returns the last record of a history, or a zero one.
+func newest(history []storedRecord) storedRecord {
+	if len(history) == 0 {
+		return storedRecord{}
+	}
+	return history[len(history)-1]
+}
+
+func byNumber(history []storedRecord) map[int64]storedRecord {
+	found := make(map[int64]storedRecord, len(history))
+	for _, r := range history {
+		found[r.Number] = r
+	}
+	return found
 }
 
 // Numbers in keys are padded with zeros, so that etcd's order of keys is the order of the records.
 func recordKey(number int64) string  { return fmt.Sprintf("%s%012d", historyPrefix, number) }
 func pastFolder(number int64) string { return fmt.Sprintf("%s%012d/", pastPrefix, number) }
 
-// records decodes the answer to a read of the history. A damaged record keeps its place in the
+func pastKey(number int64, id document.ID) string { return pastFolder(number) + id.String() }
+
+// records decodes the history, the oldest record first. A damaged record keeps its place in the
 // list: it has the Number from its key, and a Version of 0.
-func records(reply *etcdserverpb.ResponseOp) (list []storedRecord) {
-	for _, kv := range reply.GetResponseRange().GetKvs() {
+func (k keyspace) records() (list []storedRecord) {
+	for _, kv := range k.under(historyPrefix) {
 		var r storedRecord
 		if json.Unmarshal(kv.Value, &r) != nil || r.Version != formatVersion {
 			r = storedRecord{}
 		}
 		r.Number, _ = strconv.ParseInt(strings.TrimPrefix(string(kv.Key), historyPrefix), 10, 64)
+		r.encoded = string(kv.Value)
 		list = append(list, r)
 	}
 	return list
 }
 
-// record prepares the history's entry for putting next in force. It returns the texts that next
-// replaces, by the keys to keep them under, and the operations that add the record.
-// There are no operations if next is already in force.
-func (snap *snapshot) record(r Record, next set) (past map[string]string, ops []clientv3.Op) {
-	before := snap.admitted
-	if snap.damage != nil {
-		before = snap.stored
-	}
-	r.Number = snap.newest.Number + 1
-	r.Time = time.Now().UTC()
+// extend returns a history with a record of some edits added, and without the old records for which that leaves no room.
+func extend(history []storedRecord, r Record, stamp int64, edits []Edit) []storedRecord {
+	last := newest(history)
+	r.Number = last.Number + 1
+	r.Time = r.Time.UTC()
 	r.Cause = cmp.Or(r.Cause, Applied)
-	past = map[string]string{}
-	bytes := snap.newest.Bytes
-	for _, e := range before.editsTo(next) {
-		r.Documents = append(r.Documents, Touched{ID: e.ID, Created: e.Before == "", Deleted: e.After == ""})
+	r.Documents = []Touched{}
+	added := storedRecord{Version: formatVersion, Record: r, Bytes: last.Bytes, Stamp: stamp, past: map[string]string{}}
+	for _, e := range edits {
+		added.Documents = append(added.Documents, Touched{ID: e.ID, Created: e.Before == "", Deleted: e.After == ""})
 		if e.Before != "" {
-			past[pastFolder(r.Number)+e.String()] = e.Before
-			bytes += int64(len(e.Before))
+			added.past[pastKey(r.Number, e.ID)] = e.Before
+			added.Bytes += int64(len(e.Before))
 		}
 	}
-	if len(r.Documents) == 0 {
-		return past, nil
+	encoded, _ := json.Marshal(added) // it has nothing that could fail
+	added.encoded = string(encoded)
+	for len(history) > 0 && (added.Number-history[0].Number >= keptRecords || added.Bytes-history[0].Bytes > keptBytes) {
+		history = history[1:]
 	}
-	newest := storedRecord{Version: formatVersion, Record: r, Bytes: bytes}
-	encoded, _ := json.Marshal(newest) // it has nothing that could fail
-	ops = append(ops, clientv3.OpPut(recordKey(r.Number), string(encoded)))
-	return past, append(ops, snap.trimHistory(newest)...)
-}
-
-// trimHistory returns the operations that delete the old records for which a new one leaves no room.
-func (snap *snapshot) trimHistory(newest storedRecord) []clientv3.Op {
-	var firstKept int64
-	for _, old := range snap.oldest {
-		if newest.Number-old.Number >= keptRecords || newest.Bytes-old.Bytes > keptBytes {
-			firstKept = old.Number + 1
-		}
-	}
-	if firstKept == 0 {
-		return nil
-	}
-	return []clientv3.Op{
-		clientv3.OpDelete(historyPrefix, clientv3.WithRange(recordKey(firstKept))),
-		clientv3.OpDelete(pastPrefix, clientv3.WithRange(pastFolder(firstKept))),
-	}
+	return append(slices.Clone(history), added)
 }

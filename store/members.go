@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"time"
 
-	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -39,9 +38,9 @@ func NewMember(name, address, version string) Member {
 	return Member{name, address, version, rand.Text()}
 }
 
-// members decodes the answer to a read of memberPrefix. The member that joined first comes first.
-func members(reply *etcdserverpb.ResponseOp) (list []Member) {
-	kvs := reply.GetResponseRange().GetKvs()
+// members decodes the keys under memberPrefix. The member that joined first comes first.
+func (k keyspace) members() (list []Member) {
+	kvs := k.under(memberPrefix)
 	slices.SortFunc(kvs, func(a, b *mvccpb.KeyValue) int { return cmp.Compare(a.CreateRevision, b.CreateRevision) })
 	for _, kv := range kvs {
 		var m Member
@@ -54,22 +53,22 @@ func members(reply *etcdserverpb.ResponseOp) (list []Member) {
 
 // Join keeps m among the Members until ctx ends. It replaces an earlier process of the same name
 // at once, so that a restart need not wait. If a later process replaces m, Join waits until that one is gone.
+// Its errors are logged, and those that last are in State.Trouble.
 func (s *Store) Join(ctx context.Context, m Member) {
 	reg := registration{Store: s, key: memberPrefix + m.Name}
 	reg.value, _ = json.Marshal(m) // strings always encode
 	ticks := time.Tick(renewEvery)
 	for ctx.Err() == nil {
 		attempt, cancel := context.WithTimeout(ctx, renewTimeout)
-		_ = reg.renew(attempt) // Watch reports an outage
+		s.troubles.note(joining, explain(reg.renew(attempt)))
 		cancel()
 		select {
 		case <-ticks:
 		case <-ctx.Done():
 		}
 	}
-	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), renewTimeout)
-	defer cancel()
-	_, _ = s.client.Revoke(leaving, reg.lease) // if this fails, the lease expires by itself
+	s.troubles.note(joining, nil)
+	reg.leave(context.WithoutCancel(ctx))
 }
 
 // A registration is a member's key in etcd, with the lease that keeps it there.
@@ -117,6 +116,18 @@ func (r *registration) renewLease(ctx context.Context) error {
 	return nil
 }
 
+// leave ends the lease, so that the other controllers need not wait for it to expire.
+func (r *registration) leave(ctx context.Context) {
+	if r.lease == clientv3.NoLease {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, renewTimeout)
+	defer cancel()
+	if _, err := r.client.Revoke(ctx, r.lease); err != nil && !errors.Is(err, rpctypes.ErrLeaseNotFound) {
+		r.troubles.log.Warn("cannot end this controller's lease in etcd; it expires by itself", "error", err)
+	}
+}
+
 // Outrank causes a new State, whose Epoch is later than one that a switch has seen. A switch can
 // be ahead of etcd if etcd was restored or replaced, or if the switch has had other controllers.
 func (s *Store) Outrank(ctx context.Context, seen uint64) error {
@@ -127,8 +138,8 @@ func (s *Store) Outrank(ctx context.Context, seen uint64) error {
 	behind := max(int64(seen-snap.epoch()), 0) // a signed difference, since epochs may wrap
 	base := snap.epochBase + uint64(behind)
 	// The write itself raises the revision, which takes the epoch past seen.
-	unchanged := snap.unchanged(epochKey)
-	_, err = s.commit(ctx, []clientv3.Cmp{unchanged}, clientv3.OpPut(epochKey, strconv.FormatUint(base, 10)))
+	guards := append(snap.mark.guards(), snap.unchanged(epochKey))
+	_, err = s.commit(ctx, guards, clientv3.OpPut(epochKey, strconv.FormatUint(base, 10)))
 	return err
 }
 

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -14,16 +13,21 @@ import (
 
 // History returns the records that are kept, the newest first.
 func (s *Store) History(ctx context.Context) (list []Record, err error) {
-	reply, err := s.commit(ctx, nil, clientv3.OpGet(historyPrefix, clientv3.WithPrefix()))
+	keys, err := s.readKeys(ctx, clientv3.OpGet(historyPrefix, clientv3.WithPrefix()))
 	if err != nil {
 		return nil, err
 	}
-	for _, r := range slices.Backward(records(reply.Responses[0])) {
+	return newestFirst(keys.records()), nil
+}
+
+// newestFirst reverses a history, and leaves out its damaged records.
+func newestFirst(history []storedRecord) (list []Record) {
+	for _, r := range slices.Backward(history) {
 		if r.Version != 0 {
 			list = append(list, r.Record)
 		}
 	}
-	return list, nil
+	return list
 }
 
 // Edits returns a record, and the texts before and after it.
@@ -37,11 +41,11 @@ func (s *Store) Edits(ctx context.Context, number int64) (Record, []Edit, error)
 		return Record{}, nil, noRecord(number, history)
 	}
 	touched := history[i].touches
-	before, err := s.recall(ctx, snap.admitted, history, number-1, touched)
+	before, err := s.recall(ctx, snap, history, number-1, touched)
 	if err != nil {
 		return Record{}, nil, err
 	}
-	after, err := s.recall(ctx, snap.admitted, history, number, touched)
+	after, err := s.recall(ctx, snap, history, number, touched)
 	return history[i], before.editsTo(after), err
 }
 
@@ -51,30 +55,28 @@ func (r Record) touches(id document.ID) bool {
 
 // readHistory returns a snapshot, and the records that led to it.
 func (s *Store) readHistory(ctx context.Context) (*snapshot, []Record, error) {
-	snap, err := s.read(ctx)
+	snap, err := s.load(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
-	history, err := s.History(ctx)
-	history = slices.DeleteFunc(history, func(r Record) bool { return r.Number > snap.newest.Number })
-	return snap, history, cmp.Or(err, snap.damage)
+	return snap, newestFirst(snap.history), snap.damage
 }
 
 // recall returns the set in force, but with the wanted documents as they were after the record
 // with some number. It undoes every later record, so it fails if one of those is missing.
-func (s *Store) recall(ctx context.Context, inForce set, history []Record, number int64, wanted func(document.ID) bool) (set, error) {
+func (s *Store) recall(ctx context.Context, snap *snapshot, history []Record, number int64, wanted func(document.ID) bool) (set, error) {
 	later := slices.DeleteFunc(slices.Clone(history), func(r Record) bool { return r.Number <= number })
 	hasAllLater := len(history) > 0 && history[0].Number-number == int64(len(later))
 	if number < 0 || !hasAllLater {
 		return nil, noRecord(number, history)
 	}
-	then := maps.Clone(inForce)
+	then := maps.Clone(snap.admitted)
 	keys := map[document.ID]string{} // where each document's earlier text is kept
 	// The newest record comes first, so the oldest one that touches a document decides.
 	for _, r := range later {
 		for _, t := range r.Documents {
 			if wanted(t.ID) {
-				keys[t.ID] = pastFolder(r.Number) + t.String()
+				keys[t.ID] = pastKey(r.Number, t.ID)
 				if t.Created {
 					delete(keys, t.ID)
 					delete(then, t.ID)
@@ -82,7 +84,15 @@ func (s *Store) recall(ctx context.Context, inForce set, history []Record, numbe
 			}
 		}
 	}
+	atHand := map[string]string{}
+	for _, r := range snap.history {
+		maps.Copy(atHand, r.past)
+	}
 	for id, key := range keys {
+		if text, ok := atHand[key]; ok {
+			then[id] = text
+			continue
+		}
 		reply, err := s.commit(ctx, nil, clientv3.OpGet(key))
 		if err != nil {
 			return nil, err

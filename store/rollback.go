@@ -91,7 +91,7 @@ func (s *Store) target(ctx context.Context, snap *snapshot, history []Record, r 
 
 // recallUnexpired is like recall, but leaves out the reservations that have expired.
 func (s *Store) recallUnexpired(ctx context.Context, snap *snapshot, history []Record, number int64, wanted func(document.ID) bool) (set, error) {
-	then, err := s.recall(ctx, snap.admitted, history, number, wanted)
+	then, err := s.recall(ctx, snap, history, number, wanted)
 	if err != nil {
 		return nil, err
 	}

@@ -15,6 +15,14 @@ import (
 // A set holds the texts of documents.
 type set map[document.ID]string
 
+// bytes returns the length of all the texts.
+func (s set) bytes() (total int) {
+	for _, text := range s {
+		total += len(text)
+	}
+	return total
+}
+
 // with returns a copy of the set, with a change made.
 func (s set) with(c Change) set {
 	result := maps.Clone(s)

@@ -6,81 +6,95 @@ import (
 	"strings"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/parley-sdn/parley/document"
 )
 
-// A snapshot is all that the store holds, at one revision.
+// A snapshot is all that etcd has at one revision, but for the texts that the history replaced.
+// A large write that is committed counts as made, however many of its parts are still to be carried out.
 type snapshot struct {
 	revision int64
+	mark     mark
+	keys     keyspace
+
 	stored   set               // as operators wrote it
 	admitted set               // the last good set; empty if there was none yet
 	damage   error             // why admitted could not be read; it is nil then
 	texts    map[string]string // by digest
-	secret   string            // empty if none has been made yet
-	newest   storedRecord      // the history's last record; zero if there is none
-	oldest   []storedRecord    // its first records, which the next write may trim
+	stamps   map[document.ID]storedStamp
+	versions versions
+	history  []storedRecord // the oldest first
 
+	pending    *pendingWrite // nil if there is none
+	unfinished error         // why pending could not be finished; nothing else can be written until it is
+
+	secret    string // empty if none has been made yet
 	members   []Member
 	epochBase uint64
 }
 
-// trimmedAtOnce is how many of the oldest records a snapshot holds, and so how many one write can
-// delete. It spares each write from reading the whole history.
-const trimmedAtOnce = 32
+// A mark tells one state of the documents from every other, also in an etcd that was emptied or
+// restored, where revisions repeat. It is zero if Parley has written nothing.
+type mark struct {
+	head string
+	// manifestRevision shows the writes of a release that does not know headKey.
+	manifestRevision int64
+}
 
-// read takes a snapshot in one transaction.
+func (k keyspace) mark() mark { return mark{k.value(headKey), k[admittedKey].GetModRevision()} }
+
+// guards hold as long as etcd is at the mark.
+func (m mark) guards() []clientv3.Cmp {
+	return []clientv3.Cmp{holds(headKey, m.head), clientv3.Compare(clientv3.ModRevision(admittedKey), "=", m.manifestRevision)}
+}
+
+// read takes a snapshot in one transaction. Most callers need load instead.
 func (s *Store) read(ctx context.Context) (*snapshot, error) {
-	// These are the positions of the reads in the transaction, and of their answers.
-	const (
-		atManifest = iota
-		atTexts
-		atSecret
-		atNewest
-		atOldest
-		atMembers
-		atEpoch
-		atDocuments // one for each kind, from here on
-	)
-	ops := []clientv3.Op{
-		atManifest: clientv3.OpGet(admittedKey),
-		atTexts:    clientv3.OpGet(textPrefix, clientv3.WithPrefix()),
-		atSecret:   clientv3.OpGet(secretKey),
-		atNewest:   clientv3.OpGet(historyPrefix, clientv3.WithLastKey()...),
-		atOldest:   clientv3.OpGet(historyPrefix, clientv3.WithPrefix(), clientv3.WithLimit(trimmedAtOnce)),
-		atMembers:  clientv3.OpGet(memberPrefix, clientv3.WithPrefix()),
-		atEpoch:    clientv3.OpGet(epochKey),
-	}
-	for _, kind := range kinds {
-		ops = append(ops, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
-	}
-	reply, err := s.commit(ctx, nil, ops...)
+	beforePast := clientv3.OpGet(root, clientv3.WithRange(pastPrefix))
+	afterPast := clientv3.OpGet(clientv3.GetPrefixRangeEnd(pastPrefix), clientv3.WithRange(clientv3.GetPrefixRangeEnd(root)))
+	reply, err := s.commit(ctx, nil, beforePast, afterPast)
 	if err != nil {
 		return nil, err
 	}
-	answers := reply.Responses
-	snap := &snapshot{revision: reply.Header.Revision, stored: set{}, admitted: set{}, texts: map[string]string{}}
-	for _, kv := range answers[atTexts].GetResponseRange().GetKvs() {
-		snap.texts[strings.TrimPrefix(string(kv.Key), textPrefix)] = string(kv.Value)
+	return newSnapshot(reply.Header.Revision, keysOf(reply))
+}
+
+// newSnapshot decodes the keys, and takes them over.
+func newSnapshot(revision int64, keys keyspace) (*snapshot, error) {
+	pending, err := keys.pendingWrite()
+	if err != nil {
+		return nil, err
 	}
-	for _, kv := range answers[atManifest].GetResponseRange().GetKvs() {
-		snap.admitted, snap.damage = decodeSet(kv.Value, snap.texts)
+	snap := &snapshot{revision: revision, mark: keys.mark(), keys: keys, pending: pending, stored: set{}, admitted: set{}, texts: map[string]string{}}
+	if pending != nil {
+		pending.applyTo(keys)
 	}
-	for _, kv := range answers[atSecret].GetResponseRange().GetKvs() {
-		snap.secret = string(kv.Value)
-	}
-	if newest := records(answers[atNewest]); len(newest) > 0 {
-		snap.newest = newest[0]
-		snap.oldest = records(answers[atOldest])
-	}
-	snap.members = members(answers[atMembers])
-	for _, kv := range answers[atEpoch].GetResponseRange().GetKvs() {
-		snap.epochBase, _ = strconv.ParseUint(string(kv.Value), 10, 64) // Outrank repairs a damaged one
-	}
-	for i, kind := range kinds {
-		for _, entry := range entries(kind, answers[atDocuments+i]) {
+	for _, kind := range kinds {
+		for _, entry := range keys.entries(kind) {
 			snap.stored[entry.ID] = entry.Text
 		}
 	}
+	for _, kv := range keys.under(textPrefix) {
+		snap.texts[strings.TrimPrefix(string(kv.Key), textPrefix)] = string(kv.Value)
+	}
+	if manifest := keys[admittedKey]; manifest != nil {
+		snap.admitted, snap.damage = decodeSet(manifest.Value, snap.texts)
+	}
+	snap.history = keys.records()
+	snap.stamps = keys.stamps()
+	snap.versions = snap.findVersions()
+	snap.secret = keys.value(secretKey)
+	snap.members = keys.members()
+	snap.epochBase, _ = strconv.ParseUint(keys.value(epochKey), 10, 64) // Outrank repairs a damaged one
 	return snap, nil
+}
+
+// lastGood returns the admitted set. If that is damaged, the stored set stands in for it.
+func (snap *snapshot) lastGood() set {
+	if snap.damage != nil {
+		return snap.stored
+	}
+	return snap.admitted
 }
 
 // unchanged returns a guard that holds if a key has not been written since the snapshot.
@@ -88,42 +102,11 @@ func (snap *snapshot) unchanged(key string) clientv3.Cmp {
 	return clientv3.Compare(clientv3.ModRevision(key), "<", snap.revision+1)
 }
 
-// write runs ops, puts a set in force and records that, in one transaction. It returns the new
-// revision and the number of the record. A revision of 0 means that the snapshot is out of date,
-// and that nothing has changed.
-//
-// New texts are uploaded beforehand, each on its own, to keep the transaction small. They cannot go
-// missing meanwhile: only a write that changes the manifest deletes texts, and that makes this one fail.
-func (s *Store) write(ctx context.Context, snap *snapshot, admitted set, r Record, ops ...clientv3.Op) (revision, number int64, err error) {
-	encoded, texts := admitted.encode()
-	uploads, recording := snap.record(r, admitted)
-	ops = append(ops, recording...)
-	if len(recording) > 0 {
-		number = snap.newest.Number + 1
-	}
-	for sum, text := range texts {
-		if snap.texts[sum] != text {
-			uploads[textPrefix+sum] = text
-		}
-	}
-	guards := []clientv3.Cmp{snap.unchanged(admittedKey)}
-	for key, text := range uploads {
-		if reply, err := s.commit(ctx, guards, clientv3.OpPut(key, text)); err != nil || !reply.Succeeded {
-			return 0, 0, err
-		}
-	}
-	for sum := range snap.texts {
-		if _, needed := texts[sum]; !needed {
-			ops = append(ops, clientv3.OpDelete(textPrefix+sum))
-		}
-	}
+// guards hold if this is still the snapshot's etcd, and nobody has written a document since.
+func (snap *snapshot) guards() []clientv3.Cmp {
+	guards := snap.mark.guards()
 	for _, kind := range kinds {
 		guards = append(guards, snap.unchanged(kindPrefix(kind)).WithPrefix())
 	}
-	ops = append(ops, clientv3.OpPut(admittedKey, encoded))
-	reply, err := s.commit(ctx, guards, ops...)
-	if err != nil || !reply.Succeeded {
-		return 0, 0, err
-	}
-	return reply.Header.Revision, number, nil
+	return guards
 }

@@ -1,6 +1,6 @@
 // Package store keeps Parley's documents in etcd, embedded or external.
 //
-// Open a Store with Embed or Connect. Apply and Rollback change the documents, and Watch reports
+// Open a Store with Embed, Connect or Dial. Apply and Rollback change the documents, and Watch reports
 // what is in force. A write reads a snapshot of etcd, checks that the resulting set of documents
 // can be admitted, and commits only if no other write came in between; otherwise it starts again.
 // Each change is recorded in a history. Controllers also find each other here, through Join.
@@ -10,21 +10,23 @@
 // in force. Normally the two are equal.
 //
 // When etcd does not answer, calls fail with ErrUnavailable, and a write has then been made
-// either whole or not at all. Watch keeps the last good policy through an outage, and writes the
-// documents back if etcd returns empty.
+// either whole or not at all. Watch keeps the last good policy through an outage. A write that is
+// too large for one request is staged in parts, and committed by one small transaction.
+//
+// etcd may come back empty, or from a backup. So each Store holds the latest that it has seen, with
+// a stamp on each document and each recent deletion. Whenever it reads etcd, it first gives back
+// what etcd lacks: the later stamp wins. A write commits only on the very etcd that was read, so it
+// cannot come before that recovery. The decision is in merge.go, and the reading in memory.go.
 package store
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
 
 	"github.com/parley-sdn/parley/document"
 )
@@ -32,20 +34,18 @@ import (
 const (
 	// timeout bounds each call to etcd, whose client would otherwise wait for ever.
 	timeout = 5 * time.Second
-	// keepAliveEvery is how often an idle connection is pinged. gRPC allows no shorter time.
-	keepAliveEvery = 10 * time.Second
 	// maxRequest is in bytes. It leaves room for the largest write that the REST API takes.
 	maxRequest = 32 << 20
 )
-
-// reconnectBackoff is much shorter than gRPC's default, whose pauses a member's lease would not outlast.
-var reconnectBackoff = backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: leaseFor / 4}
 
 // The errors that callers can tell apart, beside document.Problems.
 var (
 	ErrNotFound    = errors.New("is not found")
 	ErrUnavailable = errors.New("etcd is unavailable")
-	ErrTooLarge    = errors.New("the change is larger than etcd takes in one request; apply fewer documents at once, or raise etcd's --max-request-bytes")
+	ErrTooLarge    = errors.New("etcd refuses a request as too large; keep to 10,000 documents, and leave etcd's --max-request-bytes at 1.5 MiB or more")
+	// ErrFull comes wrapped together with ErrUnavailable.
+	ErrFull = errors.New(`its database is full (the NOSPACE alarm), so it takes no writes and no new controllers; ` +
+		`make room with "etcdctl compact REVISION" and "etcdctl defrag", or raise --quota-backend-bytes, and then run "etcdctl alarm disarm"`)
 )
 
 // Store is safe for concurrent use, also with other Stores on the same etcd.
@@ -55,30 +55,24 @@ type Store struct {
 	// writeLock is held during a write, so that this Store's writers do not make each other retry.
 	// It is a channel so that a writer can give up waiting.
 	writeLock chan struct{}
+	// abandonedAfter is how long another writer's staging may stand still before this Store takes over.
+	abandonedAfter time.Duration
+	memory         memory
+	troubles       troubles
 }
 
 func newStore(client *clientv3.Client, stop func()) *Store {
-	return &Store{client: client, stop: stop, writeLock: make(chan struct{}, 1)}
+	return &Store{
+		client:         client,
+		stop:           stop,
+		writeLock:      make(chan struct{}, 1),
+		abandonedAfter: timeout, // no step of a live writer takes longer
+		troubles:       troubles{log: slog.Default()},
+	}
 }
 
-// Connect uses an external etcd. It does not wait until etcd answers. With a nil secure there is no TLS.
-func Connect(endpoints []string, secure *tls.Config) (*Store, error) {
-	client, err := clientv3.New(clientv3.Config{
-		Endpoints:            endpoints,
-		TLS:                  secure,
-		Logger:               zap.NewNop(),
-		MaxCallSendMsgSize:   maxRequest,
-		DialKeepAliveTime:    keepAliveEvery,
-		DialKeepAliveTimeout: timeout,
-		DialOptions: []grpc.DialOption{
-			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnectBackoff, MinConnectTimeout: leaseFor}),
-		},
-	})
-	if err != nil {
-		return nil, fmt.Errorf("connect to etcd: %w", err)
-	}
-	return newStore(client, nil), nil
-}
+// SetLog says where errors go that no call returns, instead of slog.Default(). Call it before any other method.
+func (s *Store) SetLog(log *slog.Logger) { s.troubles.log = log }
 
 // Close ends the connection, and the embedded etcd if there is one.
 func (s *Store) Close() {
@@ -100,21 +94,21 @@ type Entry struct {
 
 // Get returns one document.
 func (s *Store) Get(ctx context.Context, id document.ID) (Entry, error) {
-	reply, err := s.commit(ctx, nil, clientv3.OpGet(documentKey(id)))
+	keys, err := s.readKeys(ctx, clientv3.OpGet(documentKey(id)))
 	if err != nil {
 		return Entry{}, err
 	}
-	if found := entries(id.Kind, reply.Responses[0]); len(found) > 0 {
-		return found[0], nil
+	if kv := keys[documentKey(id)]; kv != nil {
+		return Entry{id, string(kv.Value), kv.ModRevision}, nil
 	}
 	return Entry{}, fmt.Errorf("document %s %w", id, ErrNotFound)
 }
 
 // List returns the documents of a kind, in name order.
 func (s *Store) List(ctx context.Context, kind document.Kind) ([]Entry, error) {
-	reply, err := s.commit(ctx, nil, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
+	keys, err := s.readKeys(ctx, clientv3.OpGet(kindPrefix(kind), clientv3.WithPrefix()))
 	if err != nil {
 		return nil, err
 	}
-	return entries(kind, reply.Responses[0]), nil
+	return keys.entries(kind), nil
 }

@@ -273,8 +273,8 @@ func TestAnEtcdThatLostEverythingGetsTheDocumentsBack(t *testing.T) {
 	expect("a default", "")
 
 	snap, err := e.read(t.Context())
-	if err != nil || snap.newest.Cause != Recovered {
-		t.Fatalf("the history has %+v, %v", snap.newest, err)
+	if err != nil || newest(snap.history).Cause != Recovered {
+		t.Fatalf("the history has %+v, %v", snap.history, err)
 	}
 	if _, err := e.Apply(t.Context(), Change{Delete: slices.Collect(maps.Keys(snap.stored))}); err != nil {
 		t.Fatal(err)

@@ -38,6 +38,8 @@ type State struct {
 	Rejected error
 	// Outage tells why etcd cannot be read, if it cannot.
 	Outage error
+	// Trouble tells what etcd refuses although it can be read: writes, a lease or a watch. It may be ErrFull.
+	Trouble error
 }
 
 // Watch calls report with the first State and after each change, until ctx ends.
@@ -45,6 +47,10 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 	w := watcher{Store: s}
 	for {
 		w.state.Outage = w.refresh(ctx)
+		w.state.Trouble = nil
+		if w.state.Outage == nil {
+			w.state.Trouble = w.findTrouble(ctx)
+		}
 		if ctx.Err() != nil {
 			return
 		}
@@ -54,11 +60,8 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 		report(w.state)
 		if w.state.Outage == nil {
 			w.await(ctx)
-			continue
-		}
-		select {
-		case <-time.After(retryEvery):
-		case <-ctx.Done():
+		} else {
+			pause(ctx, retryEvery)
 		}
 	}
 }
@@ -67,35 +70,67 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 type watcher struct {
 	*Store
 	state   State
-	inForce set // the source of state.Policy
+	inForce set  // the source of state.Policy
+	mark    mark // of the snapshot from which the state was made
+	// isUnfinished says that a large write is pending, and that the last attempt to finish it failed.
+	isUnfinished bool
+	checked      verdict // on the last set that was checked
+}
+
+// A verdict is the outcome of admitting a set.
+type verdict struct {
+	set    set
+	policy *policy.Policy
+	err    error
+}
+
+// findTrouble returns what State.Trouble should be now.
+func (s *Store) findTrouble(ctx context.Context) error {
+	return cmp.Or(s.probeWrite(ctx), s.troubles.lasting())
 }
 
 // refresh reads etcd into w.state. It also makes the writes that are due: a missing secret, lost
 // documents, the record of a good direct write, and the removal of expired reservations.
 func (w *watcher) refresh(ctx context.Context) error {
-	snap, err := w.read(ctx)
+	snap, err := w.load(ctx)
 	if err != nil {
 		return err
 	}
 	if snap.secret == "" {
 		return w.createSecret(ctx, snap)
 	}
-	isEmpty := snap.newest.Number == 0 && len(snap.stored) == 0
-	if isEmpty && len(w.inForce) > 0 {
-		return w.recover(ctx, snap)
+	isOutdated, err := w.recordDirectWrite(ctx, snap)
+	if isOutdated {
+		return w.refresh(ctx)
 	}
+	// A full etcd still lets operators delete, and that must take effect even though it cannot be recorded.
+	if err != nil && !errors.Is(err, ErrFull) && w.state.Policy != nil {
+		return err
+	}
+	w.mark = snap.mark
+	w.isUnfinished = snap.unfinished != nil
 	w.state.Secret = snap.secret
 	w.state.Members = snap.members
 	w.state.Epoch = snap.epoch()
 	w.state.Revision = snap.revision
 	w.state.Rejected = w.enforceStored(snap)
-	if w.state.Rejected == nil && !maps.Equal(snap.stored, snap.admitted) {
-		// If the snapshot is out of date, this writes nothing, and the watch fires at once.
-		if _, _, err := w.write(ctx, snap, snap.stored, Record{Cause: Direct}); err != nil {
-			return err
-		}
+	if err != nil {
+		return err
 	}
 	return w.removeExpired(ctx, snap)
+}
+
+// recordDirectWrite makes the stored set the admitted one, if it differs and is good, and reports whether
+// the snapshot is then out of date. This comes before the set is enforced, so that what is in force is also held.
+func (w *watcher) recordDirectWrite(ctx context.Context, snap *snapshot) (isOutdated bool, err error) {
+	if maps.Equal(snap.stored, snap.admitted) && snap.damage == nil {
+		return false, nil
+	}
+	if _, rejection := w.admit(snap.stored); rejection != nil {
+		return false, nil //nolint:nilerr // enforceStored reports it
+	}
+	_, err = w.write(ctx, snap, snap.update(time.Now(), Change{cause: Direct}, snap.stored))
+	return err == nil, err
 }
 
 // createSecret stores a secret, unless another controller is quicker, and refreshes again.
@@ -138,19 +173,6 @@ func (w *watcher) removeExpired(ctx context.Context, snap *snapshot) error {
 	return w.refresh(ctx)
 }
 
-// recover writes the documents back to an etcd that has lost them, and refreshes again.
-// A loss is told from a deletion by the history, which a deletion would have left behind.
-func (w *watcher) recover(ctx context.Context, snap *snapshot) error {
-	var ops []clientv3.Op
-	for id, text := range w.inForce {
-		ops = append(ops, clientv3.OpPut(documentKey(id), text))
-	}
-	if _, _, err := w.write(ctx, snap, w.inForce, Record{Cause: Recovered}, ops...); err != nil {
-		return fmt.Errorf("etcd has lost the documents, and does not take them back: %w", err)
-	}
-	return w.refresh(ctx)
-}
-
 // expiry returns the change that removes the reservations whose time has come.
 func (w *watcher) expiry() Change {
 	c := Change{cause: Expired}
@@ -167,10 +189,19 @@ func (w *watcher) enforce(s set) error {
 	if w.state.Policy != nil && maps.Equal(s, w.inForce) {
 		return nil
 	}
-	p, err := s.admit(nil)
+	p, err := w.admit(s)
 	if err == nil {
 		w.state.Policy = p
 		w.inForce = s
 	}
 	return err
+}
+
+// admit checks a set, unless it was the last to be checked. That takes seconds for a large site.
+func (w *watcher) admit(s set) (*policy.Policy, error) {
+	if w.checked.set == nil || !maps.Equal(s, w.checked.set) {
+		p, err := s.admit(nil)
+		w.checked = verdict{s, p, err}
+	}
+	return w.checked.policy, w.checked.err
 }

@@ -53,7 +53,7 @@ func (s *server) record(w http.ResponseWriter, r *request) error {
 }
 
 func toRecord(r store.Record) api.Record {
-	record := api.Record{Number: r.Number, Time: r.Time, Cause: string(r.Cause), Author: r.Author}
+	record := api.Record{Number: r.Number, Time: r.Time, Cause: string(r.Cause), Author: r.Author, Changes: []api.Change{}}
 	for _, t := range r.Documents {
 		record.Changes = append(record.Changes, api.Change{ID: t.ID, Action: action(t.Created, t.Deleted)})
 	}

@@ -19,7 +19,6 @@ import (
 	"github.com/parley-sdn/parley/controller"
 	"github.com/parley-sdn/parley/internal/credentials/identity"
 	"github.com/parley-sdn/parley/internal/transport/address"
-	"github.com/parley-sdn/parley/store"
 )
 
 // The default addresses of a controller.
@@ -32,11 +31,11 @@ const (
 
 // controllerFlags holds the flags of "parley controller".
 type controllerFlags struct {
-	name, advertise              string
-	dataDir, etcdListen, etcdTLS string
-	etcd, httpNames              []string
-	http, grpc, openflow         string
-	tokens                       string
+	name, advertise      string
+	httpNames            []string
+	http, grpc, openflow string
+	tokens               string
+	etcd                 etcdFlags
 	*security
 }
 
@@ -50,17 +49,12 @@ func controllerCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&c.name, "name", "", "its own `name` among the controllers (default: the machine's)")
 	flags.StringVar(&c.advertise, "advertise", "", "the `address` at which others reach --grpc (default: that, or the machine's name if it has no host)")
-	flags.StringVar(&c.dataDir, "data-dir", "parley-data", "the `folder` of the embedded etcd")
-	flags.StringVar(&c.etcdListen, "etcd-listen", "", "the `address` of the embedded etcd, for etcdctl (default unix:DATA-DIR/etcd.sock)")
-	flags.StringSliceVar(&c.etcd, "etcd", nil, "the `URLs` of an external etcd")
-	flags.StringVar(&c.etcdTLS, "etcd-tls", "", "a `folder` with ca.pem, cert.pem and key.pem for that etcd")
 	flags.StringVar(&c.http, "http", defaultHTTP, "the `address` for REST and the dashboard")
 	flags.StringSliceVar(&c.httpNames, "http-name", nil, "further `names` to which it answers without tokens")
 	flags.StringVar(&c.tokens, "tokens", "", "the `file` of tokens that REST then needs (default: "+tokensFile+" in the --tls folder, if it is there)")
 	flags.StringVar(&c.grpc, "grpc", defaultGRPC, "the `address` for agents and other controllers")
 	flags.StringVar(&c.openflow, "openflow", defaultOpenFlow, "the `address` for switches")
-	cmd.MarkFlagsMutuallyExclusive("etcd", "data-dir")
-	cmd.MarkFlagsMutuallyExclusive("etcd", "etcd-listen")
+	c.etcd.addTo(cmd)
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		c.findTokens()
 		return c.validate()
@@ -97,25 +91,7 @@ func (c *controllerFlags) validate() error {
 	if c.advertise != "" {
 		err = cmp.Or(err, c.check("advertise", "", c.advertise))
 	}
-	return cmp.Or(err, c.validateEtcd())
-}
-
-func (c *controllerFlags) validateEtcd() (err error) {
-	if c.etcdListen != "" {
-		err = c.check("etcd-listen", "a Unix socket", c.etcdListen)
-	}
-	allHTTPS := len(c.etcd) > 0
-	for _, endpoint := range c.etcd {
-		if !strings.HasPrefix(endpoint, "https://") {
-			allHTTPS = false
-			hostPort := strings.TrimSuffix(strings.TrimPrefix(endpoint, "http://"), "/")
-			err = cmp.Or(err, c.check("etcd", "an https:// URL", hostPort))
-		}
-	}
-	if c.etcdTLS != "" && !allHTTPS {
-		err = cmp.Or(err, errors.New("--etcd-tls goes with --etcd URLs that start with https://"))
-	}
-	return err
+	return cmp.Or(err, c.etcd.validate(c.security))
 }
 
 // run serves agents, switches and REST clients until ctx ends or a server fails.
@@ -133,11 +109,12 @@ func (c *controllerFlags) run(ctx context.Context, log *slog.Logger) error {
 		defer listener.Close()
 		listeners[flag.name] = listener
 	}
-	documents, err := c.openStore(ctx, log)
+	documents, err := c.etcd.open(ctx, log)
 	if err != nil {
 		return err
 	}
 	defer documents.Close()
+	documents.SetLog(log)
 
 	machine, _ := os.Hostname()
 	config := controller.Config{
@@ -167,7 +144,7 @@ func (c *controllerFlags) ownName(machine string, grpcAddress net.Addr) string {
 	if c.name != "" {
 		return c.name
 	}
-	if len(c.etcd) > 0 && !strings.HasSuffix(c.grpc, ":"+defaultGRPCPort) {
+	if c.etcd.isExternal() && !strings.HasSuffix(c.grpc, ":"+defaultGRPCPort) {
 		return machine + "-" + filepath.Base(grpcAddress.String())
 	}
 	return machine
@@ -179,38 +156,4 @@ func (c *controllerFlags) advertisedAddress(machine string, grpcAddress net.Addr
 		return cmp.Or(c.advertise, net.JoinHostPort(machine, strconv.Itoa(at.Port)))
 	}
 	return c.advertise
-}
-
-func (c *controllerFlags) openStore(ctx context.Context, log *slog.Logger) (*store.Store, error) {
-	if len(c.etcd) > 0 {
-		return c.connectToEtcd(log)
-	}
-	return c.embedEtcd(ctx, log)
-}
-
-func (c *controllerFlags) connectToEtcd(log *slog.Logger) (*store.Store, error) {
-	if c.etcdTLS == "" {
-		return store.Connect(c.etcd, nil)
-	}
-	secure, err := identity.Load(c.etcdTLS)
-	if err != nil {
-		return nil, fmt.Errorf("--etcd-tls: %w", err)
-	}
-	if role, _ := identity.Own(secure); role == identity.Controller {
-		log.Warn("--etcd-tls has a controller's certificate; an etcd set up by \"parley certs\" takes that in etcd-client")
-	}
-	return store.Connect(c.etcd, secure)
-}
-
-func (c *controllerFlags) embedEtcd(ctx context.Context, log *slog.Logger) (*store.Store, error) {
-	dir, err := filepath.Abs(c.dataDir)
-	if err != nil {
-		return nil, err
-	}
-	const longestSocketPath = 107 // Linux's limit for a Unix socket
-	if socket := filepath.Join(dir, "etcd.sock"); c.etcdListen == "" && len(socket) <= longestSocketPath {
-		c.etcdListen = "unix:" + socket
-	}
-	log.Info("starting the embedded etcd", "data", dir, "etcdctl", cmp.Or(c.etcdListen, "needs --etcd-listen"))
-	return store.Embed(ctx, dir, c.etcdListen)
 }

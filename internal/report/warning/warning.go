@@ -22,6 +22,8 @@ var (
 	BadDocument    = Kind{"bad_document", api.Critical}
 	NoEffect       = Kind{"no_effect", api.Notice}
 	NoEtcd         = Kind{"no_etcd", api.Critical}
+	EtcdFull       = Kind{"etcd_full", api.Critical}
+	EtcdTrouble    = Kind{"etcd_trouble", api.Critical}
 	NoSwitch       = Kind{"no_switch", api.Notice}
 	UnknownSwitch  = Kind{"unknown_switch", api.Notice}
 	SwitchTrouble  = Kind{"switch_trouble", api.Critical}
@@ -46,7 +48,7 @@ var (
 // Standing lists the kinds that a controller can raise about its own part of the site. Each has a metric series from the start.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
-	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback,
+	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble,
 }
 
 // Is reports whether a warning is of one of some kinds.
