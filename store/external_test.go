@@ -262,6 +262,37 @@ func TestTheMostDocumentsAreAppliedRecoveredAndRolledBack(t *testing.T) {
 	}
 }
 
+func TestTheLargestDocumentsAreAppliedRecoveredAndRolledBack(t *testing.T) {
+	t.Parallel()
+	const fillARequest = 16
+	server := etcdtest.New(t).Start()
+	s := dial(t, server, Config{Prefix: strings.Repeat("p", maxPrefixBytes)})
+	var filling, emptying Change
+	for i := range fillARequest {
+		text := guarantee(fmt.Sprint("s", i), 0) + "#"
+		docs, err := document.Read(document.File{Data: []byte(text + strings.Repeat("x", document.MaxSize-len(text)))})
+		must(t, err)
+		filling.Put = append(filling.Put, docs...)
+		emptying.Delete = append(emptying.Delete, docs[0].ID)
+	}
+	for _, c := range []Change{filling, emptying} {
+		_, err := s.Apply(t.Context(), c)
+		must(t, err)
+	}
+	server.Empty()
+	server.Start()
+	labtest.Eventually(t, func() error {
+		_, err := s.load(t.Context())
+		return err
+	})
+	// This controller holds nothing, so the texts must come from the recovered history.
+	_, err := dial(t, server, Config{Prefix: strings.Repeat("p", maxPrefixBytes)}).Rollback(t.Context(), Rollback{})
+	must(t, err)
+	if !maps.Equal(inEtcd(t, s), set{}.with(filling)) {
+		t.Error("the documents did not come back")
+	}
+}
+
 func TestAWriteDuringAnOutageComesAfterTheRecovery(t *testing.T) {
 	t.Parallel()
 	server := etcdtest.New(t).Start()
