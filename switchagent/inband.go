@@ -75,11 +75,12 @@ func (s *session) checkInBand(plan *orders.Plan) error {
 		c.isInBand = false
 		return nil
 	}
-	c.isWaiting = true
-	if err := s.sendInBandFrames(); !isRefusal(err) {
-		return err
+	err := s.sendInBandFrames()
+	if isRefusal(err) { // the last finding stands
+		return nil
 	}
-	return nil
+	c.isWaiting = true
+	return err
 }
 
 func (s *session) sendInBandFrames() error {

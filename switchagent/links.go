@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// A probe is several full frames, so that it stands out from what BFD and the like send even through a blocked port.
-	probeFrames    = 4
-	probeFrameSize = 1500
+	// A probe is many frames, so that it stands out from what BFD and the like send even through a blocked port. They fit any MTU.
+	probeFrames    = 12
+	probeFrameSize = 500
 	probeBytes     = probeFrames * probeFrameSize
 	// missesToBlock is how many probes in a row a port must fail to send. One may be counted late.
 	missesToBlock = 2

@@ -36,6 +36,9 @@ func (s *session) audit(plan *orders.Plan) error {
 	if err != nil && !isRefusal(err) { // a switch with no groups may refuse
 		return err
 	}
+	s.earlierRefusals = s.refusals
+	s.refusals = nil
+	s.lacksForwarding = false
 	s.nextAudit = time.Now().Add(auditPeriod(plan))
 	s.table.Load(time.Now(), flows, meters, groups, s.counters.addFlow)
 	return nil
@@ -81,27 +84,28 @@ func (s *session) apply(plan *orders.Plan) error {
 	changes := s.table.Reconcile(time.Now(), *plan)
 	<-s.cores
 
-	refusals, forwards, err := s.commit(changes)
-	if err != nil {
+	if err := s.commit(changes); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(refusals, func(r string) bool { return !slices.Contains(s.planWarnings, r) }) {
-		s.recheckSoon() // the table may find another way
-	}
-	s.planWarnings = slices.Concat(changes.Warnings, refusals)
+	s.planWarnings = changes.Warnings
 	s.applied = plan
 	s.reapplyAt = changes.Again
-	s.reading.Programmed = forwards
+	s.reading.Programmed = !s.lacksForwarding
 	s.reading.Limits = nil
 	return nil
 }
 
-// commit sends all batches in order, even if one fails. It returns a warning for each kind of refusal, and whether
-// the switch has taken the flows that forward. The table takes a refused change as done, and so is wrong until the next audit.
-func (s *session) commit(changes pipeline.Changes) (warnings []string, forwards bool, err error) {
+// commit sends all batches in order, even if the switch refuses some changes.
+func (s *session) commit(changes pipeline.Changes) error {
 	metersErr := s.commitMeters(changes.Meters)
 	groupsErr := s.Commit(changes.Groups)
-	roomErr := s.Commit(changes.Room)
+	if len(changes.MakeRoom) > 0 {
+		// Old flows may still be forwarding, so as many new ones as fit go in before those are deleted.
+		if err := s.Commit(changes.Forwarding); err != nil && !isRefusal(err) {
+			return err
+		}
+	}
+	roomErr := s.Commit(changes.MakeRoom)
 	forwardingErr := s.Commit(changes.Forwarding)
 	flowsErr := s.Commit(changes.Flows)
 	cleanupErr := s.Commit(changes.Cleanup)
@@ -110,18 +114,33 @@ func (s *session) commit(changes pipeline.Changes) (warnings []string, forwards 
 			continue
 		}
 		if !isRefusal(err) || errors.Is(err, openflow.ErrSlave) {
-			return nil, false, err
+			return err
 		}
-		warnings = append(warnings, "the switch refused a change: "+err.Error())
+		s.noteRefusal("the switch refused a change: " + err.Error())
+	}
+	if forwardingErr != nil {
+		s.lacksForwarding = true
+		s.noteRefusal("it lacks flows that it needs to forward, and may be dropping packets")
 	}
 	var refusal openflow.Error
 	if errors.As(cmp.Or(forwardingErr, flowsErr), &refusal) {
 		s.table.Refused(refusal)
 	}
-	if forwardingErr != nil {
-		warnings = append(warnings, "it lacks flows that it needs to forward, and may be dropping packets")
+	if errors.Is(flowsErr, openflow.ErrTableFull) {
+		s.table.Refused(openflow.ErrTableFull)
 	}
-	return slices.Compact(warnings), forwardingErr == nil, nil
+	return nil
+}
+
+// noteRefusal adds a warning. After a new one, the table gets an early audit, to find another way.
+func (s *session) noteRefusal(warning string) {
+	if slices.Contains(s.refusals, warning) {
+		return
+	}
+	s.refusals = append(s.refusals, warning)
+	if !slices.Contains(s.earlierRefusals, warning) {
+		s.recheckSoon()
+	}
 }
 
 // commitMeters reads the counters just before and after the changes, since a change may zero a meter's counters.
@@ -138,7 +157,7 @@ func (s *session) commitMeters(changes []openflow.Message) error {
 
 // publishWarnings replaces the reading's warnings, and logs those that are new.
 func (s *session) publishWarnings(plan *orders.Plan) {
-	warnings := slices.Concat(s.planWarnings, s.links.warnings(plan), s.inBand.warnings())
+	warnings := slices.Concat(s.planWarnings, s.refusals, s.links.warnings(plan), s.inBand.warnings())
 	for _, warning := range warnings {
 		if !slices.Contains(s.reading.Warnings, warning) {
 			s.log.Warn(warning)

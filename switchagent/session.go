@@ -55,10 +55,13 @@ type masterState struct {
 	wipedAt      time.Time // when Parley's flows were last found wiped
 	featuresAt   time.Time // when the switch last told of its tables
 	planWarnings []string  // from the last apply
-	links        linkProbes
-	inBand       inBandCheck
-	counters     counters
-	portCounters portCounters
+	// The table takes a refused change as done until the next audit, so a refusal stands until then.
+	refusals, earlierRefusals []string // since the last audit, and before it
+	lacksForwarding           bool
+	links                     linkProbes
+	inBand                    inBandCheck
+	counters                  counters
+	portCounters              portCounters
 }
 
 // open shakes hands with a switch.

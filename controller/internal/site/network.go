@@ -59,6 +59,7 @@ func (n *network) assign(now time.Time, t *topology.Topology, owners *roster.Ros
 		sw.Switch = member
 		if owners.Switch(member) != owners.Self {
 			sw.gained = time.Time{}
+			sw.counts.blocked = nil // its owner tells again, if that still concerns this controller
 		} else if !sw.isOwned() {
 			sw.gained = now
 		}
@@ -168,10 +169,12 @@ func (n *network) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(
 
 // linkRate takes a link to be up until one of its switches says otherwise.
 func (n *network) linkRate(l *topology.Link) units.Rate {
+	// All controllers must compute the same routes, and not all hear of a blocked port.
+	parleyForwards := n.topology.Forwarding == topology.Forwarding{}
 	speed := units.Unlimited
 	for _, end := range [...]topology.Port{l.From, l.To} {
 		sw := n.switches[end.Switch.DPID]
-		if slices.Contains(sw.counts.blocked, end.Number) {
+		if !parleyForwards && slices.Contains(sw.counts.blocked, end.Number) {
 			return 0
 		}
 		if sw.Ports != nil {

@@ -4,16 +4,14 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/topology"
 )
 
 // mostSenderPrefixes bounds the flows that tell senders with an agent from those without.
 const mostSenderPrefixes = 16
 
-// everyone counts as unmanaged if those that are would take too many prefixes, or if no host has an agent.
-var everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
-
-// findUnmanagedSenders reports whether they have changed.
+// findUnmanagedSenders reports whether they have changed. Everyone counts as unmanaged if those that are would take too many prefixes, or if no host has an agent.
 func (p *planStage) findUnmanagedSenders(s *schedule) bool {
 	var hosts []*topology.Host
 	for _, r := range s.racks {
@@ -27,7 +25,7 @@ func (p *planStage) findUnmanagedSenders(s *schedule) bool {
 	p.managedSenders = nil
 	p.unmanagedSenders = topology.Cover(hosts)
 	if len(p.unmanagedSenders) > mostSenderPrefixes || len(hosts) > 0 && len(hosts) == p.hostCount {
-		p.unmanagedSenders = everyone
+		p.unmanagedSenders = orders.Everyone
 	}
 	return !slices.Equal(before, p.unmanagedSenders)
 }

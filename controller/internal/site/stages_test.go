@@ -11,6 +11,7 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
@@ -74,7 +75,7 @@ func TestTheMeterBehindAnAgentFollowsOnlyLargeFalls(t *testing.T) {
 }
 
 func TestTooManyUnmanagedSendersCountAsEveryone(t *testing.T) {
-	for count, want := range map[int]int{16: 16, 17: len(everyone)} {
+	for count, want := range map[int]int{16: 16, 17: len(orders.Everyone)} {
 		var hosts []string
 		for i := range count {
 			hosts = append(hosts, fmt.Sprintf("{name: h%d, port: %d, rate: 1Gbit, addresses: 10.0.%[1]d.1}", i, i+2))
@@ -98,7 +99,7 @@ func TestTooManyUnmanagedSendersCountAsEveryone(t *testing.T) {
 		for range 10 {
 			s.second()
 		}
-		if got := s.planOf("spine").UnmanagedSenders; !slices.Equal(got, everyone) {
+		if got := s.planOf("spine").UnmanagedSenders; !slices.Equal(got, orders.Everyone) {
 			t.Errorf("with no agent left, the senders are told apart as %v", got)
 		}
 	}

@@ -16,6 +16,9 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
+// Everyone is the UnmanagedSenders of a plan in which no sender is told apart as managed.
+var Everyone = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+
 // Plan is what the controller wants of a switch.
 type Plan struct {
 	Policy *policy.Policy

@@ -10,7 +10,8 @@ import (
 type abilities struct {
 	// stagedTables is how many tables, from table 0 up, can pass metadata on and are free for that.
 	stagedTables uint8
-	portMasks    bool
+	// portMasks stands for the masks that Open vSwitch has beyond OpenFlow 1.3: on ports, and on the target of a neighbor solicitation.
+	portMasks bool
 }
 
 // allowStages reports whether the staged layout fits on the switch, and before the table of whoever else forwards.
@@ -54,7 +55,7 @@ func (t *Table) SetFeatures(features []openflow.TableFeatures) {
 // avoidOthersTables keeps the staged layout out of the tables in which somebody else has flows. Those would take packets in the middle of it.
 func (t *Table) avoidOthersTables(flows []openflow.FlowStats) {
 	for _, f := range flows {
-		if f.Table >= flatTables && !isOwn(&f.Flow) {
+		if f.Table > 0 && !isOwn(&f.Flow) {
 			t.abilities.stagedTables = min(t.abilities.stagedTables, f.Table)
 		}
 	}

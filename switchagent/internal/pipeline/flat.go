@@ -15,7 +15,6 @@ const (
 	flatTXTable = iota
 	flatRXTable
 	flatForwardTable
-	flatTables
 )
 
 // A flatTable is one of the tables that meter, and where a packet goes after it.
@@ -49,7 +48,7 @@ func (l *layout) addFlat() {
 func (l *layout) addUnmetered(table uint8, next openflow.Instructions) {
 	l.addCatchAll(table, next)
 	for _, m := range neighborMatches() {
-		l.add(table, priorityNeighbors, m, next, framing)
+		l.add(table, priorityNeighbors, m, next, rankShared)
 	}
 }
 
@@ -60,7 +59,7 @@ func (l *layout) addFlatSenders(t flatTable) {
 	var inRack []policy.Match
 	for _, prefix := range l.Switch.Rack.Prefixes() {
 		inRack = append(inRack, policy.Match{Peer: prefix})
-		l.add(t.id, priorityBypass, toPrefix(prefix), t.next, framing)
+		l.add(t.id, priorityBypass, toPrefix(prefix), t.next, rankShared)
 	}
 	for _, h := range l.Switch.Rack.Hosts {
 		fromPort := func(m openflow.Match) openflow.Match {
@@ -102,12 +101,12 @@ func (l *layout) addFlatReceivers(t flatTable) {
 	}
 }
 
-// bundle gives all flows of a host the worth of its best one. They are of use only together:
+// bundle gives all flows of a host the rank of its best one. They are of use only together:
 // without the flows of one rule, its packets would be charged to the service of a later one.
 func bundle(flows []wantedFlow, h *topology.Host) {
-	best := bestWorth(flows)
+	best := bestRank(flows)
 	for i := range flows {
-		flows[i].worth = best
+		flows[i].rank = best
 		flows[i].lane.Host = h.Name
 	}
 }
@@ -124,7 +123,7 @@ func (l *layout) addFlatControl(t flatTable, h *topology.Host, direction policy.
 			m.InPort = place.InPort
 			m.Destination = place.Destination
 			if place.EthType == 0 || place.EthType == m.EthType {
-				l.addControlFlow(id, t.id, priorityControl, m, t.next, checking)
+				l.addControlFlow(id, t.id, priorityControl, m, t.next, rankSecondCount)
 			}
 		}
 	}
@@ -146,13 +145,13 @@ func (l *layout) addFlatLanes(t flatTable, priority int, h *topology.Host, id la
 			priority += prioritiesPerRule
 		}
 		how := l.treatmentOf(rule, withAgent)
-		if how == ignore {
+		if how == tryNextRule {
 			continue
 		}
 		planned := l.planLane(h, rule.Service, id)
 		for _, m := range l.matchesOf(rule, withAgent, region) {
-			if how == pass {
-				l.add(t.id, priority, place(m), t.next, checking)
+			if how == leaveUnmetered {
+				l.add(t.id, priority, place(m), t.next, rankSecondCount)
 				continue
 			}
 			l.addLaneFlows(planned, t.id, priority, place(m), t.next)
@@ -164,7 +163,7 @@ func (l *layout) addFlatLanes(t flatTable, priority int, h *topology.Host, id la
 	}
 	if withAgent {
 		for _, m := range fragmentMatches(rules, region) {
-			l.add(t.id, priority+prioritiesPerRule, place(m), t.next, checking)
+			l.add(t.id, priority+prioritiesPerRule, place(m), t.next, rankSecondCount)
 		}
 	}
 }

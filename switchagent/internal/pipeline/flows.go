@@ -44,12 +44,9 @@ func (t *Table) reconcileFlows(now time.Time, l *layout, meterIDs map[Slot]uint3
 	assignMeters(l.flows, meterIDs)
 	t.pass++
 	toWrite, conflicts := t.enterFlows(now, l.flows)
-	// A table is filled before the one that leads to it.
-	slices.SortStableFunc(toWrite, func(a, b *wantedFlow) int {
-		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(b.Priority, a.Priority))
-	})
+	slices.SortStableFunc(toWrite, writeOrder)
 	for _, f := range toWrite {
-		if f.worth < framing {
+		if f.forwards() {
 			c.Forwarding = append(c.Forwarding, openflow.AddFlow(f.Flow))
 		} else {
 			c.Flows = append(c.Flows, openflow.AddFlow(f.Flow))
@@ -59,6 +56,19 @@ func (t *Table) reconcileFlows(now time.Time, l *layout, meterIDs map[Slot]uint3
 	if conflicts > 0 {
 		l.warnings = append(l.warnings, fmt.Sprintf("%d of Parley's flows are left out: others' flows have the same priority and match", conflicts))
 	}
+}
+
+// forwards reports whether packets are lost or flooded without the flow.
+func (f *wantedFlow) forwards() bool { return f.rank <= rankGateway }
+
+// writeOrder puts the flows that forward first, and of those a table before the one that leads to it. The others
+// go by rank, since tables may share their room unannounced. A rule is written before the later ones that it must win over.
+func writeOrder(a, b *wantedFlow) int {
+	byPriority := cmp.Compare(b.Priority, a.Priority)
+	if a.forwards() && b.forwards() {
+		return cmp.Or(cmp.Compare(b.Table, a.Table), cmp.Compare(a.rank, b.rank), byPriority)
+	}
+	return cmp.Or(cmp.Compare(a.rank, b.rank), cmp.Compare(a.Table, b.Table), byPriority)
 }
 
 // assignMeters gives each flow the meter of its slot, or 0. Adjacent flows often share a slot, which saves a lookup.
@@ -123,7 +133,7 @@ func (t *Table) removeUnwantedFlows(c *Changes) {
 		}
 		key := t.flows.keyOf(e).Key()
 		if oldAndNew[key.Table] > t.capacity[key.Table] {
-			c.Room = append(c.Room, openflow.DeleteFlow(key, Cookie))
+			c.MakeRoom = append(c.MakeRoom, openflow.DeleteFlow(key, Cookie))
 		} else {
 			last = append(last, openflow.DeleteFlow(key, Cookie))
 		}

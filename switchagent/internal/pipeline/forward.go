@@ -56,14 +56,16 @@ type router struct {
 
 // addRoutes routes ARP and neighbor solicitations by the address that they ask for, so only what is for no known host is ever flooded.
 func (r router) addRoutes() {
-	r.add(r.table, priorityFlood, openflow.Match{}, openflow.Instructions{Output: openflow.PortAll}, passing)
+	r.add(r.table, priorityFlood, openflow.Match{}, openflow.Instructions{Output: openflow.PortAll}, rankEssential)
 	for _, port := range r.Routes.Blocked {
-		r.add(r.table, priorityBlocked, openflow.Match{InPort: port}, openflow.Instructions{}, passing)
+		r.add(r.table, priorityBlocked, openflow.Match{InPort: port}, openflow.Instructions{}, rankEssential)
 	}
 	for _, route := range r.Routes.Routes {
 		for _, prefix := range route.Prefixes {
-			r.addRoute(priorityRoute, askingFor(prefix), route.Ports, routing)
-			r.addRoute(priorityRoute, toPrefix(prefix), route.Ports, routing)
+			for _, target := range r.targetsIn(prefix) {
+				r.addRoute(priorityRoute, askingFor(target), route.Ports, rankRoute)
+			}
+			r.addRoute(priorityRoute, toPrefix(prefix), route.Ports, rankRoute)
 		}
 	}
 	if r.Routes.Gateway == nil {
@@ -72,12 +74,28 @@ func (r router) addRoutes() {
 	for _, prefix := range outside {
 		m := toPrefix(prefix)
 		m.Unicast = true // broadcasts and multicasts are still flooded
-		r.addRoute(priorityGateway, m, r.Routes.Gateway.Ports, leaving)
+		r.addRoute(priorityGateway, m, r.Routes.Gateway.Ports, rankGateway)
 	}
 }
 
+// targetsIn returns the parts in which the switch can match requests for the addresses of a prefix. OpenFlow 1.3 has no
+// mask on the target of a neighbor solicitation. There a small prefix is listed, and the solicitations for a larger one are flooded.
+func (r router) targetsIn(p netip.Prefix) (targets []netip.Prefix) {
+	const mostListedBits = 8
+	if r.portMasks || p.Addr().Is4() {
+		return []netip.Prefix{p}
+	}
+	if p.Addr().BitLen()-p.Bits() > mostListedBits {
+		return nil
+	}
+	for a := p.Addr(); p.Contains(a); a = a.Next() {
+		targets = append(targets, netip.PrefixFrom(a, a.BitLen()))
+	}
+	return targets
+}
+
 // addRoute sends packets out of a single port, or through a group of several. With no ports it drops them.
-func (r router) addRoute(priority int, m openflow.Match, ports []uint32, w worth) {
+func (r router) addRoute(priority int, m openflow.Match, ports []uint32, w rank) {
 	switch {
 	case len(ports) == 1:
 		r.add(r.table, priority, m, openflow.Instructions{Output: ports[0]}, w)
@@ -99,7 +117,7 @@ func (r router) spreadOver(ports []uint32) openflow.Metadata {
 	}
 	set := portsField.is(r.numbers.next(key))
 	r.spreadSets[key] = set
-	r.add(r.table+1, priorityAnyProtocol, openflow.Match{Metadata: set}, openflow.Instructions{}, passing).ports = ports
+	r.add(r.table+1, priorityAnyProtocol, openflow.Match{Metadata: set}, openflow.Instructions{}, rankEssential).ports = ports
 	for source := range uint16(spreadMask + 1) {
 		for destination := range uint16(spreadMask + 1) {
 			turn := int(source+destination) % len(ports)
@@ -112,7 +130,7 @@ func (r router) spreadOver(ports []uint32) openflow.Metadata {
 					SourcePort:      openflow.MaskedPort{Value: source, Mask: spreadMask},
 					DestinationPort: openflow.MaskedPort{Value: destination, Mask: spreadMask},
 				}
-				r.add(r.table+1, priorityUDP, m, openflow.Instructions{}, spreading).ports = slices.Concat(ports[turn:], ports[:turn])
+				r.add(r.table+1, priorityUDP, m, openflow.Instructions{}, rankSpread).ports = slices.Concat(ports[turn:], ports[:turn])
 			}
 		}
 	}

@@ -15,15 +15,23 @@ const firstGroup, lastGroup = 0x70610000, 0x7061ffff
 // flow changes its path in one step.
 type groups map[uint32]openflow.Group
 
-func loadGroups(all []openflow.Group) groups {
+// reload returns Parley's groups among those that a switch reports. A switch may
+// list a group's ports in an order of its own, so a known group keeps the order in which it was sent.
+func (have groups) reload(all []openflow.Group) groups {
 	own := groups{}
 	for _, g := range all {
-		if firstGroup <= g.ID && g.ID <= lastGroup {
-			own[g.ID] = g
+		if g.ID < firstGroup || g.ID > lastGroup {
+			continue
 		}
+		if sent := have[g.ID].Ports; slices.Equal(sortedPorts(sent), sortedPorts(g.Ports)) {
+			g.Ports = sent
+		}
+		own[g.ID] = g
 	}
 	return own
 }
+
+func sortedPorts(ports []uint32) []uint32 { return slices.Sorted(slices.Values(ports)) }
 
 // reconcile gives each flow that has several ports its group, and adds the changes of groups to c.
 func (have groups) reconcile(flows []wantedFlow, c *Changes) {
@@ -54,7 +62,7 @@ func (have groups) reconcile(flows []wantedFlow, c *Changes) {
 }
 
 // byPorts returns the id of a usable group for each list of ports. Of two equal groups it picks the higher id.
-// A switch may report a group's ports in another order than it got them, so a group also stands in for its sorted list.
+// A group also stands in for its sorted list, since the order of one from an earlier connection may be the switch's own.
 func (have groups) byPorts() map[string]uint32 {
 	exact, sorted := map[string]uint32{}, map[string]uint32{}
 	for id, g := range have {
@@ -63,7 +71,7 @@ func (have groups) byPorts() map[string]uint32 {
 		}
 		key := portsKey(g.Ports)
 		exact[key] = max(exact[key], id)
-		key = portsKey(slices.Sorted(slices.Values(g.Ports)))
+		key = portsKey(sortedPorts(g.Ports))
 		sorted[key] = max(sorted[key], id)
 	}
 	maps.Copy(sorted, exact)

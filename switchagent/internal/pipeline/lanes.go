@@ -50,22 +50,22 @@ func hasAgent(plan Plan, id lane.ID) bool { return !plan.Unshaped[id.Host] && !i
 
 // addLaneFlows sends what m matches through the lane's static meter, and through its live one if it has a limit.
 func (l *layout) addLaneFlows(p plannedLane, table uint8, priority int, m openflow.Match, next openflow.Instructions) {
-	limitWorth, staticWorth := enforcing, counting
+	limitRank, staticRank := rankExactLimit, rankOnlyCount
 	if hasAgent(l.Plan, p.id) {
-		limitWorth, staticWorth = backingUp, checking
+		limitRank, staticRank = rankBackstop, rankSecondCount
 	}
 	if p.ceiling == 0 { // a flow with no instructions drops, and needs no meter
-		l.add(table, priority, m, openflow.Instructions{}, limitWorth).lane = p.id
+		l.add(table, priority, m, openflow.Instructions{}, limitRank).lane = p.id
 		return
 	}
 	if p.ceiling < p.host.Rate {
-		staticWorth = limitWorth
+		staticRank = limitRank
 	}
-	static := l.add(table, priority, m, next, staticWorth)
+	static := l.add(table, priority, m, next, staticRank)
 	static.lane = p.id
 	static.slot = Slot{Lane: p.id}
 	if p.isLimited {
-		live := l.add(table, priority+liveOffset, m, next, limitWorth)
+		live := l.add(table, priority+liveOffset, m, next, limitRank)
 		live.lane = p.id
 		live.slot = Slot{Lane: p.id, Live: true}
 		live.HardTimeout = uint16(liveTimeout / time.Second)
@@ -95,7 +95,7 @@ func (l *layout) addControlMeter(id lane.ID, hostCapacity units.Rate) {
 }
 
 // addControlFlow sends what m matches through the meter that addControlMeter has added.
-func (l *layout) addControlFlow(id lane.ID, table uint8, priority int, m openflow.Match, next openflow.Instructions, w worth) {
+func (l *layout) addControlFlow(id lane.ID, table uint8, priority int, m openflow.Match, next openflow.Instructions, w rank) {
 	f := l.add(table, priority, m, next, w)
 	f.lane = id
 	f.slot = Slot{Lane: id}

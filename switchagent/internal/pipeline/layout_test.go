@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -203,6 +204,15 @@ func TestWhatASwitchCannotClassifyIsLeftToAnAgent(t *testing.T) {
 	}
 }
 
+func TestALaterIPv6FragmentIsNotChargedByItsProtocol(t *testing.T) {
+	p := packettest.Load(t, []packettest.Service{{Name: "udp", Match: []map[string]string{{"protocol": "udp"}}}})
+	far := netip.MustParseAddr("2001:db8::1")
+	fragment := frameOf(packettest.Packet{Source: far, Destination: far, Protocol: protocolFragment}, 1)
+	if got, _ := follow(layoutOf(Plan{Policy: p, Switch: p.Topology.Switches[0]}, staged).flows, fragment); got != nil {
+		t.Errorf("it is charged to %v", got)
+	}
+}
+
 func TestAnotherPipelineGetsPacketsWithNoMetadata(t *testing.T) {
 	plan := planWith(t, 50e6)
 	for table, isStaged := range map[uint8]bool{3: false, 4: true} {
@@ -218,7 +228,7 @@ func TestAnotherPipelineGetsPacketsWithNoMetadata(t *testing.T) {
 }
 
 func TestTheStagedLayoutKeepsOutOfOthersTables(t *testing.T) {
-	theirs := []openflow.FlowStats{{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Table: 3, Priority: 9}}}}
+	theirs := []openflow.FlowStats{{Flow: openflow.Flow{FlowKey: openflow.FlowKey{Table: 1, Priority: 9}}}}
 	table := reconnect(NewTable(1000, roomFor(1000)), theirs)
 	table.Reconcile(start, planWith(t, 0))
 	if tables := table.InUse(); slices.Max(tables) >= 3 {
@@ -280,8 +290,8 @@ func TestRoomGoesToLimitsFirstAndWhatIsLeftOutIsNamed(t *testing.T) {
 
 	// A new limit takes the place of a flow that only counts, which has to go first.
 	plan.Limits = map[lane.ID]units.Rate{limited: 5e6, {Host: "h39", Service: "s9"}: 5e6}
-	if c := table.Reconcile(start, plan); len(c.Room) != 1 || len(c.Flows) != 1 {
-		t.Errorf("%d flows make room for %d", len(c.Room), len(c.Flows))
+	if c := table.Reconcile(start, plan); len(c.MakeRoom) != 1 || len(c.Flows) != 1 {
+		t.Errorf("%d flows make room for %d", len(c.MakeRoom), len(c.Flows))
 	}
 }
 
@@ -296,5 +306,57 @@ func TestUDPBetweenTwoHostsMeetsEveryOrderOfTheUplinks(t *testing.T) {
 	}
 	if got := fmt.Sprint(orders); got != "map[[51 52]:20 [52 51]:20]" {
 		t.Error(got)
+	}
+}
+
+func TestASwitchInALoopDoesNotFloodWhatItCannotRoute(t *testing.T) {
+	_, spine := largeRack(t)
+	l := layoutOf(spine, staged)
+	l.fitFlows([Tables]int{100, 100, 100, 1000, 5})
+	floods := slices.ContainsFunc(l.flows, func(f wantedFlow) bool { return f.Output == openflow.PortAll })
+	if floods || len(l.warnings) != 1 || !strings.Contains(l.warnings[0], "has no route") {
+		t.Errorf("it floods: %v; the warnings are %q", floods, l.warnings)
+	}
+}
+
+func TestAPlainSwitchGetsNoMaskOnASolicitationsTarget(t *testing.T) {
+	plan := planWith(t, 0)
+	prefixes := []netip.Prefix{netip.MustParsePrefix("fd00::4/126"), netip.MustParsePrefix("fd01::/64")}
+	plan.Routes = &route.Table{Routes: []route.Route{{Prefixes: prefixes, Ports: []uint32{1}}}}
+	var targets []netip.Prefix
+	for _, f := range layoutOf(plan, abilities{}).flows {
+		if f.Match.Target.IsValid() {
+			targets = append(targets, f.Match.Target)
+		}
+	}
+	if got := fmt.Sprint(targets); got != "[fd00::4/128 fd00::5/128 fd00::6/128 fd00::7/128]" {
+		t.Error(got)
+	}
+}
+
+func TestTablesThatShareTheirRoomStillHoldALimit(t *testing.T) {
+	const pool = 600
+	plan, _ := largeRack(t)
+	limited := lane.ID{Host: "h40", Service: "s9"}
+	plan.Limits = map[lane.ID]units.Rate{limited: 5e6}
+	l := layoutOf(plan, staged)
+	slices.SortStableFunc(l.flows, func(a, b wantedFlow) int { return writeOrder(&a, &b) })
+	p := packettest.Packet{Source: netip.MustParseAddr("10.0.1.40"), Destination: netip.MustParseAddr("10.0.2.1"), Protocol: protocolTCP, SourcePort: 1, DestinationPort: 5009}
+	if got, last := follow(l.flows[:pool], frameOf(p, 40)); !slices.Equal(got, []lane.ID{limited}) || len(last.ports) != 2 {
+		t.Errorf("it is charged to %v, and ends at %+v", got, last)
+	}
+}
+
+func TestGroupsSettleOnASwitchThatSortsTheirPorts(t *testing.T) {
+	plan, _ := largeRack(t)
+	table := reconnect(NewTable(10_000, roomFor(10_000)), nil)
+	table.Reconcile(start, plan)
+	var reported []openflow.Group
+	for _, g := range table.groups {
+		reported = append(reported, openflow.Group{ID: g.ID, Ports: sortedPorts(g.Ports)})
+	}
+	table.Load(start, flowsOf(table), slices.Collect(maps.Values(table.meters.have)), reported, nil)
+	if c := table.Reconcile(start, plan); len(c.Groups) > 0 || count(c) != [3]int{} {
+		t.Errorf("%d groups are added, beside %v other changes", len(c.Groups), count(c))
 	}
 }

@@ -77,7 +77,7 @@ type Slot struct {
 // A wantedFlow is a flow whose meter and group have no ids yet.
 type wantedFlow struct {
 	openflow.Flow
-	worth worth
+	rank rank
 	// lane is what the flow serves. It lacks the Host or the Service if the flow serves all of them.
 	lane      lane.ID
 	slot      Slot     // the purpose of its meter; zero if it needs none
@@ -121,22 +121,22 @@ func layoutOf(plan Plan, can abilities) *layout {
 		l.addFlat()
 	}
 	if rack := plan.Switch.Rack; rack == nil || len(rack.Uplinks) > 0 {
-		l.add(0, priorityLinkProbe, openflow.Match{EthSource: LinkProbe}, openflow.Instructions{}, framing)
+		l.add(0, priorityLinkProbe, openflow.Match{EthSource: LinkProbe}, openflow.Instructions{}, rankShared)
 	}
 	return l
 }
 
 // add appends a flow. The result is for filling in the rest, and is good until the next call.
-func (l *layout) add(table uint8, priority int, m openflow.Match, in openflow.Instructions, w worth) *wantedFlow {
+func (l *layout) add(table uint8, priority int, m openflow.Match, in openflow.Instructions, w rank) *wantedFlow {
 	key := openflow.FlowKey{Table: table, Priority: uint16(priority), Match: m}
-	l.flows = append(l.flows, wantedFlow{Flow: openflow.Flow{FlowKey: key, Instructions: in, Cookie: Cookie}, worth: w})
+	l.flows = append(l.flows, wantedFlow{Flow: openflow.Flow{FlowKey: key, Instructions: in, Cookie: Cookie}, rank: w})
 	return &l.flows[len(l.flows)-1]
 }
 
 // addCatchAll passes on what no other flow of a table takes. The switch reports
 // the removal of the one in table 0, which is how Parley hears that its flows were wiped.
 func (l *layout) addCatchAll(table uint8, next openflow.Instructions) {
-	l.add(table, priorityNext, openflow.Match{}, next, passing).ReportRemoval = table == 0
+	l.add(table, priorityNext, openflow.Match{}, next, rankEssential).ReportRemoval = table == 0
 }
 
 func (l *layout) warn(text string) {

@@ -64,7 +64,7 @@ func reconnect(old *Table, flows []openflow.FlowStats, meters ...openflow.Meter)
 }
 
 func count(c Changes) [3]int {
-	return [3]int{len(c.Meters), len(c.Forwarding) + len(c.Flows), len(c.Room) + len(c.Cleanup)}
+	return [3]int{len(c.Meters), len(c.Forwarding) + len(c.Flows), len(c.MakeRoom) + len(c.Cleanup)}
 }
 
 func TestOnlyWhatDiffersIsChanged(t *testing.T) {

@@ -5,28 +5,31 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/parley-sdn/parley/internal/loop/route"
+	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
 
-// A worth ranks the flows for a table that has too little room. The most needed comes first.
-type worth uint8
+// A rank orders the flows for a switch that has too little room. The lowest is the most needed.
+type rank uint8
 
 const (
-	passing     worth = iota // without it, packets are lost; it is tried even if there seems to be no room
-	routing                  // without it, packets are flooded
-	leaving                  // the same, for packets to the gateway
-	framing                  // without it, lanes would take packets that are not theirs
-	classifying              // it tells a packet's service
-	enforcing                // it holds a limit that no agent does
-	counting                 // it counts a lane that no agent reports, which cannot get a limit otherwise
-	backingUp                // it holds a limit that an agent does too
-	checking                 // it counts a lane that an agent reports too
-	spreading                // it makes better use of parallel links
+	rankEssential   rank = iota // without it, packets are lost; it is tried even if there seems to be no room
+	rankRoute                   // it leads to a host
+	rankGateway                 // it leads to the gateway
+	rankShared                  // all hosts share it, and without it lanes would take packets that are not theirs
+	rankRule                    // it tells a packet's service
+	rankExactLimit              // it holds a limit that no agent does
+	rankOnlyCount               // it counts a lane that no agent reports, which cannot get a limit otherwise
+	rankBackstop                // it holds a limit that an agent does too
+	rankSecondCount             // it counts a lane that an agent reports too
+	rankSpread                  // it makes better use of parallel links
 )
 
-func bestWorth(flows []wantedFlow) worth {
-	best := checking
+func bestRank(flows []wantedFlow) rank {
+	best := rankSecondCount
 	for i := range flows {
-		best = min(best, flows[i].worth)
+		best = min(best, flows[i].rank)
 	}
 	return best
 }
@@ -43,9 +46,9 @@ func (l *layout) fitFlows(room [Tables]int) (cut bool) {
 	if !cut {
 		return false
 	}
-	slices.SortStableFunc(l.flows, func(a, b wantedFlow) int { return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.worth, b.worth)) })
+	slices.SortStableFunc(l.flows, func(a, b wantedFlow) int { return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.rank, b.rank)) })
 	var kept []wantedFlow
-	lacksFrame := false
+	lacksShared, lacksRoutes := false, false
 	rest := l.flows
 	for table, count := range wanted {
 		flows := rest[:count]
@@ -53,22 +56,26 @@ func (l *layout) fitFlows(room [Tables]int) (cut bool) {
 		fitting := l.countFitting(flows, room[table])
 		kept = append(kept, flows[:fitting]...)
 		if leftOut := flows[fitting:]; len(leftOut) > 0 {
-			l.warn(fmt.Sprintf("table %d has room for %d of the %d flows that Parley needs, so %s", table, room[table], count, consequence(flows[:fitting], leftOut)))
-			lacksFrame = lacksFrame || leftOut[0].worth == framing
+			l.warn(fmt.Sprintf("table %d has room for %d of the %d flows that Parley needs, so %s", table, room[table], count, l.consequence(flows[:fitting], leftOut)))
+			lacksShared = lacksShared || leftOut[0].rank == rankShared
+			lacksRoutes = lacksRoutes || leftOut[0].rank <= rankGateway
 		}
 	}
-	if lacksFrame {
-		kept = slices.DeleteFunc(kept, func(f wantedFlow) bool { return f.worth > framing && f.worth != spreading })
+	if lacksShared {
+		kept = slices.DeleteFunc(kept, func(f wantedFlow) bool { return f.rank > rankShared && f.rank != rankSpread })
 	}
 	l.flows = kept
+	if lacksRoutes && route.HasLoop(l.Policy.Topology) {
+		l.stopFlooding()
+	}
 	l.dropUnusedMeters()
 	return true
 }
 
-// countFitting returns how many of a table's flows to keep. They are in the order of their worth.
+// countFitting returns how many of a table's flows to keep. They are in the order of their rank.
 func (l *layout) countFitting(flows []wantedFlow, room int) int {
 	count := min(len(flows), max(room, 0))
-	for count < len(flows) && flows[count].worth == passing {
+	for count < len(flows) && flows[count].rank == rankEssential {
 		count++
 	}
 	if l.isStaged || count == len(flows) || flows[count].lane.Host == "" {
@@ -76,6 +83,15 @@ func (l *layout) countFitting(flows []wantedFlow, room int) int {
 	}
 	// In the flat layout, a host has all of its flows or none.
 	return slices.IndexFunc(flows, func(f wantedFlow) bool { return f.lane.Host == flows[count].lane.Host })
+}
+
+// stopFlooding is for a switch that lacks routes. Its neighbors would route the copies that it floods, even back to it.
+func (l *layout) stopFlooding() {
+	for i := range l.flows {
+		if f := &l.flows[i]; f.Output == openflow.PortAll {
+			f.Output = 0
+		}
+	}
 }
 
 func (l *layout) dropUnusedMeters() {
@@ -87,13 +103,16 @@ func (l *layout) dropUnusedMeters() {
 }
 
 // consequence says what a switch does not do for lack of some flows of one table.
-func consequence(kept, leftOut []wantedFlow) string {
-	switch leftOut[0].worth {
-	case routing, leaving:
+func (l *layout) consequence(kept, leftOut []wantedFlow) string {
+	switch leftOut[0].rank {
+	case rankRoute, rankGateway:
+		if route.HasLoop(l.Policy.Topology) {
+			return "it drops broadcasts and the packets for which it has no route; flooded, they could circle for ever"
+		}
 		return "it floods some packets instead of routing them"
-	case framing:
+	case rankShared:
 		return "it only forwards, and counts and meters nothing"
-	case spreading:
+	case rankSpread:
 		return "UDP between two hosts may take just one link"
 	default:
 	}

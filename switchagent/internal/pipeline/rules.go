@@ -18,21 +18,21 @@ const mostListedPorts = 1024
 type treatment uint8
 
 const (
-	charge treatment = iota // they belong to the rule's service
-	pass                    // they may or may not, so they are neither counted nor metered
-	ignore                  // they go on to the next rule
+	charge         treatment = iota // they belong to the rule's service
+	leaveUnmetered                  // they may or may not, so they are neither counted nor metered
+	tryNextRule                     // they go on to the next rule
 )
 
 // treatmentOf decides for a lane with or without an agent. A switch cannot tell an ACK from data; with no agent it takes every packet for data.
 func (l *layout) treatmentOf(rule policy.Rule, withAgent bool) treatment {
 	switch {
 	case rule.ACK == policy.OnlyACKs && !withAgent:
-		return ignore
+		return tryNextRule
 	case l.isTooWide(rule.Match):
-		l.warn(fmt.Sprintf("it cannot match blocks of ports, and service %s has a range of over %d, so it neither counts nor meters any packet that may be in that range", rule.Service.Path, mostListedPorts))
-		return pass
+		l.warn(fmt.Sprintf("it cannot match blocks of ports, and service %s has a range of over %d, so it neither counts nor meters what fits that rule but for the range, even of later services", rule.Service.Path, mostListedPorts))
+		return leaveUnmetered
 	case rule.ACK != 0 && withAgent:
-		return pass
+		return leaveUnmetered
 	}
 	return charge
 }
@@ -106,24 +106,24 @@ func portsIn(block openflow.MaskedPort) (ports []openflow.MaskedPort) {
 	return ports
 }
 
-// fragmentMatches returns the IP fragments in a region, if some rule needs their ports.
-// A switch reads those as 0, and sees not even the protocol in an IPv6 fragment after the first.
+// fragmentMatches returns the IP fragments in a region of which some rule needs to know more than a switch does.
+// It reads their ports as 0, and sees not even the protocol in an IPv6 fragment after the first.
 func fragmentMatches(rules []policy.Rule, region []policy.Match) (matches []openflow.Match) {
-	if !slices.ContainsFunc(rules, func(r policy.Rule) bool { return r.LocalPort.IsSet() || r.PeerPort.IsSet() }) {
-		return nil
-	}
 	ofProtocol := func(protocol uint8) []openflow.Match {
 		return expandWithin(nil, policy.Match{Protocol: policy.Code{Value: protocol, IsSet: true}}, region)
 	}
-	for _, m := range slices.Concat(ofProtocol(protocolTCP), ofProtocol(protocolUDP)) {
-		m.SourcePort = openflow.ExactPort(0)
-		m.DestinationPort = openflow.ExactPort(0)
-		matches = append(matches, m)
-	}
-	for _, m := range ofProtocol(protocolFragment) {
-		if m.EthType == openflow.EthIPv6 {
+	needsPorts := func(r policy.Rule) bool { return r.LocalPort.IsSet() || r.PeerPort.IsSet() }
+	needsProtocol := func(r policy.Rule) bool { return r.Protocols() != nil }
+	if slices.ContainsFunc(rules, needsPorts) {
+		for _, m := range slices.Concat(ofProtocol(protocolTCP), ofProtocol(protocolUDP)) {
+			m.SourcePort = openflow.ExactPort(0)
+			m.DestinationPort = openflow.ExactPort(0)
 			matches = append(matches, m)
 		}
+	}
+	if slices.ContainsFunc(rules, needsProtocol) {
+		isIPv4 := func(m openflow.Match) bool { return m.EthType == openflow.EthIPv4 }
+		matches = append(matches, slices.DeleteFunc(ofProtocol(protocolFragment), isIPv4)...)
 	}
 	return matches
 }

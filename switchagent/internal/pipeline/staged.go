@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/topology"
@@ -25,14 +26,14 @@ const (
 const (
 	prioritySharedControl = priorityNext + 1
 	priorityFirst         = prioritySharedControl + 1 // of hosts, peers and lanes; in the ruleTable, of the last rule
-	passOffset            = 1                         // puts a rule's flows for lanes with an agent above its others
+	withAgentOffset       = 1                         // puts a rule's flows for lanes with an agent above its others
 )
 
 // allHosts is the Host of the meter for the control traffic of those hosts that have none of their own. No host can have that name.
 const allHosts = "*"
 
 // meteringTables returns how many tables the staged layout has before a packet is forwarded. Only a rack's
-// switch with a link to another rack's needs both directions. Those stay even while it has no receivers, so that no other flow has to move.
+// switch with a link to another rack's needs both directions. It keeps the rx tables even while it has no receivers, so that the other flows never have to move.
 func meteringTables(sw *topology.Switch) uint8 {
 	leadsToRack := func(l *topology.Link) bool { return l.FarEnd(sw).Switch.Rack != nil }
 	if sw.Rack != nil && slices.ContainsFunc(sw.Rack.Uplinks, leadsToRack) {
@@ -102,7 +103,7 @@ func (s *stages) addSenders() {
 		s.addHost(h, []openflow.Match{{InPort: h.Port}}, openflow.Metadata{}, lanes)
 	}
 	for _, prefix := range s.Switch.Rack.Prefixes() {
-		s.add(s.first+peerTable, priorityFirst, toPrefix(prefix), s.note(peerTable, inRackFlag.says(true)), framing)
+		s.add(s.first+peerTable, priorityFirst, toPrefix(prefix), s.note(peerTable, inRackFlag.says(true)), rankShared)
 	}
 	s.addWhatHostsShare()
 }
@@ -115,7 +116,7 @@ func (s *stages) addReceivers() {
 		return
 	}
 	managed, unmanaged := lane.ID{Direction: policy.RX}, lane.ID{Direction: policy.RX, FromUnmanaged: true}
-	noneIsManaged := len(s.UnmanagedSenders) > 1 && !slices.ContainsFunc(s.UnmanagedSenders, func(p netip.Prefix) bool { return p.Bits() > 0 })
+	noneIsManaged := slices.Equal(s.UnmanagedSenders, orders.Everyone)
 	for _, h := range s.Receivers {
 		isFlooded := slices.Contains(s.Flooded, h.Name)
 		var lanes []lane.ID
@@ -138,7 +139,7 @@ func (s *stages) addSenderKind(senders []netip.Prefix, condition, fact openflow.
 		m := reversed(toPrefix(prefix))
 		m.Metadata = condition
 		if s.mayMeet(m) {
-			s.add(s.first+peerTable, priorityFirst, m, s.note(peerTable, fact), framing)
+			s.add(s.first+peerTable, priorityFirst, m, s.note(peerTable, fact), rankShared)
 		}
 	}
 }
@@ -165,9 +166,9 @@ func (s *stages) addHost(h *topology.Host, places []openflow.Match, facts openfl
 	s.addHostControl(h, number)
 
 	facts = join(facts, number, ruleSetField.is(set.number), unshapedFlag.says(s.Unshaped[h.Name]))
-	worth := bestWorth(s.flows[first:])
+	rank := bestRank(s.flows[first:])
 	for _, m := range places {
-		s.add(s.first+hostTable, priorityFirst, m, s.note(hostTable, facts), worth).lane.Host = h.Name
+		s.add(s.first+hostTable, priorityFirst, m, s.note(hostTable, facts), rank).lane.Host = h.Name
 		s.ethTypes[m.EthType] = true
 	}
 }
@@ -181,14 +182,14 @@ func (s *stages) addHostControl(h *topology.Host, number openflow.Metadata) {
 	id := lane.ID{Host: h.Name, Direction: s.direction}
 	key := join(number, serviceField.is(controlService))
 	s.addControlMeter(id, h.Capacity())
-	s.addControlFlow(id, s.first+meterTable, priorityFirst, openflow.Match{Metadata: key}, s.exit, checking)
+	s.addControlFlow(id, s.first+meterTable, priorityFirst, openflow.Match{Metadata: key}, s.exit, rankSecondCount)
 }
 
 // addWhatHostsShare adds the flows that do not depend on a host. It must come after the hosts.
 func (s *stages) addWhatHostsShare() {
 	for _, m := range neighborMatches() {
 		if s.mayMeet(m) {
-			s.add(s.first+hostTable, priorityNeighbors, m, s.next, framing)
+			s.add(s.first+hostTable, priorityNeighbors, m, s.next, rankShared)
 		}
 	}
 	if !s.Policy.Topology.ObserveOnly {
@@ -204,12 +205,12 @@ func (s *stages) addSharedControl() {
 	control := serviceField.is(controlService)
 	for _, m := range s.controlTraffic {
 		if s.mayMeet(m) {
-			s.add(s.first+ruleTable, priorityControl, m, s.note(ruleTable, control), framing).isControl = true
+			s.add(s.first+ruleTable, priorityControl, m, s.note(ruleTable, control), rankShared).isControl = true
 		}
 	}
 	id := lane.ID{Host: allHosts, Direction: s.direction}
 	s.addControlMeter(id, s.largestHost)
-	s.addControlFlow(id, s.first+meterTable, prioritySharedControl, openflow.Match{Metadata: control}, s.exit, framing)
+	s.addControlFlow(id, s.first+meterTable, prioritySharedControl, openflow.Match{Metadata: control}, s.exit, rankShared)
 }
 
 // addRules adds a set's flows in the ruleTable, from the first rule to the last, which is the order in which they get room.
@@ -224,7 +225,7 @@ func (s *stages) addRules(set *ruleSet) {
 			}
 			m.Metadata = condition
 			if s.mayMeet(m) {
-				s.add(s.first+ruleTable, priority, m, in, classifying).lane.Service = service
+				s.add(s.first+ruleTable, priority, m, in, rankRule).lane.Service = service
 			}
 		}
 	}
@@ -236,14 +237,14 @@ func (s *stages) addRules(set *ruleSet) {
 		path := rule.Service.Path
 		how := s.treatmentOf(rule, false)
 		matches := s.matchesOf(rule, true, anywhere)
-		if set.someWithAgent && how != pass && s.treatmentOf(rule, true) == pass {
-			add(matches, withAgent, priority+passOffset, s.exit, path)
+		if set.someWithAgent && how != leaveUnmetered && s.treatmentOf(rule, true) == leaveUnmetered {
+			add(matches, withAgent, priority+withAgentOffset, s.exit, path)
 		}
-		if how == ignore {
+		if how == tryNextRule {
 			continue
 		}
 		in := s.note(ruleTable, serviceField.is(set.numbers[rule.Service]))
-		if how == pass {
+		if how == leaveUnmetered {
 			in = s.exit
 		}
 		add(matches, always, priority, in, path)

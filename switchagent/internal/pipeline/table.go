@@ -52,7 +52,7 @@ func NewTable(maxMeters uint32, features []openflow.TableFeatures) *Table {
 // It calls count for each flow that has to count a lane's traffic, with the bytes since the last Load.
 func (t *Table) Load(now time.Time, flows []openflow.FlowStats, configured []openflow.Meter, allGroups []openflow.Group, count func(lane.ID, uint64)) {
 	t.loadFlows(now, flows, count)
-	t.groups = loadGroups(allGroups)
+	t.groups = t.groups.reload(allGroups)
 	t.meters.load(configured)
 	if !t.loaded {
 		t.meters.claim(flows)
@@ -83,8 +83,8 @@ func (t *Table) Slot(meter uint32) (Slot, bool) {
 // Changes are batches of messages. Each must be done before the next is sent.
 type Changes struct {
 	Meters, Groups []openflow.Message
-	// Room deletes the old flows of the tables that cannot hold them beside the new ones.
-	Room []openflow.Message
+	// MakeRoom deletes the old flows of the tables that cannot hold them beside the new ones.
+	MakeRoom []openflow.Message
 	// Forwarding is the flows without which packets are lost or flooded, and Flows the others.
 	Forwarding, Flows []openflow.Message
 	Cleanup           []openflow.Message

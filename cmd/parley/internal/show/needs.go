@@ -22,7 +22,7 @@ func Needs(w io.Writer, switches []orders.Needs) {
 		}
 		names[needs] = append(names[needs], name)
 	}
-	rows := [][]string{{"SWITCH", "WITH AGENTS", "WITH A RACK THAT HAS NONE"}}
+	rows := [][]string{{"SWITCH", "IF ALL HOSTS HAVE AGENTS", "IF ONE RACK HAS NO AGENTS"}}
 	for _, needs := range kinds {
 		name := names[needs][0]
 		if others := len(names[needs]) - 1; others > 0 {

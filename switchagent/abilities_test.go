@@ -36,8 +36,11 @@ func sendEvent(t *testing.T, conn net.Conn, kind openflow.Type, body []byte) {
 func TestASwitchThatCannotForwardIsNotProgrammed(t *testing.T) {
 	withFleet(t, func(t *testing.T, f *fixture) {
 		f.sw.maxFlows = 0
-		f.start(limited(sitePlan(t, 1), 50e6))
+		plan := sitePlan(t, 1)
+		f.start(limited(plan, 50e6))
 		f.wait(10 * time.Second)
+		f.Set(dpid, limited(plan, 50e6))
+		f.wait(0)
 		if f.reading().Programmed || !f.warns("the table is full") || !f.warns("needs to forward") {
 			t.Errorf("the reading is %+v", f.reading())
 		}
