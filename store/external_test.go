@@ -124,7 +124,7 @@ func setOf(t *testing.T, texts ...string) set {
 	return set{}.with(Change{Put: docs})
 }
 
-// Before each step of a large write in turn, something befalls the writer or etcd.
+// Before each step of a large write in turn, the writer is cut off or etcd is emptied.
 func TestALargeWriteIsWholeOrAbsentWhereverItIsCut(t *testing.T) {
 	t.Parallel()
 	server := etcdtest.New(t).Start()

@@ -26,16 +26,18 @@ func (m *memory) get() (contents, mark) {
 	return m.held, m.mark
 }
 
-// remember takes in what etcd had at some mark. Calls may overtake each other, so it keeps any later versions.
+// remember takes in what etcd had at some mark. Calls may come out of order, so a held version
+// that is later than c's stays, and so do the held history and set in force.
 func (m *memory) remember(c contents, at mark) {
 	m.lock.Lock()
 	defer m.lock.Unlock()
-	merged, later := c.versions.merge(m.held.versions)
-	if len(later) == 0 {
+	merged, laterInMemory := c.versions.merge(m.held.versions)
+	_, laterInEtcd := m.held.versions.merge(c.versions)
+	if len(laterInMemory) == 0 {
 		m.held = c
 		m.mark = at
-	} else if _, news := m.held.versions.merge(c.versions); len(news) > 0 {
-		m.mark = mark{head: "none"} // no etcd is known to have both
+	} else if len(laterInEtcd) > 0 {
+		m.mark = mark{head: "none"} // this matches no etcd, so the next read looks for what is lost
 	}
 	m.held.versions = merged
 }

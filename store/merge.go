@@ -12,7 +12,7 @@ import (
 type contents struct {
 	versions versions
 	admitted set            // the last good set
-	history  []storedRecord // the oldest first; it leads to admitted
+	history  []storedRecord // the oldest first; its last record made admitted
 }
 
 // recovery returns the update that gives etcd what a controller holds and etcd lacks, or false if
@@ -40,7 +40,7 @@ func (snap *snapshot) recovery(now time.Time, held contents) (update, bool) {
 	return u, true
 }
 
-// restore returns what, if anything, brings a document's own key to a text that etcd has lost.
+// restore returns the mutation, if one is needed, that puts a lost text under a document's key. An empty text is a lost deletion.
 //
 // A direct write has no stamp until a controller records it. One in an etcd that Parley has never
 // written to was made after the loss, and stays. One in a restored etcd is taken to be from the backup.
@@ -75,7 +75,7 @@ func admittedAfterMerge(merged, inEtcd, held set) set {
 }
 
 // continueHistory returns etcd's history with the later records that a controller holds. It returns
-// false if there are none, or if the two histories have parted, as each record builds on the one before.
+// false if there are none, or if the two histories have diverged: each record builds on the one before, so they cannot be mixed.
 func continueHistory(inEtcd, held []storedRecord) ([]storedRecord, bool) {
 	// A recovery that changed nothing gives way to the records of a controller that comes later and has more.
 	for len(inEtcd) > 0 && newest(inEtcd).Cause == Recovered && len(newest(inEtcd).Documents) == 0 {

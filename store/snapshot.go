@@ -10,7 +10,7 @@ import (
 	"github.com/parley-sdn/parley/document"
 )
 
-// A snapshot is all that etcd has at one revision, but for the texts that the history replaced.
+// A snapshot holds the store's keys at one revision, except those under pastPrefix.
 // A large write that is committed counts as made, however many of its parts are still to be carried out.
 type snapshot struct {
 	revision int64
@@ -102,7 +102,8 @@ func (snap *snapshot) unchanged(key string) clientv3.Cmp {
 	return clientv3.Compare(clientv3.ModRevision(key), "<", snap.revision+1)
 }
 
-// guards hold if this is still the snapshot's etcd, and nobody has written a document since.
+// guards hold if this is still the snapshot's etcd, and nobody has put a document since. They miss a
+// direct deletion, which then counts as made after the write.
 func (snap *snapshot) guards() []clientv3.Cmp {
 	guards := snap.mark.guards()
 	for _, kind := range kinds {

@@ -15,7 +15,7 @@
 //
 // etcd may come back empty, or from a backup. So each Store holds the latest that it has seen, with
 // a stamp on each document and each recent deletion. Whenever it reads etcd, it first gives back
-// what etcd lacks: the later stamp wins. A write commits only on the very etcd that was read, so it
+// what etcd lacks: the later stamp wins. A write fails its guards if etcd was replaced after the read, so it
 // cannot come before that recovery. The decision is in merge.go, and the reading in memory.go.
 package store
 

@@ -16,11 +16,11 @@ const (
 	joining activity = iota
 	watching
 	finishing
-	activities // their number
+	activityCount
 )
 
 func (a activity) String() string {
-	return [activities]string{
+	return [activityCount]string{
 		joining:   "keep this controller's lease in etcd",
 		watching:  "watch etcd",
 		finishing: "finish a large write in etcd",
@@ -30,12 +30,12 @@ func (a activity) String() string {
 // troubleAfter is how long an activity must fail to be in State.Trouble. An election in etcd takes less.
 const troubleAfter = leaseFor
 
-// troubles logs the failures of activities, and keeps those that go on.
+// troubles logs the failures of activities, and remembers which activities are still failing.
 type troubles struct {
 	log *slog.Logger
 
 	lock    sync.Mutex
-	failing [activities]failure
+	failing [activityCount]failure
 }
 
 type failure struct {

@@ -34,6 +34,9 @@ func (snap *snapshot) update(now time.Time, c Change, admitted set) update {
 			accept(doc.ID, doc.Text)
 		}
 	}
+	for _, id := range snap.withdrawn() {
+		u.next.versions[id] = version{stamp, u.next.versions[id].text}
+	}
 	edits := snap.lastGood().editsTo(admitted)
 	for _, e := range edits { // these include direct writes that come into force
 		accept(e.ID, e.After)

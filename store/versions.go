@@ -59,7 +59,7 @@ func (v versions) merge(other versions) (merged versions, taken []document.ID) {
 		}
 	}
 	merged.forgetOldDeletions()
-	// A deletion that v has already forgotten is no news to it.
+	// Leave out the deletions that are too old to keep, unless v has the document. They would be taken again each time.
 	return merged, slices.DeleteFunc(taken, func(id document.ID) bool {
 		_, known := v[id]
 		_, kept := merged[id]
@@ -108,7 +108,8 @@ func (k keyspace) stamps() map[document.ID]storedStamp {
 	return found
 }
 
-// findVersions matches the snapshot's stamps with their texts.
+// findVersions returns the version of each document. Its stamp comes from stampPrefix or,
+// if a release that keeps no stamps made the change, from the history.
 func (snap *snapshot) findVersions() versions {
 	inForce := snap.lastGood()
 	v := versions{}
@@ -125,7 +126,7 @@ func (snap *snapshot) findVersions() versions {
 	// A release that writes no stamps still writes records, and the stamps follow from those.
 	stamp := v.latest()
 	for _, r := range unstamped(snap.history) {
-		if r.Cause == Recovered { // it wrote back what it had, which may be of any age
+		if r.Cause == Recovered { // that release wrote back what it held, which may be older than the record
 			continue
 		}
 		stamp = max(r.Time.UnixNano(), stamp+1)
@@ -137,6 +138,19 @@ func (snap *snapshot) findVersions() versions {
 	return v
 }
 
+// withdrawn lists the documents whose stamped change a recovery could not put in force, and a direct write
+// has since undone. That leaves the set in force as it is, but needs a new stamp, or a recovery could redo the change.
+func (snap *snapshot) withdrawn() (ids []document.ID) {
+	for id, s := range snap.stamps {
+		v := snap.versions[id]
+		isDamaged := s.Digest == ""
+		if !isDamaged && v.stamp == s.Stamp && v.text == snap.stored[id] && s.Digest != digest(v.text) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
 // startOf returns the stamp of a document whose last change is older than all of a history.
 func startOf(history []storedRecord) int64 {
 	if len(history) == 0 || history[0].Number == 1 || history[0].Version == 0 {
@@ -145,7 +159,8 @@ func startOf(history []storedRecord) int64 {
 	return history[0].Time.UnixNano()
 }
 
-// unstamped returns the records since the last one with a stamp. The write of that one stored all stamps up to it.
+// unstamped returns the records after the last one with a stamp. Earlier changes need not be
+// worked out from their records, since a write with a stamp stores the stamps of all documents.
 func unstamped(history []storedRecord) []storedRecord {
 	first := len(history)
 	for first > 0 && history[first-1].Stamp == 0 {

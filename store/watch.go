@@ -9,6 +9,7 @@ import (
 	"maps"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/parley-sdn/parley/policy"
@@ -46,6 +47,7 @@ type State struct {
 func (s *Store) Watch(ctx context.Context, report func(State)) {
 	w := watcher{Store: s}
 	for {
+		w.verdicts.startRound()
 		w.state.Outage = w.refresh(ctx)
 		w.state.Trouble = nil
 		if w.state.Outage == nil {
@@ -74,14 +76,7 @@ type watcher struct {
 	mark    mark // of the snapshot from which the state was made
 	// isUnfinished says that a large write is pending, and that the last attempt to finish it failed.
 	isUnfinished bool
-	checked      verdict // on the last set that was checked
-}
-
-// A verdict is the outcome of admitting a set.
-type verdict struct {
-	set    set
-	policy *policy.Policy
-	err    error
+	verdicts     verdicts
 }
 
 // findTrouble returns what State.Trouble should be now.
@@ -123,10 +118,10 @@ func (w *watcher) refresh(ctx context.Context) error {
 // recordDirectWrite makes the stored set the admitted one, if it differs and is good, and reports whether
 // the snapshot is then out of date. This comes before the set is enforced, so that what is in force is also held.
 func (w *watcher) recordDirectWrite(ctx context.Context, snap *snapshot) (isOutdated bool, err error) {
-	if maps.Equal(snap.stored, snap.admitted) && snap.damage == nil {
+	if maps.Equal(snap.stored, snap.admitted) && snap.damage == nil && len(snap.withdrawn()) == 0 {
 		return false, nil
 	}
-	if _, rejection := w.admit(snap.stored); rejection != nil {
+	if _, rejection := w.verdicts.admit(snap.stored); rejection != nil {
 		return false, nil //nolint:nilerr // enforceStored reports it
 	}
 	_, err = w.write(ctx, snap, snap.update(time.Now(), Change{cause: Direct}, snap.stored))
@@ -134,14 +129,37 @@ func (w *watcher) recordDirectWrite(ctx context.Context, snap *snapshot) (isOutd
 }
 
 // createSecret stores a secret, unless another controller is quicker, and refreshes again.
-// It reuses the secret that it knows, if it knows one.
 func (w *watcher) createSecret(ctx context.Context, snap *snapshot) error {
-	secret := cmp.Or(w.state.Secret, rand.Text())
+	secret, err := w.nextSecret(ctx)
+	if err != nil {
+		return err
+	}
 	guards := []clientv3.Cmp{snap.unchanged(secretKey)}
 	if _, err := w.commit(ctx, guards, clientv3.OpPut(secretKey, secret)); err != nil {
 		return err
 	}
 	return w.refresh(ctx)
+}
+
+// nextSecret returns the secret for an etcd that has none: the known one if etcd has lost it, and a new
+// one if an operator has deleted it. After a deletion, etcd still has it at the revision of the last State.
+func (w *watcher) nextSecret(ctx context.Context) (string, error) {
+	known := w.state.Secret
+	if known == "" {
+		return rand.Text(), nil
+	}
+	reply, err := w.commit(ctx, nil, clientv3.OpGet(secretKey, clientv3.WithRev(w.state.Revision)))
+	switch {
+	case errors.Is(err, rpctypes.ErrFutureRev):
+		return known, nil
+	case errors.Is(err, rpctypes.ErrCompacted): // it may have been deleted, so a new one is the safe choice
+		return rand.Text(), nil
+	case err != nil:
+		return "", err
+	case keysOf(reply).value(secretKey) == known:
+		return rand.Text(), nil
+	}
+	return known, nil
 }
 
 // enforceStored puts the stored set in force. If that is bad, it falls back on the last good set, and returns why.
@@ -189,19 +207,10 @@ func (w *watcher) enforce(s set) error {
 	if w.state.Policy != nil && maps.Equal(s, w.inForce) {
 		return nil
 	}
-	p, err := w.admit(s)
+	p, err := w.verdicts.admit(s)
 	if err == nil {
 		w.state.Policy = p
 		w.inForce = s
 	}
 	return err
-}
-
-// admit checks a set, unless it was the last to be checked. That takes seconds for a large site.
-func (w *watcher) admit(s set) (*policy.Policy, error) {
-	if w.checked.set == nil || !maps.Equal(s, w.checked.set) {
-		p, err := s.admit(nil)
-		w.checked = verdict{s, p, err}
-	}
-	return w.checked.policy, w.checked.err
 }

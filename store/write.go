@@ -49,7 +49,7 @@ type writer struct {
 	revision int64 // of the last transaction
 }
 
-// commitUpdate takes an update as far as its commit. It returns what is left to finish, if anything is.
+// commitUpdate stages an update if it is large, and commits it. It returns the parts that are still to be carried out, or nil.
 func (w *writer) commitUpdate(ctx context.Context, u update) (*pendingWrite, error) {
 	uploads, changes := w.snap.mutations(u)
 	all := slices.Concat(uploads, changes)

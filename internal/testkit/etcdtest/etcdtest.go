@@ -1,4 +1,4 @@
-// Package etcdtest runs the installed etcd for a test, with its default limits, and does to it what befalls one.
+// Package etcdtest runs the installed etcd for a test, with its default limits. The test can stop, empty, restore or fill it.
 package etcdtest
 
 import (
