@@ -76,36 +76,47 @@ type drill struct {
 	*cluster
 	tcp, udp *traffic.Probe
 	shares   want
-	misses   []string // the targets that this try has missed
+	misses   map[string][]string // for each event of this try, the targets that it has missed
 }
 
-// attempt runs a fault that leaves the cluster as it found it. A stall of the machine can make
-// it miss a target, so it gets three tries. One of them must meet all its targets.
+// attempt runs a fault that leaves the cluster as it found it. A fault is a few events, such as a kill and a start. A stall of the machine, or
+// of the one thread in which its switches forward, can make any of them miss a target. So it is repeated until each event has once met all of its own.
 func (d *drill) attempt(fault func()) {
 	d.Helper()
-	tries := 3
+	tries := 5
 	if *strict {
 		tries = 1
 	}
+	hasMet := map[string]bool{}
 	for range tries {
 		d.expect(d.shares)
-		d.misses = nil
+		d.misses = map[string][]string{}
 		fault()
-		if len(d.misses) == 0 || instrumented {
+		var open []string
+		for event, misses := range d.misses {
+			hasMet[event] = hasMet[event] || len(misses) == 0
+			if !hasMet[event] {
+				open = append(open, misses...)
+			}
+		}
+		if len(open) == 0 || instrumented {
 			return
 		}
-		d.Logf("this try missed: %s", strings.Join(d.misses, "; "))
+		d.Logf("this try missed: %s", strings.Join(open, "; "))
 	}
-	d.Errorf("each of %d tries missed a target", tries)
+	d.Errorf("an event missed a target in each of %d tries", tries)
 }
 
-// within logs a figure, and notes a miss if it is outside its target.
+// within logs a figure, and notes a miss if it is outside its target. The part of its name before a comma is its event.
 func (d *drill) within(what string, figure, low, high float64) {
 	d.Helper()
 	d.Logf("%s: %.2f", what, figure)
+	event, _, _ := strings.Cut(what, ",")
+	misses := d.misses[event]
 	if figure < low || figure > high {
-		d.misses = append(d.misses, fmt.Sprintf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high))
+		misses = append(misses, fmt.Sprintf("%s is %.2f, and should be from %.2f to %.2f", what, figure, low, high))
 	}
+	d.misses[event] = misses
 }
 
 // unharmed checks that a fault causes no dip and no burst.

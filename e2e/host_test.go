@@ -155,6 +155,7 @@ func TestDrillFeedbackLeavesByTheShapedInterface(t *testing.T) {
 	probe := r.send(v4)
 	time.Sleep(6 * time.Second) // until the last feedback has lapsed
 	awaitSlowed()
+	r.expectWarnings() // feedback may have been lost until the agent saw the change
 	r.expectNoBrokenPromise()
 
 	r.run("a", "nft 'add table inet firewall; add chain inet firewall out { type filter hook output priority 0; }; add rule inet firewall out udp dport 7655 drop'")

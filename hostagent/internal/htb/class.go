@@ -91,6 +91,10 @@ func burst(r units.Rate) units.Size {
 	return max(min(r.Over(10*time.Millisecond), 256*units.KB), r.Over(2*time.Millisecond), 2*frame)
 }
 
+// catchUp is what arrives at once after a stall on the way. A receiver lets that through, since it
+// has been idle for as long. Otherwise the backlog would stand in its queue, and the senders would be slowed to clear it.
+func catchUp(r units.Rate) units.Size { return min(r.Over(queueTime), 512*units.KB) }
+
 // quantum makes lanes borrow what is idle in proportion to their weights. HTB
 // gives a packet that is larger than the quantum a turn all the same.
 func quantum(weight float64) units.Size {

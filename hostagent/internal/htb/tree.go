@@ -117,6 +117,9 @@ func (t *Tree) inner(name, parent string, s *agentpb.Service, limit units.Rate) 
 		c.Ceil = limit.Scale(receivingSlack)
 		c.Burst = max(c.Burst, limit.Over(interval)/2)
 		c.Budget = burst(limit)
+		if s.GetBurstBytes() == 0 {
+			c.Burst = max(c.Burst, catchUp(limit))
+		}
 	}
 	return c
 }

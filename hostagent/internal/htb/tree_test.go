@@ -93,3 +93,15 @@ func TestQueuesAreSizedByTime(t *testing.T) {
 		t.Errorf("a slow queue holds %v, and one with a burst of 1MB %v", slow, bursty)
 	}
 }
+
+func TestAReceiverLetsTheBacklogOfAStallThrough(t *testing.T) {
+	rx := &Tree{direction: policy.RX}
+	for _, c := range []struct {
+		limit        units.Rate
+		stated, want units.Size
+	}{{60 * mbit, 0, 300 * units.KB}, {units.Gbit, 0, 512 * units.KB}, {60 * mbit, 100 * units.KB, 100 * units.KB}} {
+		if got := rx.inner("", "", &agentpb.Service{BurstBytes: int64(c.stated)}, c.limit).Burst; got != c.want {
+			t.Errorf("%+v gives a burst of %v", c, got)
+		}
+	}
+}
