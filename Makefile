@@ -10,7 +10,8 @@ TOOLS := $(CURDIR)/bin/tools
 export PATH := $(TOOLS):$(PATH):/usr/sbin:/sbin
 export CGO_ENABLED := 0
 
-# Labs measure real traffic, so packages are tested one at a time.
+# Labs measure real traffic, so packages are tested one at a time, unless a target knows that they have none.
+WITH_TRAFFIC := e2e hostagent/internal/datapath
 BINARY := bin/parley
 GO_TEST = PARLEY_REQUIRE_LAB=1 PARLEY_BINARY=$(CURDIR)/$(BINARY) go test -p 1 -count 1 -timeout 1h $(if $(SUDO),-exec '$(SUDO) env PATH=$(PATH)')
 FUZZ_TIME := 3m
@@ -28,13 +29,14 @@ mininet: build
 	@scripts/install-packages $(LAB_PACKAGES) mininet
 
 test: test-tools
-	$(GO_TEST) -skip '^TestDrill' ./...
+	$(GO_TEST) -p 2 $$(go list ./... | grep -v $(patsubst %,-e '/%$$',$(WITH_TRAFFIC)))
+	$(GO_TEST) -skip '^TestDrill' $(addprefix ./,$(WITH_TRAFFIC))
 
 # The drills are the labs that take long.
 drills: test-tools
 	$(GO_TEST) -run '^TestDrill' ./e2e
 
-# GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests.
+# GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests. QUICK=1 leaves out the slow ones.
 kernels: guests
 	e2e/guest/test $(GUEST_CACHE) $(GUESTS)
 

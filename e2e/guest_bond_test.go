@@ -47,6 +47,7 @@ func cableServer(t *testing.T, guestSide, switchSide string) server {
 		}
 		s.sh(`systemctl stop parley-agent parley-controller; rm -rf /var/lib/parley/*
 			for device in eth0 eth2; do parley agent --interface $device --clean; done
+			parley agent --interface late --clean || true # it is gone, but its queues may not be
 			ip link del uplink || true
 			for device in eth1 eth3; do ip -n switch link set $device netns 1; done
 			ip netns del switch; ip netns del peer`)
