@@ -2,7 +2,6 @@ package topology
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -36,18 +35,36 @@ func (l *loader) checkAddresses() {
 	}
 }
 
-// Prefixes returns the Cover of the rack's hosts.
-func (r *Rack) Prefixes() []netip.Prefix { return Cover(r.Hosts) }
+// Prefixes returns the fewest prefixes that cover the rack's hosts and the subnets that only
+// this rack lists, sorted. Those of two racks never overlap.
+func (r *Rack) Prefixes() []netip.Prefix {
+	return merge(slices.Concat(r.ownSubnets, addressesOf(r.Hosts)))
+}
 
-// Prefixes returns the Cover of all hosts.
-func (t *Topology) Prefixes() []netip.Prefix { return Cover(slices.Collect(maps.Values(t.hosts))) }
+// Prefixes returns the fewest prefixes that cover all hosts and all subnets, sorted.
+func (t *Topology) Prefixes() []netip.Prefix {
+	var all []netip.Prefix
+	for _, r := range t.Racks {
+		all = append(all, r.Subnets...)
+		all = append(all, addressesOf(r.Hosts)...)
+	}
+	return merge(all)
+}
 
 // Cover returns the fewest prefixes that cover just the addresses of some hosts, sorted.
-func Cover(hosts []*Host) []netip.Prefix {
-	var all, merged []netip.Prefix
+func Cover(hosts []*Host) []netip.Prefix { return merge(addressesOf(hosts)) }
+
+func addressesOf(hosts []*Host) []netip.Prefix {
+	var all []netip.Prefix
 	for _, h := range hosts {
 		all = append(all, h.Addresses...)
 	}
+	return all
+}
+
+// merge returns the fewest prefixes that cover just what all does, sorted. It reorders all.
+func merge(all []netip.Prefix) []netip.Prefix {
+	var merged []netip.Prefix
 	slices.SortFunc(all, comparePrefixes)
 	for _, p := range all {
 		if len(merged) > 0 && merged[len(merged)-1].Overlaps(p) {

@@ -46,6 +46,7 @@ func Load(docs []document.Document) (*Topology, error) {
 	each("racks", l.addRack)
 	each("links", l.addLink)
 	l.checkAddresses()
+	l.checkSubnets()
 	l.checkGateways()
 	return l.Topology, l.problems.Err()
 }
@@ -58,6 +59,7 @@ type loader struct {
 	switches  map[string]*Switch
 	claimed   map[any]strict.Place
 	addresses []address
+	subnets   []subnet
 	gateways  []gateway
 }
 
@@ -130,7 +132,7 @@ func (l *loader) addSwitch(v strict.Value) {
 }
 
 func (l *loader) addRack(v strict.Value) {
-	f := v.Fields("name", "description", "switch", "rate", "peak_load", "hosts")
+	f := v.Fields("name", "description", "switch", "rate", "peak_load", "subnets", "hosts")
 	rate, _ := strict.Scalar(f.Get("rate"), parseLimit)
 	load, _ := strict.Scalar(f.Get("peak_load"), parsePeakLoad)
 	rack := &Rack{Rate: cmp.Or(rate, units.Unlimited), PeakLoad: cmp.Or(load, l.peakLoad)}
@@ -143,6 +145,9 @@ func (l *loader) addRack(v strict.Value) {
 	tor := f.Get("switch")
 	if name, ok := strict.Scalar(tor, strict.Name); ok {
 		l.attachSwitch(tor, name, rack)
+	}
+	for _, item := range f.Get("subnets").List() {
+		l.addSubnet(item, rack)
 	}
 	for _, host := range f.Get("hosts").List() {
 		l.addHost(host, rack, tor.Present())

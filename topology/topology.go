@@ -93,6 +93,10 @@ type Rack struct {
 	Rate     units.Rate // Unlimited if not stated
 	PeakLoad float64    // the fraction of its uplinks that is handed out
 	Hosts    []*Host
+	// Subnets let agents join the rack by themselves, with addresses from them. Other racks may list the same ones.
+	Subnets []netip.Prefix
+
+	ownSubnets []netip.Prefix // those that no other rack lists
 }
 
 // Capacity returns what rack shares divide while every link is up.
