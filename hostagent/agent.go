@@ -41,7 +41,10 @@ type Config struct {
 	Interface string
 	// ExactInterface shapes Interface itself, even if the agent misses traffic there.
 	ExactInterface bool
-	Controllers    []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
+	// Rate is what the device can carry in each direction. If it is 0, its link speed counts.
+	// The host's entry in a topology wins over both.
+	Rate        units.Rate
+	Controllers []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
 	// TLS holds the host's certificate, and the authority of the controllers'. Unix sockets do without.
 	TLS *tls.Config
 	// Insecure lets controllers send an agent with no TLS on to an address beyond loopback.

@@ -39,6 +39,10 @@ func agentCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&o.Host, "name", "", "this `host`'s name in the topology (default: that in the certificate of --tls, or else the machine's)")
 	interfaceFlags(cmd, &o.Config)
+	flags.Func("rate", "the `rate` that the interface can carry, unless a topology lists this host (default: its link speed)", func(text string) (err error) {
+		o.Rate, err = parsePositiveRate(text)
+		return err
+	})
 	flags.StringSliceVar(&o.Controllers, "controller", []string{defaultGRPC}, "the gRPC `addresses` of controllers; any one leads to the others")
 	flags.BoolVar(&o.KeepTrying, "keep-trying", false, "if it cannot start, log the cause once and wait until it can")
 	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")

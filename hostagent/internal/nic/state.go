@@ -2,15 +2,12 @@ package nic
 
 import (
 	"fmt"
-	"math"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
-	"github.com/parley-sdn/parley/units"
 )
 
 // State is what a device is like now.
@@ -110,22 +107,4 @@ func isActive(attrs *netlink.LinkAttrs) bool {
 	member, known := attrs.Slave.(*netlink.BondSlave)
 	hasCarrier := attrs.RawFlags&unix.IFF_LOWER_UP != 0
 	return known && hasCarrier && member.MiiStatus == netlink.BondLinkUp && member.State == netlink.BondStateActive
-}
-
-// speedOf returns 0 for a virtual device: every veth reports 10 Gbit/s.
-func speedOf(link netlink.Link) units.Rate {
-	if link.Type() != "device" {
-		return 0
-	}
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return 0
-	}
-	defer tool.Close()
-	const unknown = math.MaxUint32
-	megabits, err := tool.CmdGet(new(ethtool.EthtoolCmd), link.Attrs().Name)
-	if err != nil || megabits == unknown {
-		return 0
-	}
-	return units.Rate(megabits) * units.Mbit
 }
