@@ -1,6 +1,7 @@
 package waterfill
 
 import (
+	"maps"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -29,6 +30,23 @@ func mixed(n int, seed uint64) (capacity units.Rate, claims []Claim) {
 	return units.Rate(n) * 6 * units.Mbit, claims
 }
 
+// ranked is mixed with priorities. A tenth of the claims have one of three above the
+// default and a tenth one of three below it, so most still take part in the search for the level.
+func ranked(n int, seed uint64) (capacity units.Rate, claims []Claim) {
+	capacity, claims = mixed(n, seed)
+	r := rand.New(rand.NewPCG(seed, 2))
+	for i := range claims {
+		switch c := &claims[i]; r.IntN(10) {
+		case 0:
+			c.Priority = 1 + r.Int32N(3)
+			c.Demand = min(c.Demand, 20*units.Mbit)
+		case 1:
+			c.Priority = -1 - r.Int32N(3)
+		}
+	}
+	return capacity, claims
+}
+
 // sorter is the textbook water-fill, done with care: it sorts only the corners
 // that it must, as flat values, and reuses its memory.
 type sorter struct{ corners []corner }
@@ -43,11 +61,12 @@ func bit(b bool) int {
 }
 
 func (s *sorter) fill(capacity units.Rate, claims []Claim, out []units.Rate) {
+	tier := tierByWalking(capacity, claims)
 	var total, slope, level float64
 	s.corners = s.corners[:0]
 	for i := range claims {
 		c := &claims[i]
-		low, high, base := c.bounds()
+		low, high, base := c.bounds(tier)
 		total += float64(low)
 		if low == high {
 			continue
@@ -73,14 +92,40 @@ func (s *sorter) fill(capacity units.Rate, claims []Claim, out []units.Rate) {
 		level += (float64(capacity) - total) / slope
 	}
 	for i := range claims {
-		low, high, base := claims[i].bounds()
+		low, high, base := claims[i].bounds(tier)
 		out[i] = min(max(base+units.Rate(claims[i].Weight*level), low), high)
 	}
 }
 
-// BenchmarkLevel times the three cases in turn, so that noise hits them alike,
-// and reports medians and their ratios.
+// tierByWalking walks down the priorities until the capacity runs out.
+func tierByWalking(capacity units.Rate, claims []Claim) (tier int32) {
+	if !slices.ContainsFunc(claims, func(c Claim) bool { return c.Priority != 0 }) {
+		return 0
+	}
+	var total units.Rate
+	excess := map[int32]units.Rate{}
+	for _, c := range claims {
+		low := min(c.Guarantee, c.Demand)
+		total += low
+		excess[c.Priority] = excess[c.Priority].Add(c.Demand - low)
+	}
+	for _, tier = range slices.Backward(slices.Sorted(maps.Keys(excess))) {
+		total = total.Add(excess[tier])
+		if total > capacity {
+			break
+		}
+	}
+	return tier
+}
+
 func BenchmarkLevel(b *testing.B) {
+	b.Run("one priority", func(b *testing.B) { benchmarkLevel(b, mixed) })
+	b.Run("seven priorities", func(b *testing.B) { benchmarkLevel(b, ranked) })
+}
+
+// benchmarkLevel times the three cases in turn, so that noise hits them alike,
+// and reports medians and their ratios.
+func benchmarkLevel(b *testing.B, draw func(n int, seed uint64) (units.Rate, []Claim)) {
 	type filler func(units.Rate, []Claim, []units.Rate)
 	cases := []struct {
 		n     int
@@ -91,7 +136,7 @@ func BenchmarkLevel(b *testing.B) {
 	for seed := uint64(0); b.Loop(); seed++ {
 		for i := range cases {
 			c := &cases[i]
-			capacity, claims := mixed(c.n, seed)
+			capacity, claims := draw(c.n, seed)
 			runtime.GC()
 			c.fill(capacity, claims, out) // grows the scratch space
 			start := time.Now()

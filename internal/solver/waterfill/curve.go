@@ -13,10 +13,16 @@ const top = 1e150
 // A ramp adds weight for each unit of level between start and end.
 type ramp struct{ start, end, weight float64 }
 
+// A bracket is a range of levels, with the priority whose claims follow the level.
+type bracket struct {
+	tier   int32
+	lo, hi float64
+}
+
 // A curve is the sum of the shares as a function of the level, from lo to hi:
 // a line, plus the ramps that have a corner strictly between the two.
 type curve struct {
-	lo, hi        float64
+	bracket
 	offset, slope float64
 	ramps         []ramp
 	slopes        []float64 // by claim
@@ -27,16 +33,16 @@ type curve struct {
 // pick returns a random number below n, by a multiplication in place of a division.
 func (c *curve) pick(n int) int { return int(c.random.Uint64() >> 32 * uint64(n) >> 32) }
 
-// load makes c the curve of claims from lo to hi. Each claim that is straight
+// load makes c the curve of claims within a bracket. Each claim that is straight
 // there gets its own line in offsets and c.slopes; the others are listed in c.bent.
-func (c *curve) load(claims []Claim, lo, hi float64, offsets []units.Rate) {
-	c.lo, c.hi = lo, hi
+func (c *curve) load(claims []Claim, within bracket, offsets []units.Rate) {
+	c.bracket = within
 	c.ramps = c.ramps[:0]
 	c.slopes = resize(c.slopes, len(claims))
 	c.bent = resize(c.bent, len(claims))
 	c.straighten(claims, offsets)
 	for _, i := range c.bent {
-		low, high, base := claims[i].bounds()
+		low, high, base := claims[i].bounds(c.tier)
 		w := claims[i].Weight
 		c.offset += float64(low)
 		c.ramps = append(c.ramps, ramp{float64(low-base) / w, float64(high-base) / w, w})
@@ -48,11 +54,11 @@ func (c *curve) load(claims []Claim, lo, hi float64, offsets []units.Rate) {
 func (c *curve) straighten(claims []Claim, offsets []units.Rate) {
 	var offset, slope float64
 	const largestShare = 1 << 62 // Above this, the conversion to a Rate may overflow.
-	lo, hi := c.lo, c.hi
+	tier, lo, hi := c.tier, c.lo, c.hi
 	bent := 0
 	offsets, slopes := offsets[:len(claims)], c.slopes[:len(claims)]
 	for i := range claims {
-		low, high, base := claims[i].bounds()
+		low, high, base := claims[i].bounds(tier)
 		weight := claims[i].Weight
 		from := units.Rate(weight * lo)
 		span := uint64(units.Rate(weight*hi) - from)
@@ -82,7 +88,7 @@ func (c *curve) straighten(claims []Claim, offsets []units.Rate) {
 // settle gives the bent claims their lines too, now that the level is known.
 func (c *curve) settle(claims []Claim, level float64, offsets []units.Rate) {
 	for _, i := range c.bent {
-		offsets[i], c.slopes[i] = claims[i].lineAt(level)
+		offsets[i], c.slopes[i] = claims[i].lineAt(c.tier, level)
 	}
 }
 

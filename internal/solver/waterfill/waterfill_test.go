@@ -1,6 +1,7 @@
 package waterfill
 
 import (
+	"maps"
 	"math"
 	"math/big"
 	"math/rand/v2"
@@ -13,8 +14,32 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// exact solves in rationals, by trying every corner of every ramp.
+// exact solves as the manual words it: all get their guarantees, and then each priority in turn shares what is left.
 func exact(capacity units.Rate, claims []Claim) []*big.Rat {
+	byPriority := map[int32][]int{}
+	for i, c := range claims {
+		byPriority[c.Priority] = append(byPriority[c.Priority], i)
+		capacity -= min(c.Guarantee, c.Demand)
+	}
+	shares := make([]*big.Rat, len(claims))
+	for _, priority := range slices.Backward(slices.Sorted(maps.Keys(byPriority))) {
+		var equals []Claim
+		var demand units.Rate
+		for _, i := range byPriority[priority] {
+			equals = append(equals, claims[i])
+			capacity += min(claims[i].Guarantee, claims[i].Demand)
+			demand = demand.Add(claims[i].Demand)
+		}
+		for n, share := range exactAmongEquals(capacity, equals) {
+			shares[byPriority[priority][n]] = share
+		}
+		capacity -= min(capacity, demand)
+	}
+	return shares
+}
+
+// exactAmongEquals solves in rationals, by trying every corner of every ramp.
+func exactAmongEquals(capacity units.Rate, claims []Claim) []*big.Rat {
 	rat := func(r units.Rate) *big.Rat { return big.NewRat(int64(r), 1) }
 	base := func(c Claim) *big.Rat {
 		if c.Floor {
@@ -69,17 +94,19 @@ func sum(rates []units.Rate) (total units.Rate) {
 }
 
 func TestFillAgreesWithExactArithmetic(t *testing.T) {
-	seeded.Check(t, 3000, func(t *rapid.T) {
+	seeded.Check(t, 5000, func(t *rapid.T) {
 		scale := rapid.SampledFrom([]int64{10, 1e8, 1e13}).Draw(t, "scale")
 		rate := rapid.Map(rapid.Int64Range(0, scale), func(n int64) units.Rate { return units.Rate(n) })
 		claims := make([]Claim, rapid.IntRange(0, 12).Draw(t, "n"))
 		capacity, demand := rate.Draw(t, "spare"), units.Rate(0)
+		priority := rapid.SampledFrom([]*rapid.Generator[int32]{rapid.Just[int32](0), rapid.Int32Range(-1, 1), rapid.Int32()}).Draw(t, "priorities")
 		for i := range claims {
 			c := Claim{
 				Guarantee: rapid.OneOf(rapid.Just[units.Rate](0), rate).Draw(t, "guarantee"),
 				Demand:    rapid.OneOf(rapid.Just(units.Unlimited), rate).Draw(t, "demand"),
 				Weight:    rapid.OneOf(rapid.Float64Range(0.01, 100), rapid.SampledFrom([]float64{1, 2, 3, MinWeight, MaxWeight})).Draw(t, "weight"),
 				Floor:     rapid.Bool().Draw(t, "floor"),
+				Priority:  priority.Draw(t, "priority"),
 			}
 			claims[i], capacity, demand = c, capacity+min(c.Guarantee, c.Demand), demand.Add(c.Demand)
 		}
@@ -102,10 +129,15 @@ func TestFillByHand(t *testing.T) {
 		claims []Claim
 		want   []units.Rate
 	}{
-		"min comes on top":      {[]Claim{{0, 30, 1, false}, {30, all, 1, false}}, []units.Rate{15, 45}},
-		"floor counts towards":  {[]Claim{{0, 30, 1, false}, {30, all, 1, true}}, []units.Rate{30, 30}},
-		"guarantees shrink":     {[]Claim{{80, all, 1, false}, {40, all, 9, true}, {0, all, 1, false}}, []units.Rate{40, 20, 0}},
-		"an idle one's is free": {[]Claim{{80, 10, 1, false}, {80, all, 1, false}}, []units.Rate{10, 50}},
+		"min comes on top":      {[]Claim{{0, 30, 1, false, 0}, {30, all, 1, false, 0}}, []units.Rate{15, 45}},
+		"floor counts towards":  {[]Claim{{0, 30, 1, false, 0}, {30, all, 1, true, 0}}, []units.Rate{30, 30}},
+		"guarantees shrink":     {[]Claim{{80, all, 1, false, 0}, {40, all, 9, true, 0}, {0, all, 1, false, 0}}, []units.Rate{40, 20, 0}},
+		"an idle one's is free": {[]Claim{{80, 10, 1, false, 0}, {80, all, 1, false, 0}}, []units.Rate{10, 50}},
+
+		"a priority takes all":         {[]Claim{{0, all, 1, false, 1}, {0, all, 9, false, 0}}, []units.Rate{60, 0}},
+		"but for guarantees":           {[]Claim{{0, all, 1, false, 1}, {10, all, 1, true, 0}, {5, all, 1, false, -1}}, []units.Rate{45, 10, 5}},
+		"and leaves what it can't use": {[]Claim{{0, 20, 1, false, 1}, {0, all, 3, false, 0}, {0, all, 1, false, 0}}, []units.Rate{20, 30, 10}},
+		"and shrinks like any other":   {[]Claim{{80, all, 1, false, 1}, {40, all, 1, false, 0}}, []units.Rate{40, 20}},
 	} {
 		if got := fill(60, tc.claims); !slices.Equal(got, tc.want) {
 			t.Errorf("%s: got %d, want %d", name, got, tc.want)
@@ -113,12 +145,28 @@ func TestFillByHand(t *testing.T) {
 	}
 }
 
+// drawLarge draws claims with one priority, with a few, or with so many that no sample can tell the tier.
+func drawLarge(r *rand.Rand, seed uint64) (units.Rate, []Claim) {
+	n := 3000 + r.IntN(5000)
+	if seed%2 == 0 {
+		return mixed(n, seed)
+	}
+	capacity, claims := ranked(n, seed)
+	if seed%4 == 1 {
+		for i := range claims {
+			claims[i].Priority = r.Int32N(1000)
+			claims[i].Demand = min(claims[i].Demand, 60*units.Mbit)
+		}
+	}
+	return capacity, claims
+}
+
 // The sampled path needs more claims than exact can bear. Elephants that the
 // sample misses or overweights make its bracket wrong on either side.
 func TestLargeFillsAgreeWithSorting(t *testing.T) {
-	for seed := range uint64(60) {
+	for seed := range uint64(120) {
 		r := rand.New(rand.NewPCG(seed, 0))
-		capacity, claims := mixed(3000+r.IntN(5000), seed)
+		capacity, claims := drawLarge(r, seed)
 		capacity = capacity.Scale(0.5 + 2*r.Float64())
 		for range seed % 3 * 8 {
 			claims[r.IntN(len(claims))] = Claim{Demand: capacity / 40, Weight: 1e4}
