@@ -33,6 +33,8 @@ type Policy struct {
 	racks  map[*topology.Rack]*View
 	fabric *View
 
+	selectors []*selector // all "hosts" lists
+
 	boundsFabric bool
 	lowered      map[any]Lowering // by host or rack
 }
@@ -85,8 +87,8 @@ func Load(docs []document.Document) (*Policy, error) {
 		return nil, err
 	}
 	p := &Policy{Topology: topo}
-	selectors := p.readServices(document.OfKind(docs, document.Policy), &problems)
-	p.resolve(selectors, &problems)
+	p.selectors = p.readServices(document.OfKind(docs, document.Policy), &problems)
+	p.resolve(&problems)
 	if err := problems.Err(); err != nil {
 		return nil, err
 	}

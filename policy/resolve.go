@@ -14,23 +14,23 @@ import (
 type resolver struct {
 	*Policy
 	admission *admission
-	selectors []*selector
-	// byHost and byRack hold the indexes of the selectors that name each place.
-	byHost map[*topology.Host][]int
-	byRack map[*topology.Rack][]int
+	// byHost and byRack hold the indexes of the selectors that name each place, by its name.
+	byHost map[string][]int
+	byRack map[string][]int
 	// shared holds the Views made so far, by their scope and selectors.
 	shared map[string]*View
 }
 
-// resolve makes and admits the View of every host and rack, and of the fabric.
-func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
+// resolve makes and admits the View of every host and rack, and of the fabric. It returns the faults behind the problems.
+func (p *Policy) resolve(problems *strict.Problems) *admission {
 	p.hosts = map[*topology.Host]*View{}
 	p.racks = map[*topology.Rack]*View{}
 	p.lowered = map[any]Lowering{}
 
-	r := newResolver(p, selectors)
+	r := newResolver(p)
 	for _, rack := range p.Topology.Racks {
 		r.resolveRack(rack)
+		r.admitFutureHosts(rack)
 	}
 	if len(p.Topology.Racks) == 0 {
 		r.admitWithoutTopology()
@@ -39,23 +39,23 @@ func (p *Policy) resolve(selectors []*selector, problems *strict.Problems) {
 	r.admission.admitEach(p.Services)
 	r.admission.report(problems)
 	r.compileHosts(problems)
+	return r.admission
 }
 
-func newResolver(p *Policy, selectors []*selector) *resolver {
+func newResolver(p *Policy) *resolver {
 	r := &resolver{
 		Policy:    p,
 		admission: newAdmission(),
-		selectors: selectors,
-		byHost:    map[*topology.Host][]int{},
-		byRack:    map[*topology.Rack][]int{},
+		byHost:    map[string][]int{},
+		byRack:    map[string][]int{},
 		shared:    map[string]*View{},
 	}
-	for i, sel := range selectors {
+	for i, sel := range p.selectors {
 		for _, host := range sel.hosts {
-			r.byHost[host] = append(r.byHost[host], i)
+			r.byHost[host.Name] = append(r.byHost[host.Name], i)
 		}
 		for _, rack := range sel.racks {
-			r.byRack[rack] = append(r.byRack[rack], i)
+			r.byRack[rack.Name] = append(r.byRack[rack.Name], i)
 		}
 	}
 	return r
@@ -81,12 +81,12 @@ func (r *resolver) selected(indexes []int) selection {
 // resolveRack resolves a rack and its hosts. Objectives come before admission, because they lower the capacities.
 func (r *resolver) resolveRack(rack *topology.Rack) {
 	// A service runs in a rack if it runs on any of its hosts, but an override must name the rack itself.
-	inRack := slices.Clone(r.byRack[rack])
+	inRack := slices.Clone(r.byRack[rack.Name])
 	for _, host := range rack.Hosts {
 		r.resolveHost(host)
-		inRack = append(inRack, r.byHost[host]...)
+		inRack = append(inRack, r.byHost[host.Name]...)
 	}
-	view := r.view(Rack, inRack, r.byRack[rack])
+	view := r.view(Rack, inRack, r.byRack[rack.Name])
 	r.racks[rack] = view
 	name := "rack " + rack.Name
 	r.lower(r.admission, view, queue{rack, name, rack.LineRate(), &rack.PeakLoad})
@@ -94,7 +94,7 @@ func (r *resolver) resolveRack(rack *topology.Rack) {
 }
 
 func (r *resolver) resolveHost(host *topology.Host) {
-	naming := slices.Concat(r.byRack[host.Rack], r.byHost[host])
+	naming := slices.Concat(r.byRack[host.Rack.Name], r.byHost[host.Name])
 	view := r.view(Machine, naming, naming)
 	r.hosts[host] = view
 	name := "host " + host.Name

@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"slices"
+
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/topology"
 )
@@ -45,10 +47,19 @@ func (r *treeReader) readSelector(v strict.Value) *selector {
 		case rack != nil:
 			sel.racks = append(sel.racks, rack)
 		case ok && len(r.Topology.Racks) > 0:
-			item.Refuse("unknown rack or host %q%s", name, strict.Suggest(name, placeNames(r.Topology)))
+			item.Refuse("unknown rack or host %q%s", name, adviseOnPlace(name, r.Topology))
 		}
 	}
 	return sel
+}
+
+// adviseOnPlace returns the end of the message about an unknown rack or host.
+func adviseOnPlace(name string, t *topology.Topology) string {
+	advice := strict.Suggest(name, placeNames(t))
+	if slices.ContainsFunc(t.Racks, func(r *topology.Rack) bool { return len(r.Subnets) > 0 }) {
+		advice = " (for a host that joins by itself, name its rack, or list it in a topology)" + advice
+	}
+	return advice
 }
 
 func placeNames(t *topology.Topology) (names []string) {

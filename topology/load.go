@@ -136,6 +136,7 @@ func (l *loader) addRack(v strict.Value) {
 	rate, _ := strict.Scalar(f.Get("rate"), parseLimit)
 	load, _ := strict.Scalar(f.Get("peak_load"), parsePeakLoad)
 	rack := &Rack{Rate: cmp.Or(rate, units.Unlimited), PeakLoad: cmp.Or(load, l.peakLoad)}
+	rack.statedPeakLoad = rack.PeakLoad
 	var ok bool
 	rack.Name, ok = l.claimName(f)
 	if ok {

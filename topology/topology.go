@@ -96,7 +96,8 @@ type Rack struct {
 	// Subnets let agents join the rack by themselves, with addresses from them. Other racks may list the same ones.
 	Subnets []netip.Prefix
 
-	ownSubnets []netip.Prefix // those that no other rack lists
+	ownSubnets     []netip.Prefix // those that no other rack lists
+	statedPeakLoad float64        // before a latency objective has lowered PeakLoad
 }
 
 // Capacity returns what rack shares divide while every link is up.
@@ -132,6 +133,7 @@ type Host struct {
 	PeakLoad  float64        // the fraction of Rate that is handed out
 	Addresses []netip.Prefix // its own, and those of its VMs or containers
 	Gateway   bool           // Parley's own forwarding sends it what is for no host of the site
+	Joined    bool           // no document lists it; its agent has joined the rack
 }
 
 // Capacity returns what machine shares divide.

@@ -101,7 +101,8 @@ func (g graph) walk(root *topology.Switch, distance map[*topology.Switch]int, vi
 
 // addRoutes gives the rack's own switch a route to each of its hosts, and the island's other switches a route to the rack.
 func (g graph) addRoutes(r *topology.Rack, island []*topology.Switch, tables map[*topology.Switch]*Table) {
-	prefixes := r.Prefixes()
+	// The rack's subnets get no route. Its switch floods what is for no host, and a route back to it could make a loop.
+	prefixes := topology.Cover(r.Hosts)
 	hasGateway := slices.ContainsFunc(r.Hosts, func(h *topology.Host) bool { return h.Gateway })
 	distance := map[*topology.Switch]int{}
 	g.walk(r.Switch, distance, func(*topology.Link) {})
