@@ -93,7 +93,9 @@ type Report struct {
 	// One for each rate, or none if all are false: whether the lane is hungry all the time, not just in bursts.
 	Sustained []bool `protobuf:"varint,11,rep,packed,name=sustained,proto3" json:"sustained,omitempty"`
 	// One for each rate, or none if all are 0: what an rx lane's queues drop. That has crossed the links, and is not in the rate.
-	DroppedBps    []int64 `protobuf:"varint,12,rep,packed,name=dropped_bps,json=droppedBps,proto3" json:"dropped_bps,omitempty"`
+	DroppedBps []int64 `protobuf:"varint,12,rep,packed,name=dropped_bps,json=droppedBps,proto3" json:"dropped_bps,omitempty"`
+	// Set by an agent that joins a rack by itself: in the first report, and when it changes.
+	Join          *Join `protobuf:"bytes,13,opt,name=join,proto3" json:"join,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -212,6 +214,94 @@ func (x *Report) GetDroppedBps() []int64 {
 	return nil
 }
 
+func (x *Report) GetJoin() *Join {
+	if x != nil {
+		return x.Join
+	}
+	return nil
+}
+
+// Join is what a host says of itself, in place of an entry in a topology. A refusal ends the stream with FAILED_PRECONDITION.
+type Join struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Rack  string                 `protobuf:"bytes,1,opt,name=rack,proto3" json:"rack,omitempty"`
+	// 0 if the agent cannot tell, as when its link is down.
+	RateBps int64 `protobuf:"varint,2,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
+	// All that the host has. The controller takes those in the rack's subnets.
+	Addresses []string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	// Tells apart two machines that claim one name.
+	Machine string `protobuf:"bytes,4,opt,name=machine,proto3" json:"machine,omitempty"`
+	// Changes whenever the host may have been plugged into another port.
+	Link          string `protobuf:"bytes,5,opt,name=link,proto3" json:"link,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Join) Reset() {
+	*x = Join{}
+	mi := &file_agent_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Join) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Join) ProtoMessage() {}
+
+func (x *Join) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Join.ProtoReflect.Descriptor instead.
+func (*Join) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Join) GetRack() string {
+	if x != nil {
+		return x.Rack
+	}
+	return ""
+}
+
+func (x *Join) GetRateBps() int64 {
+	if x != nil {
+		return x.RateBps
+	}
+	return 0
+}
+
+func (x *Join) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *Join) GetMachine() string {
+	if x != nil {
+		return x.Machine
+	}
+	return ""
+}
+
+func (x *Join) GetLink() string {
+	if x != nil {
+		return x.Link
+	}
+	return ""
+}
+
 // Health is what an agent that is shaping has found wrong on its host, or what may explain a limit that does not hold.
 type Health struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -230,7 +320,7 @@ type Health struct {
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_agent_proto_msgTypes[1]
+	mi := &file_agent_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -242,7 +332,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[1]
+	mi := &file_agent_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -255,7 +345,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{1}
+	return file_agent_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Health) GetCapacityBps() int64 {
@@ -307,7 +397,7 @@ type Unlisted struct {
 
 func (x *Unlisted) Reset() {
 	*x = Unlisted{}
-	mi := &file_agent_proto_msgTypes[2]
+	mi := &file_agent_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -319,7 +409,7 @@ func (x *Unlisted) String() string {
 func (*Unlisted) ProtoMessage() {}
 
 func (x *Unlisted) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[2]
+	mi := &file_agent_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -332,7 +422,7 @@ func (x *Unlisted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Unlisted.ProtoReflect.Descriptor instead.
 func (*Unlisted) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{2}
+	return file_agent_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Unlisted) GetService() string {
@@ -368,7 +458,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -380,7 +470,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[3]
+	mi := &file_agent_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -393,7 +483,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{3}
+	return file_agent_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Lane) GetService() string {
@@ -433,14 +523,16 @@ type Update struct {
 	// The address of the controller to attach to instead. Only the list of controllers comes with it, and the stream ends.
 	Owner string `protobuf:"bytes,6,opt,name=owner,proto3" json:"owner,omitempty"`
 	// The addresses of all controllers. Set in the first update, and when they change.
-	Controllers   []string `protobuf:"bytes,7,rep,name=controllers,proto3" json:"controllers,omitempty"`
+	Controllers []string `protobuf:"bytes,7,rep,name=controllers,proto3" json:"controllers,omitempty"`
+	// Which part of the agent's Join is not granted, and why. It is in every update while that lasts.
+	JoinProblem   string `protobuf:"bytes,8,opt,name=join_problem,json=joinProblem,proto3" json:"join_problem,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -452,7 +544,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[4]
+	mi := &file_agent_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -465,7 +557,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{4}
+	return file_agent_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Update) GetConfig() *Config {
@@ -517,6 +609,13 @@ func (x *Update) GetControllers() []string {
 	return nil
 }
 
+func (x *Update) GetJoinProblem() string {
+	if x != nil {
+		return x.JoinProblem
+	}
+	return ""
+}
+
 type Grant struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Lane          *Lane                  `protobuf:"bytes,1,opt,name=lane,proto3" json:"lane,omitempty"`
@@ -527,7 +626,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -539,7 +638,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[5]
+	mi := &file_agent_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -552,7 +651,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{5}
+	return file_agent_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Grant) GetLane() *Lane {
@@ -605,7 +704,7 @@ type Config struct {
 
 func (x *Config) Reset() {
 	*x = Config{}
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -617,7 +716,7 @@ func (x *Config) String() string {
 func (*Config) ProtoMessage() {}
 
 func (x *Config) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[6]
+	mi := &file_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -630,7 +729,7 @@ func (x *Config) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Config.ProtoReflect.Descriptor instead.
 func (*Config) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{6}
+	return file_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Config) GetCapacityBps() int64 {
@@ -746,7 +845,7 @@ type Tuning struct {
 
 func (x *Tuning) Reset() {
 	*x = Tuning{}
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -758,7 +857,7 @@ func (x *Tuning) String() string {
 func (*Tuning) ProtoMessage() {}
 
 func (x *Tuning) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[7]
+	mi := &file_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -771,7 +870,7 @@ func (x *Tuning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tuning.ProtoReflect.Descriptor instead.
 func (*Tuning) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{7}
+	return file_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Tuning) GetAlpha() float64 {
@@ -833,7 +932,7 @@ type Service struct {
 
 func (x *Service) Reset() {
 	*x = Service{}
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -845,7 +944,7 @@ func (x *Service) String() string {
 func (*Service) ProtoMessage() {}
 
 func (x *Service) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -858,7 +957,7 @@ func (x *Service) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Service.ProtoReflect.Descriptor instead.
 func (*Service) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{8}
+	return file_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Service) GetPath() string {
@@ -921,7 +1020,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -933,7 +1032,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -946,7 +1045,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{9}
+	return file_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Share) GetGuaranteeBps() int64 {
@@ -1011,7 +1110,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1023,7 +1122,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1036,7 +1135,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{10}
+	return file_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Rule) GetService() string {
@@ -1105,7 +1204,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[11]
+	mi := &file_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1117,7 +1216,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[11]
+	mi := &file_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1130,7 +1229,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{11}
+	return file_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -1151,7 +1250,7 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\x84\x03\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xaf\x03\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
@@ -1166,7 +1265,14 @@ const file_agent_proto_rawDesc = "" +
 	" \x01(\v2\x17.parley.agent.v1.HealthR\x06health\x12\x1c\n" +
 	"\tsustained\x18\v \x03(\bR\tsustained\x12\x1f\n" +
 	"\vdropped_bps\x18\f \x03(\x03R\n" +
-	"droppedBps\"\xdb\x01\n" +
+	"droppedBps\x12)\n" +
+	"\x04join\x18\r \x01(\v2\x15.parley.agent.v1.JoinR\x04join\"\x81\x01\n" +
+	"\x04Join\x12\x12\n" +
+	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x19\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x1c\n" +
+	"\taddresses\x18\x03 \x03(\tR\taddresses\x12\x18\n" +
+	"\amachine\x18\x04 \x01(\tR\amachine\x12\x12\n" +
+	"\x04link\x18\x05 \x01(\tR\x04link\"\xdb\x01\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
@@ -1180,7 +1286,7 @@ const file_agent_proto_rawDesc = "" +
 	"\x04Lane\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x128\n" +
 	"\tdirection\x18\x02 \x01(\x0e2\x1a.parley.agent.v1.DirectionR\tdirection\x12\x17\n" +
-	"\ain_rack\x18\x03 \x01(\bR\x06inRack\"\xe4\x01\n" +
+	"\ain_rack\x18\x03 \x01(\bR\x06inRack\"\x87\x02\n" +
 	"\x06Update\x12/\n" +
 	"\x06config\x18\x01 \x01(\v2\x17.parley.agent.v1.ConfigR\x06config\x12.\n" +
 	"\x06grants\x18\x02 \x03(\v2\x16.parley.agent.v1.GrantR\x06grants\x12\x17\n" +
@@ -1188,7 +1294,8 @@ const file_agent_proto_rawDesc = "" +
 	"\x05epoch\x18\x04 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04hold\x18\x05 \x01(\bR\x04hold\x12\x14\n" +
 	"\x05owner\x18\x06 \x01(\tR\x05owner\x12 \n" +
-	"\vcontrollers\x18\a \x03(\tR\vcontrollers\"M\n" +
+	"\vcontrollers\x18\a \x03(\tR\vcontrollers\x12!\n" +
+	"\fjoin_problem\x18\b \x01(\tR\vjoinProblem\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xa2\x04\n" +
@@ -1268,46 +1375,48 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_agent_proto_goTypes = []any{
 	(Direction)(0),    // 0: parley.agent.v1.Direction
 	(*Report)(nil),    // 1: parley.agent.v1.Report
-	(*Health)(nil),    // 2: parley.agent.v1.Health
-	(*Unlisted)(nil),  // 3: parley.agent.v1.Unlisted
-	(*Lane)(nil),      // 4: parley.agent.v1.Lane
-	(*Update)(nil),    // 5: parley.agent.v1.Update
-	(*Grant)(nil),     // 6: parley.agent.v1.Grant
-	(*Config)(nil),    // 7: parley.agent.v1.Config
-	(*Tuning)(nil),    // 8: parley.agent.v1.Tuning
-	(*Service)(nil),   // 9: parley.agent.v1.Service
-	(*Share)(nil),     // 10: parley.agent.v1.Share
-	(*Rule)(nil),      // 11: parley.agent.v1.Rule
-	(*PortRange)(nil), // 12: parley.agent.v1.PortRange
+	(*Join)(nil),      // 2: parley.agent.v1.Join
+	(*Health)(nil),    // 3: parley.agent.v1.Health
+	(*Unlisted)(nil),  // 4: parley.agent.v1.Unlisted
+	(*Lane)(nil),      // 5: parley.agent.v1.Lane
+	(*Update)(nil),    // 6: parley.agent.v1.Update
+	(*Grant)(nil),     // 7: parley.agent.v1.Grant
+	(*Config)(nil),    // 8: parley.agent.v1.Config
+	(*Tuning)(nil),    // 9: parley.agent.v1.Tuning
+	(*Service)(nil),   // 10: parley.agent.v1.Service
+	(*Share)(nil),     // 11: parley.agent.v1.Share
+	(*Rule)(nil),      // 12: parley.agent.v1.Rule
+	(*PortRange)(nil), // 13: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
-	4,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
-	6,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
-	2,  // 2: parley.agent.v1.Report.health:type_name -> parley.agent.v1.Health
-	3,  // 3: parley.agent.v1.Health.unlisted:type_name -> parley.agent.v1.Unlisted
-	0,  // 4: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
-	7,  // 5: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
-	6,  // 6: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
-	4,  // 7: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	9,  // 8: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	11, // 9: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	11, // 10: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
-	8,  // 11: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
-	10, // 12: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	10, // 13: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	12, // 14: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	12, // 15: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 16: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	5,  // 17: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	17, // [17:18] is the sub-list for method output_type
-	16, // [16:17] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	5,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
+	7,  // 1: parley.agent.v1.Report.grants:type_name -> parley.agent.v1.Grant
+	3,  // 2: parley.agent.v1.Report.health:type_name -> parley.agent.v1.Health
+	2,  // 3: parley.agent.v1.Report.join:type_name -> parley.agent.v1.Join
+	4,  // 4: parley.agent.v1.Health.unlisted:type_name -> parley.agent.v1.Unlisted
+	0,  // 5: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
+	8,  // 6: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
+	7,  // 7: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
+	5,  // 8: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
+	10, // 9: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	12, // 10: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	12, // 11: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	9,  // 12: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	11, // 13: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	11, // 14: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	13, // 15: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	13, // 16: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	1,  // 17: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	6,  // 18: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	18, // [18:19] is the sub-list for method output_type
+	17, // [17:18] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -1315,14 +1424,14 @@ func file_agent_proto_init() {
 	if File_agent_proto != nil {
 		return
 	}
-	file_agent_proto_msgTypes[10].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[11].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
