@@ -12,6 +12,7 @@ import (
 
 // Cautions returns what is admitted but can have no effect, and so is most likely a mistake.
 func (p *Policy) Cautions() (found document.Problems) {
+	found = slices.Clone(p.leftOut)
 	var unbounded []string
 	for _, r := range p.Topology.Racks {
 		if r.Capacity() == units.Unlimited {

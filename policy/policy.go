@@ -37,6 +37,7 @@ type Policy struct {
 
 	boundsFabric bool
 	lowered      map[any]Lowering // by host or rack
+	leftOut      strict.Problems  // what LoadAlone does not enforce
 }
 
 // Service is a node in the tree of services.

@@ -11,6 +11,7 @@ import (
 type selector struct {
 	hosts []*topology.Host
 	racks []*topology.Rack
+	at    strict.Place
 }
 
 // An override replaces terms of a service's shares on some hosts or racks.
@@ -33,7 +34,7 @@ func (r *treeReader) readOverride(v strict.Value) override {
 }
 
 func (r *treeReader) readSelector(v strict.Value) *selector {
-	sel := &selector{}
+	sel := &selector{at: v.Place()}
 	r.selectors = append(r.selectors, sel)
 	items := v.List()
 	if v.Present() && len(items) == 0 {
@@ -46,6 +47,7 @@ func (r *treeReader) readSelector(v strict.Value) *selector {
 			sel.hosts = append(sel.hosts, host)
 		case rack != nil:
 			sel.racks = append(sel.racks, rack)
+		case r.Topology.Alone: // the name is that of some other place
 		case ok && len(r.Topology.Racks) > 0:
 			item.Refuse("unknown rack or host %q%s", name, adviseOnPlace(name, r.Topology))
 		}

@@ -55,7 +55,6 @@ func Load(docs []document.Document) (*Topology, error) {
 type loader struct {
 	*Topology
 	problems  strict.Problems
-	peakLoad  float64
 	switches  map[string]*Switch
 	claimed   map[any]strict.Place
 	addresses []address

@@ -26,9 +26,12 @@ type Topology struct {
 	Links       []*Link
 	Racks       []*Rack
 	Tuning      Tuning
+	// Alone means that this is what Only makes of a site, for a host with no controller.
+	Alone bool
 
-	hosts map[string]*Host
-	racks map[string]*Rack
+	peakLoad float64 // of a rack that states none
+	hosts    map[string]*Host
+	racks    map[string]*Rack
 }
 
 // Host returns the host of that name, or nil.
