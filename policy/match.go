@@ -1,6 +1,10 @@
 package policy
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"github.com/parley-sdn/parley/internal/loop/workload"
+)
 
 // Match is a set of packets, seen from the endpoint's host. Every field must
 // hold, and a zero field holds for all. The zero Match takes even what is not IP.
@@ -10,6 +14,10 @@ type Match struct {
 	LocalPort, PeerPort PortRange
 	Protocol, DSCP      Code
 	ACK                 ACKs
+	// Outside takes only peers that are no host's address, and in no rack's subnets.
+	Outside bool
+	// Workload says whose sockets it takes. Only the host can see that.
+	Workload workload.Conditions
 }
 
 // ACKs says whether a Match takes the TCP segments that only acknowledge.
@@ -76,6 +84,8 @@ func (m Match) Intersect(other Match) (Match, bool) {
 		Protocol:  narrow(m.Protocol, other.Protocol, &ok, narrowEqual),
 		DSCP:      narrow(m.DSCP, other.DSCP, &ok, narrowEqual),
 		ACK:       narrow(m.ACK, other.ACK, &ok, narrowEqual),
+		Outside:   m.Outside || other.Outside,
+		Workload:  narrow(m.Workload, other.Workload, &ok, workload.Conditions.And),
 	}
 	if both.ACK == NoACKs && !both.takesTCP() {
 		both.ACK = 0 // it leaves nothing out

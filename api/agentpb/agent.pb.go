@@ -1103,7 +1103,9 @@ type Rule struct {
 	Dscp      *uint32    `protobuf:"varint,7,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
 	// True takes only the TCP segments that just acknowledge, and false all other packets. A rule
 	// with true has the reserved protocol 255, so that it takes nothing at an agent that lacks this field.
-	Ack           *bool `protobuf:"varint,8,opt,name=ack,proto3,oneof" json:"ack,omitempty"`
+	Ack *bool `protobuf:"varint,8,opt,name=ack,proto3,oneof" json:"ack,omitempty"`
+	// A rule with these has the reserved protocol 255 too.
+	HostFields    *HostFields `protobuf:"bytes,9,opt,name=host_fields,json=hostFields,proto3" json:"host_fields,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1194,6 +1196,130 @@ func (x *Rule) GetAck() bool {
 	return false
 }
 
+func (x *Rule) GetHostFields() *HostFields {
+	if x != nil {
+		return x.HostFields
+	}
+	return nil
+}
+
+// HostFields is what a rule asks beyond a packet's headers.
+type HostFields struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In place of the rule's own.
+	Protocol *uint32 `protobuf:"varint,1,opt,name=protocol,proto3,oneof" json:"protocol,omitempty"`
+	// The peer is in none of the site's prefixes.
+	Outside bool `protobuf:"varint,2,opt,name=outside,proto3" json:"outside,omitempty"`
+	// All must hold.
+	Workload      []*Condition `protobuf:"bytes,3,rep,name=workload,proto3" json:"workload,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HostFields) Reset() {
+	*x = HostFields{}
+	mi := &file_agent_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HostFields) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HostFields) ProtoMessage() {}
+
+func (x *HostFields) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HostFields.ProtoReflect.Descriptor instead.
+func (*HostFields) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *HostFields) GetProtocol() uint32 {
+	if x != nil && x.Protocol != nil {
+		return *x.Protocol
+	}
+	return 0
+}
+
+func (x *HostFields) GetOutside() bool {
+	if x != nil {
+		return x.Outside
+	}
+	return false
+}
+
+func (x *HostFields) GetWorkload() []*Condition {
+	if x != nil {
+		return x.Workload
+	}
+	return nil
+}
+
+// Condition is a key of a rule, such as "unit", and one value for it.
+type Condition struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Kind          string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Value         string                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Condition) Reset() {
+	*x = Condition{}
+	mi := &file_agent_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Condition) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Condition) ProtoMessage() {}
+
+func (x *Condition) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Condition.ProtoReflect.Descriptor instead.
+func (*Condition) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Condition) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Condition) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
 type PortRange struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	First         uint32                 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
@@ -1204,7 +1330,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[12]
+	mi := &file_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1216,7 +1342,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[12]
+	mi := &file_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1229,7 +1355,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{12}
+	return file_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -1338,7 +1464,7 @@ const file_agent_proto_rawDesc = "" +
 	"\vceiling_bps\x18\x04 \x01(\x03R\n" +
 	"ceilingBps\x123\n" +
 	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\x12,\n" +
-	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\"\xb1\x02\n" +
+	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\"\xef\x02\n" +
 	"\x04Rule\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -1348,10 +1474,21 @@ const file_agent_proto_rawDesc = "" +
 	"\tpeer_port\x18\x05 \x01(\v2\x1a.parley.agent.v1.PortRangeR\bpeerPort\x12\x1f\n" +
 	"\bprotocol\x18\x06 \x01(\rH\x00R\bprotocol\x88\x01\x01\x12\x17\n" +
 	"\x04dscp\x18\a \x01(\rH\x01R\x04dscp\x88\x01\x01\x12\x15\n" +
-	"\x03ack\x18\b \x01(\bH\x02R\x03ack\x88\x01\x01B\v\n" +
+	"\x03ack\x18\b \x01(\bH\x02R\x03ack\x88\x01\x01\x12<\n" +
+	"\vhost_fields\x18\t \x01(\v2\x1b.parley.agent.v1.HostFieldsR\n" +
+	"hostFieldsB\v\n" +
 	"\t_protocolB\a\n" +
 	"\x05_dscpB\x06\n" +
-	"\x04_ack\"5\n" +
+	"\x04_ack\"\x8c\x01\n" +
+	"\n" +
+	"HostFields\x12\x1f\n" +
+	"\bprotocol\x18\x01 \x01(\rH\x00R\bprotocol\x88\x01\x01\x12\x18\n" +
+	"\aoutside\x18\x02 \x01(\bR\aoutside\x126\n" +
+	"\bworkload\x18\x03 \x03(\v2\x1a.parley.agent.v1.ConditionR\bworkloadB\v\n" +
+	"\t_protocol\"5\n" +
+	"\tCondition\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value\"5\n" +
 	"\tPortRange\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\rR\x05first\x12\x12\n" +
 	"\x04last\x18\x02 \x01(\rR\x04last*/\n" +
@@ -1375,22 +1512,24 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_agent_proto_goTypes = []any{
-	(Direction)(0),    // 0: parley.agent.v1.Direction
-	(*Report)(nil),    // 1: parley.agent.v1.Report
-	(*Join)(nil),      // 2: parley.agent.v1.Join
-	(*Health)(nil),    // 3: parley.agent.v1.Health
-	(*Unlisted)(nil),  // 4: parley.agent.v1.Unlisted
-	(*Lane)(nil),      // 5: parley.agent.v1.Lane
-	(*Update)(nil),    // 6: parley.agent.v1.Update
-	(*Grant)(nil),     // 7: parley.agent.v1.Grant
-	(*Config)(nil),    // 8: parley.agent.v1.Config
-	(*Tuning)(nil),    // 9: parley.agent.v1.Tuning
-	(*Service)(nil),   // 10: parley.agent.v1.Service
-	(*Share)(nil),     // 11: parley.agent.v1.Share
-	(*Rule)(nil),      // 12: parley.agent.v1.Rule
-	(*PortRange)(nil), // 13: parley.agent.v1.PortRange
+	(Direction)(0),     // 0: parley.agent.v1.Direction
+	(*Report)(nil),     // 1: parley.agent.v1.Report
+	(*Join)(nil),       // 2: parley.agent.v1.Join
+	(*Health)(nil),     // 3: parley.agent.v1.Health
+	(*Unlisted)(nil),   // 4: parley.agent.v1.Unlisted
+	(*Lane)(nil),       // 5: parley.agent.v1.Lane
+	(*Update)(nil),     // 6: parley.agent.v1.Update
+	(*Grant)(nil),      // 7: parley.agent.v1.Grant
+	(*Config)(nil),     // 8: parley.agent.v1.Config
+	(*Tuning)(nil),     // 9: parley.agent.v1.Tuning
+	(*Service)(nil),    // 10: parley.agent.v1.Service
+	(*Share)(nil),      // 11: parley.agent.v1.Share
+	(*Rule)(nil),       // 12: parley.agent.v1.Rule
+	(*HostFields)(nil), // 13: parley.agent.v1.HostFields
+	(*Condition)(nil),  // 14: parley.agent.v1.Condition
+	(*PortRange)(nil),  // 15: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
 	5,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
@@ -1408,15 +1547,17 @@ var file_agent_proto_depIdxs = []int32{
 	9,  // 12: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
 	11, // 13: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
 	11, // 14: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	13, // 15: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	13, // 16: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	1,  // 17: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	6,  // 18: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	18, // [18:19] is the sub-list for method output_type
-	17, // [17:18] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	15, // 15: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	15, // 16: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	13, // 17: parley.agent.v1.Rule.host_fields:type_name -> parley.agent.v1.HostFields
+	14, // 18: parley.agent.v1.HostFields.workload:type_name -> parley.agent.v1.Condition
+	1,  // 19: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	6,  // 20: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	20, // [20:21] is the sub-list for method output_type
+	19, // [19:20] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -1425,13 +1566,14 @@ func file_agent_proto_init() {
 		return
 	}
 	file_agent_proto_msgTypes[11].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -18,11 +18,7 @@ func Scalar[T any](v Value, parse func(string) (T, error)) (T, bool) {
 		return zero, false
 	}
 	if v.node.Kind != yaml.ScalarNode {
-		advice := ""
-		if strings.Contains(v.field, ".match") {
-			advice = "; write one rule for each"
-		}
-		v.Refuse("%s must be a single value, not a list or a mapping%s", v.label, advice)
+		v.Refuse("%s must be a single value, not a list or a mapping", v.label)
 		return zero, false
 	}
 	result, err := parse(strings.TrimSpace(v.node.Value))

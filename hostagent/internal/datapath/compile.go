@@ -62,7 +62,7 @@ func takesProtocol(m *policy.Match, protocol uint8) bool {
 func (t *tables) row(allows func(*policy.Match) bool) uint16 {
 	bits := make([]uint64, t.words)
 	for i := range t.rules {
-		if allows(&t.rules[i]) {
+		if m := &t.rules[i]; allows(m) && !m.Outside && m.Workload.IsEmpty() {
 			bits[i/64] |= 1 << (i % 64)
 		}
 	}

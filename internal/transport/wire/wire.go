@@ -9,8 +9,6 @@ import (
 	"net/netip"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/policy"
@@ -83,55 +81,4 @@ func ToPrefixes(texts []string) (prefixes []netip.Prefix, err error) {
 		err = errors.Join(err, prefixes[i].UnmarshalText([]byte(text)))
 	}
 	return prefixes, err
-}
-
-// FromRule encodes a rule.
-func FromRule(r policy.Rule) *agentpb.Rule {
-	prefix := func(p netip.Prefix) string { return string(p.AppendTo(nil)) }
-	ports := func(p policy.PortRange) *agentpb.PortRange {
-		if !p.IsSet() {
-			return nil
-		}
-		return &agentpb.PortRange{First: uint32(p.First), Last: uint32(p.Last)}
-	}
-	code := func(c policy.Code) *uint32 {
-		if !c.IsSet {
-			return nil
-		}
-		return proto.Uint32(uint32(c.Value))
-	}
-	encoded := &agentpb.Rule{
-		Service: r.Service.Path, Address: prefix(r.Address), Peer: prefix(r.Peer),
-		LocalPort: ports(r.LocalPort), PeerPort: ports(r.PeerPort), Protocol: code(r.Protocol), Dscp: code(r.DSCP),
-	}
-	if r.ACK != 0 {
-		encoded.Ack = new(r.ACK == policy.OnlyACKs)
-	}
-	if r.ACK == policy.OnlyACKs {
-		encoded.Protocol = new(uint32(reservedProtocol))
-	}
-	return encoded
-}
-
-// The IP protocol of a rule for ACKs, as it is meant and as it is sent.
-const tcp, reservedProtocol = 6, 255
-
-// ToMatch decodes what a rule matches.
-func ToMatch(r *agentpb.Rule) (policy.Match, error) {
-	ports := func(p *agentpb.PortRange) policy.PortRange {
-		return policy.PortRange{First: uint16(p.GetFirst()), Last: uint16(p.GetLast())}
-	}
-	m := policy.Match{
-		LocalPort: ports(r.GetLocalPort()), PeerPort: ports(r.GetPeerPort()),
-		Protocol: policy.Code{Value: uint8(r.GetProtocol()), IsSet: r.Protocol != nil},
-		DSCP:     policy.Code{Value: uint8(r.GetDscp()), IsSet: r.Dscp != nil},
-	}
-	if r.GetAck() {
-		m.ACK = policy.OnlyACKs
-		m.Protocol.Value = tcp
-	} else if r.Ack != nil {
-		m.ACK = policy.NoACKs
-	}
-	err := errors.Join(m.Address.UnmarshalText([]byte(r.GetAddress())), m.Peer.UnmarshalText([]byte(r.GetPeer())))
-	return m, err
 }

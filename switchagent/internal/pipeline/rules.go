@@ -26,6 +26,8 @@ const (
 // treatmentOf decides for a lane with or without an agent. A switch cannot tell an ACK from data; with no agent it takes every packet for data.
 func (l *layout) treatmentOf(rule policy.Rule, withAgent bool) treatment {
 	switch {
+	case rule.Outside || !rule.Workload.IsEmpty():
+		return tryNextRule
 	case rule.ACK == policy.OnlyACKs && !withAgent:
 		return tryNextRule
 	case l.isTooWide(rule.Match):
