@@ -60,10 +60,13 @@ func (l Limit) String() string {
 // state. The zero value is ready. It is not safe for concurrent use.
 type Allocator struct {
 	// RackCapacity, if set, replaces the capacities that the topology states.
-	// Guarantees that no longer fit shrink in proportion.
+	// Percentages follow them, and guarantees that no longer fit shrink in proportion.
 	RackCapacity func(*topology.Rack) units.Rate
 	// HostCapacity, if set, does the same for hosts.
 	HostCapacity func(*topology.Host) units.Rate
+	// RackCapacities and HostCapacities are like those two, by direction, and win over them.
+	RackCapacities func(*topology.Rack) units.Duplex
+	HostCapacities func(*topology.Host) units.Duplex
 	// FabricShare, if set, stands for the fabric scope. It returns what a Fabric has answered to a rack's Claim.
 	FabricShare func(*topology.Rack, *policy.Service, policy.Direction) Allocation
 

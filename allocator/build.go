@@ -49,25 +49,31 @@ func (a *Allocator) build(p *policy.Policy, demands []Demand) {
 }
 
 // place numbers a host or a rack when it first appears. The fabric has the number 0.
-func (a *Allocator) place(of any, view *policy.View, capacity units.Rate) place {
+func (a *Allocator) place(of any, view *policy.View, capacity units.Duplex) place {
 	at, known := a.places[of]
 	if !known {
-		at = place{uint32(len(a.places) + 1), view, capacity}
+		at = place{uint32(len(a.places) + 1), view.At(capacity), capacity}
 		a.places[of] = at
 	}
 	return at
 }
 
-func (a *Allocator) hostCapacity(h *topology.Host) units.Rate {
-	if a.HostCapacity != nil {
-		return a.HostCapacity(h)
+func (a *Allocator) hostCapacity(h *topology.Host) units.Duplex {
+	switch {
+	case a.HostCapacities != nil:
+		return a.HostCapacities(h)
+	case a.HostCapacity != nil:
+		return units.BothWays(a.HostCapacity(h))
 	}
-	return h.Capacity()
+	return h.Capacities()
 }
 
-func (a *Allocator) rackCapacity(r *topology.Rack) units.Rate {
-	if a.RackCapacity != nil {
-		return a.RackCapacity(r)
+func (a *Allocator) rackCapacity(r *topology.Rack) units.Duplex {
+	switch {
+	case a.RackCapacities != nil:
+		return a.RackCapacities(r)
+	case a.RackCapacity != nil:
+		return units.BothWays(a.RackCapacity(r))
 	}
-	return r.Capacity()
+	return r.Capacities()
 }

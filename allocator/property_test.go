@@ -16,23 +16,24 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// drawServices draws services whose guarantees fit into budget at every scope.
-func drawServices(t *rapid.T, budget [3]int, depth int) string {
+// drawServices draws services whose guarantees fit into budget at every scope, in the unit of that scope.
+func drawServices(t *rapid.T, budget [3]int, unit [3]string, depth int) string {
 	var services []string
 	for i := range rapid.IntRange(1, 3).Draw(t, "services") {
 		text, own := fmt.Sprintf("{name: s%d", i), budget
 		for scope := range budget {
 			own[scope] = rapid.OneOf(rapid.Just(0), rapid.IntRange(0, budget[scope])).Draw(t, "guarantee")
 			budget[scope] -= own[scope]
-			text += fmt.Sprintf(", %v: {%s: %dMbit, weight: %v", policy.Scope(scope),
-				rapid.SampledFrom([]string{"min", "floor"}).Draw(t, "kind"), own[scope], rapid.SampledFrom([]float64{1, 1, 0.1, 2, 7}).Draw(t, "weight"))
+			text += fmt.Sprintf(", %v: {%s: %d%s, weight: %v, priority: %d", policy.Scope(scope),
+				rapid.SampledFrom([]string{"min", "floor"}).Draw(t, "kind"), own[scope], unit[scope],
+				rapid.SampledFrom([]float64{1, 1, 0.1, 2, 7}).Draw(t, "weight"), rapid.SampledFrom([]int{0, 0, 0, 1, -1, 2}).Draw(t, "priority"))
 			if rapid.IntRange(0, 3).Draw(t, "capped") == 3 {
-				text += fmt.Sprintf(", max: %dMbit", own[scope]+rapid.IntRange(0, 80).Draw(t, "max"))
+				text += fmt.Sprintf(", max: %d%s", min(own[scope]+rapid.IntRange(0, 80).Draw(t, "max"), 100), unit[scope])
 			}
 			text += "}"
 		}
 		if depth > 1 && rapid.Bool().Draw(t, "nested") {
-			text += ", services: " + drawServices(t, own, depth-1)
+			text += ", services: " + drawServices(t, own, unit, depth-1)
 		}
 		services = append(services, text+"}")
 	}
@@ -42,16 +43,23 @@ func drawServices(t *rapid.T, budget [3]int, depth int) string {
 func drawSite(t *rapid.T) (*policy.Policy, []allocator.Demand) {
 	// Equal and nearly equal capacities are the hard cases.
 	rates := rapid.SampledFrom([]string{"100Mbit", "100Mbit", "100001kbit", "101Mbit", "150Mbit", "400Mbit"})
+	eachWay := rapid.OneOf(rates, rapid.Custom(func(t *rapid.T) string {
+		return fmt.Sprintf("{tx: %s, rx: %s}", rates.Draw(t, "tx"), rates.Draw(t, "rx"))
+	}))
+	var unit [3]string
+	for scope := range unit {
+		unit[scope] = rapid.SampledFrom([]string{"Mbit", "%"}).Draw(t, "unit")
+	}
 	var racks []string
 	for r := range rapid.IntRange(1, 3).Draw(t, "racks") {
 		var hosts []string
 		for h := range rapid.IntRange(1, 3).Draw(t, "hosts") {
-			hosts = append(hosts, fmt.Sprintf("{name: h%d%d, rate: %s}", r, h, rates.Draw(t, "nic")))
+			hosts = append(hosts, fmt.Sprintf("{name: h%d%d, rate: %s}", r, h, eachWay.Draw(t, "nic")))
 		}
-		racks = append(racks, fmt.Sprintf("{name: r%d, rate: %s, hosts: [%s]}", r, rates.Draw(t, "uplink"), strings.Join(hosts, ", ")))
+		racks = append(racks, fmt.Sprintf("{name: r%d, rate: %s, hosts: [%s]}", r, eachWay.Draw(t, "uplink"), strings.Join(hosts, ", ")))
 	}
 	p := load(t, fmt.Sprintf("peak_load: 100%%, fabric_rate: %s, racks: [%s]", rapid.OneOf(rapid.Just("unlimited"), rates).Draw(t, "fabric"), strings.Join(racks, ", ")),
-		drawServices(t, [3]int{100, 100, 100}, 3))
+		drawServices(t, [3]int{100, 100, 100}, unit, 3))
 
 	var demands []allocator.Demand
 	for _, rack := range p.Topology.Racks {
@@ -103,7 +111,14 @@ func (n *tree) share(capacity float64, demands []units.Rate, of *tree) float64 {
 	for _, c := range n.children {
 		asked[c] = float64(c.sum(demands, true))
 	}
+	// Those of a higher priority get all that they ask for, and those of a lower one just their guarantee.
 	at := func(c *tree, level float64) float64 {
+		if c.Priority > of.Priority {
+			return asked[c]
+		}
+		if c.Priority < of.Priority {
+			level = 0
+		}
 		if c.Floor {
 			return min(max(c.Weight*level, float64(c.Guarantee)), asked[c])
 		}
@@ -124,6 +139,17 @@ func (n *tree) share(capacity float64, demands []units.Rate, of *tree) float64 {
 	return at(of, lo)
 }
 
+// plainPercentages works a share's percentages out anew. They are whole numbers here.
+func plainPercentages(s policy.Share, capacity units.Rate) policy.Share {
+	if s.GuaranteePercent > 0 && capacity != units.Unlimited {
+		s.Guarantee = capacity * units.Rate(s.GuaranteePercent) / 100
+	}
+	if s.MaxPercent > 0 && capacity != units.Unlimited {
+		s.Max = capacity * units.Rate(s.MaxPercent) / 100
+	}
+	return s
+}
+
 // ways returns the path of each flow through a scope, from its root.
 func ways(p *policy.Policy, scope policy.Scope, demands []allocator.Demand) [][]*tree {
 	all, paths := &tree{children: map[any]*tree{}}, make([][]*tree, len(demands))
@@ -132,11 +158,11 @@ func ways(p *policy.Policy, scope policy.Scope, demands []allocator.Demand) [][]
 		place, view, capacity := "", p.OnFabric(), p.Topology.FabricRate
 		switch {
 		case scope == policy.Machine:
-			place, view, capacity, endpoint = d.Host.Name, p.OnHost(d.Host), d.Host.Capacity(), 1
+			place, view, capacity, endpoint = d.Host.Name, p.OnHost(d.Host), d.Host.Capacities()[d.Direction], 1
 		case d.InRack:
 			continue
 		case scope == policy.Rack:
-			place, view, capacity = d.Host.Rack.Name, p.OnRack(d.Host.Rack), d.Host.Rack.Capacity()
+			place, view, capacity = d.Host.Rack.Name, p.OnRack(d.Host.Rack), d.Host.Rack.Capacities()[d.Direction]
 		}
 		path := []*tree{all.child(place+d.Direction.String(), policy.Share{Max: capacity})}
 		descend := func(key any, share policy.Share) { path = append(path, path[len(path)-1].child(key, share)) }
@@ -145,7 +171,7 @@ func ways(p *policy.Policy, scope policy.Scope, demands []allocator.Demand) [][]
 			lineage = append(lineage, s)
 		}
 		for _, s := range slices.Backward(lineage) {
-			descend(s, view.Share(s, d.Direction))
+			descend(s, plainPercentages(view.Share(s, d.Direction), capacity))
 		}
 		if scope == policy.Fabric {
 			descend(d.Host.Rack, plain)
@@ -190,7 +216,7 @@ func TestInvariantsAcrossScopes(t *testing.T) {
 			if !slices.ContainsFunc(path, func(n *tree) bool { return n.Max == got.Limit.Rate && n.Max-n.sum(rates, false) < 10 }) {
 				t.Fatalf("flow %d blames the %v, which is not used up", flow, got.Limit)
 			}
-			// Guarantees and weights: with the others using what they got,
+			// Guarantees, priorities and weights: with the others using what they got,
 			// some scope owes this flow no more than it has.
 			asked := slices.Clone(rates)
 			asked[flow] = d.Rate

@@ -24,7 +24,7 @@ type scope struct {
 type place struct {
 	number   uint32
 	view     *policy.View
-	capacity units.Rate
+	capacity units.Duplex
 }
 
 // A nodeKey is a place, a direction and a service or none. One number is the quickest to look up.
@@ -44,9 +44,27 @@ type precedence uint8
 
 const (
 	equalShares precedence = iota
+	// innerPriorities are those below the top level. A team may state them, so they must not outrank the weights of an admin.
+	innerPriorities
 	weights
+	topPriorities
 	guarantees
 )
+
+// precedenceFor returns what the share of a service, or of no service, calls for.
+func precedenceFor(service *policy.Service, share policy.Share) precedence {
+	switch {
+	case share.Guarantee > 0:
+		return guarantees
+	case share.Priority != 0 && service.Parent == nil:
+		return topPriorities
+	case share.Weight != 1:
+		return weights
+	case share.Priority != 0:
+		return innerPriorities
+	}
+	return equalShares
+}
 
 // plainShare is a share with no guarantee, no max and the default weight.
 var plainShare = policy.Share{Max: units.Unlimited, Weight: 1}
@@ -74,7 +92,7 @@ func (s *scope) node(at place, service *policy.Service, dir policy.Direction) fo
 	case ok:
 		return n
 	case service == nil:
-		n = s.add(forest.None, nil, policy.Share{Max: at.capacity, Weight: 1})
+		n = s.add(forest.None, nil, policy.Share{Max: at.capacity[dir], Weight: 1})
 	default:
 		parent := s.node(at, service.Parent, dir)
 		n = s.add(parent, service, at.view.Share(service, dir))
@@ -88,7 +106,7 @@ func (s *scope) rackOfService(p *policy.Policy, rack place, d Demand) forest.Nod
 	key := rack.key(d.Service, d.Direction)
 	n, ok := s.nodes[key]
 	if !ok {
-		fabric := place{number: 0, view: p.OnFabric(), capacity: p.Topology.FabricRate}
+		fabric := place{number: 0, view: p.OnFabric(), capacity: units.BothWays(p.Topology.FabricRate)}
 		parent := s.node(fabric, d.Service, d.Direction)
 		n = s.add(parent, nil, plainShare)
 		s.nodes[key] = n
@@ -120,11 +138,7 @@ func (s *scope) add(parent forest.Node, service *policy.Service, share policy.Sh
 	s.limits = append(s.limits, Limit{s.id, service, share.Max})
 	s.roots = append(s.roots, root)
 	s.precedences = append(s.precedences, equalShares)
-	if share.Guarantee > 0 {
-		s.precedences[root] = guarantees
-	} else if share.Weight != 1 {
-		s.precedences[root] = max(s.precedences[root], weights)
-	}
+	s.precedences[root] = max(s.precedences[root], precedenceFor(service, share))
 	return n
 }
 

@@ -42,6 +42,19 @@ func TestTheSchemaTakesTheExamplesAndNoTypos(t *testing.T) {
 			t.Errorf("%s: %v", path, err)
 		}
 	}
+	for _, text := range []string{
+		"{kind: policy, version: 1, services: {name: a, rack: {floor: 12.5%, max: 100%, priority: -1, rx: {min: 0%, priority: 2}}}}",
+		"{kind: topology, version: 1, racks: {name: r, rate: {tx: 5Gbit}, hosts: {name: h, rate: {tx: 1Gbit, rx: 2Gbit}}}}",
+	} {
+		if err := validate(text); err != nil {
+			t.Errorf("%s: %v", text, err)
+		}
+	}
+	for _, share := range []string{"{max: 101%}", "{priority: 1.5}", "{priority: high}"} {
+		if validate("{kind: policy, version: 1, services: {name: a, rack: "+share+"}}") == nil {
+			t.Errorf("it takes %s", share)
+		}
+	}
 	for _, service := range []string{"{name: a, rakc: {}}", "{name: a, rack: {min: 100}}", "{name: a, rack: {min: 1M, floor: 1M}}", "{name: <a>}", "{}"} {
 		if validate("{kind: policy, version: 1, services: ["+service+"]}") == nil {
 			t.Errorf("it takes %s", service)

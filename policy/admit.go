@@ -35,7 +35,7 @@ func newAdmission() *admission {
 }
 
 // admit checks the View of one place.
-func (a *admission) admit(v *View, place string, capacity units.Rate) {
+func (a *admission) admit(v *View, place string, capacity units.Duplex) {
 	if _, known := a.within[v]; !known {
 		a.within[v] = v.contradictions()
 	}
@@ -43,10 +43,8 @@ func (a *admission) admit(v *View, place string, capacity units.Rate) {
 		a.note(s, place)
 	}
 	for _, dir := range directions {
-		if sum := v.guaranteed[dir]; sum > capacity {
-			at, parts := v.contributors(v.root, dir)
-			cause := fmt.Sprintf("guarantees add up to %v (%s), but the usable capacity is %v: %v short", sum, parts, capacity, sum-capacity)
-			a.note(directedFault{fault{at, v.scope, cause}, dir}, place)
+		if f, exceeds := v.aboveCapacity(capacity[dir], dir); exceeds {
+			a.note(directedFault{f, dir}, place)
 		}
 	}
 }
@@ -57,9 +55,9 @@ func (a *admission) admitEach(services []*Service) {
 	for _, s := range services {
 		for _, scope := range scopes {
 			for _, dir := range directions {
-				t := s.terms[scope][dir].over(defaultTerms)
-				found := directedFault{aboveMax(s, scope, t), dir}
-				if t.guarantee.value > t.max.value && a.places[found] == nil {
+				f, exceeds := aboveMax(s, scope, s.terms[scope][dir].over(defaultTerms), units.Unlimited)
+				found := directedFault{f, dir}
+				if exceeds && a.places[found] == nil {
 					a.note(found, "any "+scope.String())
 				}
 			}
@@ -93,13 +91,13 @@ func (a *admission) report(problems *strict.Problems) {
 	}
 }
 
-// contradictions returns the faults that do not depend on a capacity.
+// contradictions returns the faults among the shares of a View, which hold wherever it is used.
 func (v *View) contradictions() (found []directedFault) {
 	for _, s := range v.Services {
 		for _, dir := range directions {
 			t := v.terms[s][dir]
-			if t.guarantee.isSet() && t.guarantee.value > t.max.value {
-				found = append(found, directedFault{aboveMax(s, v.scope, t), dir})
+			if f, exceeds := aboveMax(s, v.scope, t, v.capacity[dir]); exceeds && t.guarantee.isSet() {
+				found = append(found, directedFault{f, dir})
 			}
 			if f, isOverbooked := v.overbooked(s, dir); isOverbooked {
 				found = append(found, directedFault{f, dir})
@@ -112,10 +110,10 @@ func (v *View) contradictions() (found []directedFault) {
 // overbooked returns a fault if the guarantees of a service's children exceed
 // its own guarantee, or its max if it states no guarantee.
 func (v *View) overbooked(s *Service, dir Direction) (fault, bool) {
-	var sum units.Rate
+	var sum amount
 	for _, child := range s.Children {
 		if v.Runs(child) {
-			sum = sum.Add(v.terms[child][dir].guarantee.value)
+			sum = sum.add(v.terms[child][dir].guarantee.value)
 		}
 	}
 	t := v.terms[s][dir]
@@ -123,18 +121,52 @@ func (v *View) overbooked(s *Service, dir Direction) (fault, bool) {
 	if t.guarantee.isSet() {
 		bound, name = t.guarantee, "guarantee"
 	}
-	if sum <= bound.value {
+	capacity := decidingCapacity(sum, bound.value, v.capacity[dir])
+	short, exceeds := sum.beyond(bound.value, capacity)
+	if !exceeds {
 		return fault{}, false
 	}
 	at, parts := v.contributors(s, dir)
 	cause := fmt.Sprintf("guarantees under %s add up to %v (%s), but its %s at %s is %v: %v short",
-		s.Path, sum, parts, name, bound.at, bound.value, sum-bound.value)
+		s.Path, sum.describe(capacity), parts, name, bound.at, bound.value.describe(capacity), short)
 	return fault{at, v.scope, cause}, true
 }
 
-func aboveMax(s *Service, scope Scope, t terms) fault {
+// decidingCapacity returns a place's capacity, or Unlimited if a exceeds its bound at any.
+// Such a fault then reads the same for hosts of all speeds, and is told once.
+func decidingCapacity(a, bound amount, capacity units.Rate) units.Rate {
+	if _, always := a.beyond(bound, units.Unlimited); always {
+		return units.Unlimited
+	}
+	return capacity
+}
+
+// aboveCapacity returns a fault if the top-level guarantees exceed a capacity.
+func (v *View) aboveCapacity(capacity units.Rate, dir Direction) (fault, bool) {
+	sum := v.guaranteed[dir]
+	capacity = decidingCapacity(sum, wholeCapacity, capacity)
+	short, exceeds := sum.beyond(wholeCapacity, capacity)
+	if !exceeds {
+		return fault{}, false
+	}
+	usable := wholeCapacity
+	if capacity != units.Unlimited {
+		usable = amount{fixed: capacity}
+	}
+	at, parts := v.contributors(v.root, dir)
+	cause := fmt.Sprintf("guarantees add up to %v (%s), but the usable capacity is %v: %v short", sum.describe(capacity), parts, usable, short)
+	return fault{at, v.scope, cause}, true
+}
+
+// aboveMax returns a fault if the guarantee of a share exceeds its own max.
+func aboveMax(s *Service, scope Scope, t terms, capacity units.Rate) (fault, bool) {
+	capacity = decidingCapacity(t.guarantee.value, t.max.value, capacity)
+	short, exceeds := t.guarantee.value.beyond(t.max.value, capacity)
+	if !exceeds {
+		return fault{}, false
+	}
 	return fault{t.guarantee.at, scope, fmt.Sprintf("guarantee of %s is %v, which is above its own max of %v: %v short",
-		s.Path, t.guarantee.value, t.max.value, t.guarantee.value-t.max.value)}
+		s.Path, t.guarantee.value.describe(capacity), t.max.value.describe(capacity), short)}, true
 }
 
 // contributors lists the guarantees under parent for a message, and returns the place of the
@@ -142,7 +174,7 @@ func aboveMax(s *Service, scope Scope, t terms) fault {
 func (v *View) contributors(parent *Service, dir Direction) (last strict.Place, list string) {
 	var parts []string
 	for _, s := range slices.Backward(parent.Children) {
-		if !v.Runs(s) || v.terms[s][dir].guarantee.value == 0 {
+		if !v.Runs(s) || v.terms[s][dir].guarantee.value.isZero() {
 			continue
 		}
 		g := v.terms[s][dir].guarantee

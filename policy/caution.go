@@ -33,8 +33,48 @@ func (p *Policy) Cautions() (found document.Problems) {
 			found.Add(at, "the fabric guarantee of %s has no effect, since no topology states a fabric_rate", s.Path)
 		}
 	}
+	p.checkPercentages(&found)
 	deadRules(p.root, []Match{{}}, &found)
 	return found
+}
+
+// checkPercentages looks for those of a capacity that no topology states.
+func (p *Policy) checkPercentages(found *strict.Problems) {
+	var views []*View
+	racks := map[*View][]string{}
+	for _, r := range p.Topology.Racks {
+		view := p.OnRack(r)
+		if racks[view] == nil {
+			views = append(views, view)
+		}
+		racks[view] = append(racks[view], r.Name)
+	}
+	for _, view := range views {
+		for s, at := range view.percentagesOfNothing {
+			found.Add(at, "the rack percentage of %s has no effect in %s, unless a switch reports the speed of the links; state a rate for the rack or its links",
+				s.Path, strict.Abridge(racks[view]))
+		}
+	}
+	for s, at := range p.fabric.percentagesOfNothing {
+		found.Add(at, "the fabric percentage of %s has no effect, since no topology states a fabric_rate", s.Path)
+	}
+}
+
+// percentagesOfNothing yields each service that states a percentage of an unknown capacity, and where it does.
+func (v *View) percentagesOfNothing(yield func(*Service, strict.Place) bool) {
+	for _, s := range v.Services {
+		var at strict.Place
+		for _, dir := range directions {
+			for _, term := range [...]stated[amount]{v.terms[s][dir].guarantee, v.terms[s][dir].max} {
+				if term.value.isRelative() && v.capacity[dir] == units.Unlimited {
+					at = cmp.Or(at, term.at)
+				}
+			}
+		}
+		if at != (strict.Place{}) && !yield(s, at) {
+			return
+		}
+	}
 }
 
 // convergenceIntervals is how many intervals a rate meter takes to converge, according to the paper.
@@ -68,10 +108,10 @@ func (p *Policy) slowestHost(s *Service) (name string, slowest units.Rate) {
 	return name, slowest
 }
 
-// statedGuarantee returns where a service states a guarantee in a scope.
+// statedGuarantee returns where a service states a guarantee in a scope, as a rate.
 func (s *Service) statedGuarantee(scope Scope) (strict.Place, bool) {
 	g := s.terms[scope][TX].guarantee.or(s.terms[scope][RX].guarantee)
-	return g.at, g.value > 0
+	return g.at, g.value.fixed > 0
 }
 
 // isUnderFabricMax reports whether an ancestor of s has a fabric max, within which a guarantee has an effect.

@@ -9,6 +9,8 @@ import (
 
 // Confine checks that some documents, whose services are under parent, take neither traffic
 // nor bandwidth from the services outside it. Its error is a document.Problems.
+//
+// Weights and priorities need no check, since they rank only siblings.
 func (p *Policy) Confine(parent string, docs []document.ID) error {
 	var problems strict.Problems
 	top := p.Service(parent)
@@ -42,7 +44,7 @@ func confineGuarantees(s, top *Service, problems *strict.Problems) {
 		for _, dir := range directions {
 			for _, terms := range stated {
 				guarantee := terms[scope][dir].guarantee
-				if guarantee.value > 0 && !top.terms[scope][dir].guarantee.isSet() {
+				if !guarantee.value.isZero() && !top.terms[scope][dir].guarantee.isSet() {
 					problems.Add(guarantee.at, "%s states no %v guarantee, so this one would raise its share; an admin must state one", top.Path, scope)
 				}
 			}

@@ -44,37 +44,61 @@ func (p *Policy) LoweredOnRack(r *topology.Rack) Lowering { return p.lowered[r] 
 type queue struct {
 	place    any // the host or the rack
 	name     string
-	rate     units.Rate
+	rates    units.Duplex
 	peakLoad *float64
 }
 
-// lower brings a queue's peak load down to what the objectives of its View allow, and notes those that it cannot meet.
-func (p *Policy) lower(a *admission, v *View, q queue) {
-	guaranteed := max(v.guaranteed[TX], v.guaranteed[RX])
+// lower brings a queue's peak load down to what the objectives of its View allow in its slower
+// direction. It notes those that no load can meet, and returns the services of the others.
+func (p *Policy) lower(a *admission, v *View, q queue) (met []*Service) {
+	slower := q.rates.Lower()
+	guaranteed, rate := v.fullerDirection(q.rates)
+	guaranteedLoad := float64(guaranteed) / float64(rate)
 	for _, s := range v.withObjective {
-		o := s.objective
-		bound := latency.Bound{Size: o.size, Convergence: p.Topology.Tuning.Convergence}
-		refuse := func(best time.Duration, why string) {
-			cause := fmt.Sprintf("latency of %s cannot be %v for %v: %s, the best possible is %v", s.Path, o.within, o.size, why, interval.RoundUp(best))
-			for _, dir := range directions {
-				a.note(directedFault{fault{o.at, v.scope, cause}, dir}, q.name)
+		bound := latency.Bound{Size: s.objective.size, Convergence: p.Topology.Tuning.Convergence}
+		load, err := bound.HighestLoad(slower, s.objective.within)
+		switch {
+		case guaranteed > rate.Scale(*q.peakLoad) || guaranteedLoad >= 1:
+			// The guarantees alone fill the queue. If they exceed its capacity, admit reports that.
+		case guaranteed > rate.Scale(load):
+			a.refuseObjective(s, v.scope, q, bound.Time(slower, guaranteedLoad), fmt.Sprintf("with %v of %v guaranteed", guaranteed, rate))
+		case err != nil:
+			a.refuseObjective(s, v.scope, q, bound.Time(slower, 0), fmt.Sprintf("at %v and with no load", slower))
+		default:
+			met = append(met, s)
+			if load < *q.peakLoad {
+				*q.peakLoad = load
+				p.lowered[q.place] = Lowering{s, load}
 			}
 		}
-		load, err := bound.HighestLoad(q.rate, o.within)
-		guaranteedLoad := float64(guaranteed) / float64(q.rate)
-		switch {
-		case guaranteed > q.rate.Scale(*q.peakLoad) || guaranteedLoad >= 1:
-			// The guarantees alone fill the queue. If they exceed its capacity, admit reports that.
-		case guaranteed > q.rate.Scale(load):
-			refuse(bound.Time(q.rate, guaranteedLoad), fmt.Sprintf("with %v of %v guaranteed", guaranteed, q.rate))
-		case err != nil:
-			refuse(bound.Time(q.rate, 0), fmt.Sprintf("at %v and with no load", q.rate))
-		case v.underMax(s) > o.within:
-			refuse(v.underMax(s), "under its max")
-		case load < *q.peakLoad:
-			*q.peakLoad = load
-			p.lowered[q.place] = Lowering{s, load}
+	}
+	return met
+}
+
+// fullerDirection returns the least capacity that holds the guarantees, and the line rate, in the direction
+// in which that is the higher load. Percentages shrink with the capacity, so alone they need none.
+func (v *View) fullerDirection(rates units.Duplex) (guaranteed, rate units.Rate) {
+	tx, rx := v.guaranteed[TX].leastCapacity(), v.guaranteed[RX].leastCapacity()
+	if float64(rx)/float64(rates[RX]) > float64(tx)/float64(rates[TX]) {
+		return rx, rates[RX]
+	}
+	return tx, rates[TX]
+}
+
+// admitUnderMax refuses the objectives of some services where a max makes their flows too slow.
+func (a *admission) admitUnderMax(v *View, q queue, services []*Service) {
+	for _, s := range services {
+		if best := v.underMax(s); best > s.objective.within {
+			a.refuseObjective(s, v.scope, q, best, "under its max")
 		}
+	}
+}
+
+func (a *admission) refuseObjective(s *Service, scope Scope, q queue, best time.Duration, why string) {
+	o := s.objective
+	cause := fmt.Sprintf("latency of %s cannot be %v for %v: %s, the best possible is %v", s.Path, o.within, o.size, why, interval.RoundUp(best))
+	for _, dir := range directions {
+		a.note(directedFault{fault{o.at, scope, cause}, dir}, q.name)
 	}
 }
 

@@ -19,6 +19,14 @@ type resolver struct {
 	byRack map[string][]int
 	// shared holds the Views made so far, by their scope and selectors.
 	shared map[string]*View
+	// sized holds those of them that have percentages, at each capacity where they hold.
+	sized map[sizing]*View
+}
+
+// A sizing is a View at a capacity.
+type sizing struct {
+	view     *View
+	capacity units.Duplex
 }
 
 // resolve makes and admits the View of every host and rack, and of the fabric. It returns the faults behind the problems.
@@ -39,6 +47,9 @@ func (p *Policy) resolve(problems *strict.Problems) *admission {
 	r.admission.admitEach(p.Services)
 	r.admission.report(problems)
 	r.compileHosts(problems)
+	for s, view := range r.sized { // They were copied before their rules were compiled.
+		*view = *s.view.At(s.capacity)
+	}
 	return r.admission
 }
 
@@ -49,6 +60,7 @@ func newResolver(p *Policy) *resolver {
 		byHost:    map[string][]int{},
 		byRack:    map[string][]int{},
 		shared:    map[string]*View{},
+		sized:     map[sizing]*View{},
 	}
 	for i, sel := range p.selectors {
 		for _, host := range sel.hosts {
@@ -70,6 +82,29 @@ func (r *resolver) view(scope Scope, runs, covers []int) *View {
 	return r.shared[key]
 }
 
+// viewAt is like View.At, but equal arguments give the same View.
+func (r *resolver) viewAt(view *View, capacity units.Duplex) *View {
+	if !view.hasPercentages {
+		return view
+	}
+	key := sizing{view, capacity}
+	if r.sized[key] == nil {
+		r.sized[key] = view.At(capacity)
+	}
+	return r.sized[key]
+}
+
+// admitQueue admits a View at a host or a rack, and returns it as it holds there.
+// Objectives come first, because they lower the capacity that percentages are of.
+func (r *resolver) admitQueue(view *View, q queue) *View {
+	met := r.lower(r.admission, view, q)
+	capacity := q.rates.Scale(*q.peakLoad)
+	view = r.viewAt(view, capacity)
+	r.admission.admitUnderMax(view, q, met)
+	r.admission.admit(view, q.name, capacity)
+	return view
+}
+
 func (r *resolver) selected(indexes []int) selection {
 	set := selection{}
 	for _, i := range indexes {
@@ -78,7 +113,7 @@ func (r *resolver) selected(indexes []int) selection {
 	return set
 }
 
-// resolveRack resolves a rack and its hosts. Objectives come before admission, because they lower the capacities.
+// resolveRack resolves a rack and its hosts.
 func (r *resolver) resolveRack(rack *topology.Rack) {
 	// A service runs in a rack if it runs on any of its hosts, but an override must name the rack itself.
 	inRack := slices.Clone(r.byRack[rack.Name])
@@ -87,27 +122,22 @@ func (r *resolver) resolveRack(rack *topology.Rack) {
 		inRack = append(inRack, r.byHost[host.Name]...)
 	}
 	view := r.view(Rack, inRack, r.byRack[rack.Name])
-	r.racks[rack] = view
-	name := "rack " + rack.Name
-	r.lower(r.admission, view, queue{rack, name, rack.LineRate(), &rack.PeakLoad})
-	r.admission.admit(view, name, rack.Capacity())
+	r.racks[rack] = r.admitQueue(view, queue{rack, "rack " + rack.Name, rack.LineRates(), &rack.PeakLoad})
 }
 
 func (r *resolver) resolveHost(host *topology.Host) {
 	naming := slices.Concat(r.byRack[host.Rack.Name], r.byHost[host.Name])
 	view := r.view(Machine, naming, naming)
-	r.hosts[host] = view
-	name := "host " + host.Name
-	r.lower(r.admission, view, queue{host, name, host.Rate, &host.PeakLoad})
-	r.admission.admit(view, name, host.Capacity())
+	r.hosts[host] = r.admitQueue(view, queue{host, "host " + host.Name, host.Rates(), &host.PeakLoad})
 }
 
 // admitWithoutTopology checks what would hold on any host and in any rack, whatever their capacities.
 func (r *resolver) admitWithoutTopology() {
+	unknown := units.BothWays(units.Unlimited)
 	anyHost := r.view(Machine, nil, nil)
 	r.shared[""] = anyHost
-	r.admission.admit(anyHost, "any host", units.Unlimited)
-	r.admission.admit(r.view(Rack, nil, nil), "any rack", units.Unlimited)
+	r.admission.admit(anyHost, "any host", unknown)
+	r.admission.admit(r.view(Rack, nil, nil), "any rack", unknown)
 }
 
 // resolveFabric resolves the fabric, in which every service runs and no override holds.
@@ -116,8 +146,9 @@ func (r *resolver) resolveFabric() {
 	for _, sel := range r.selectors {
 		everywhere[sel] = true
 	}
-	r.fabric = newView(r.root, Fabric, everywhere, nil)
-	r.admission.admit(r.fabric, "the fabric", r.Topology.FabricRate)
+	capacity := units.BothWays(r.Topology.FabricRate)
+	r.fabric = newView(r.root, Fabric, everywhere, nil).At(capacity)
+	r.admission.admit(r.fabric, "the fabric", capacity)
 	r.boundsFabric = r.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(r.Services, r.hasFabricMax)
 	if full := r.fabric.compile(); full != nil {
 		r.fabric.Rules = nil

@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"strconv"
@@ -58,6 +57,10 @@ type Share struct {
 	// Floor makes the guarantee count towards the weighted share. Otherwise
 	// it is a "min", and the weighted share comes on top of it.
 	Floor bool
+	// Priority orders siblings. After all their guarantees, a higher one is served up to its demand before a lower one gets more.
+	Priority int32
+	// GuaranteePercent and MaxPercent are the percentages of the capacity that a document states for this share, or 0.
+	GuaranteePercent, MaxPercent float64
 }
 
 // stated is a value that a document may leave out. at is zero if it did.
@@ -85,13 +88,14 @@ func readStated[T any](v strict.Value, parse func(string) (T, error)) stated[T] 
 
 // terms are the fields of a share that a document states.
 type terms struct {
-	guarantee stated[units.Rate]
+	guarantee stated[amount]
 	floor     bool // belongs to guarantee
-	max       stated[units.Rate]
+	max       stated[amount]
 	weight    stated[float64]
+	priority  stated[int]
 }
 
-var defaultTerms = terms{max: stated[units.Rate]{value: units.Unlimited}, weight: stated[float64]{value: 1}}
+var defaultTerms = terms{max: stated[amount]{value: amount{fixed: units.Unlimited}}, weight: stated[float64]{value: 1}}
 
 // over returns base with the fields that t states replaced.
 func (t terms) over(base terms) terms {
@@ -101,8 +105,12 @@ func (t terms) over(base terms) terms {
 	}
 	base.max = t.max.or(base.max)
 	base.weight = t.weight.or(base.weight)
+	base.priority = t.priority.or(base.priority)
 	return base
 }
+
+// isRelative reports whether the terms depend on the capacity.
+func (t terms) isRelative() bool { return t.guarantee.value.isRelative() || t.max.value.isRelative() }
 
 // scopedTerms holds terms by scope and direction.
 type scopedTerms [len(scopes)][len(directions)]terms
@@ -110,10 +118,10 @@ type scopedTerms [len(scopes)][len(directions)]terms
 // readScopes reads the shares of a service or an override. Terms under "tx" or "rx" replace those stated for both.
 func readScopes(f strict.Fields) (result scopedTerms) {
 	for _, scope := range scopes {
-		share := f.Get(scope.String()).Fields("min", "floor", "max", "weight", "tx", "rx")
+		share := f.Get(scope.String()).Fields("min", "floor", "max", "weight", "priority", "tx", "rx")
 		both := readTerms(share)
 		for _, dir := range directions {
-			oneWay := readTerms(share.Get(dir.String()).Fields("min", "floor", "max", "weight"))
+			oneWay := readTerms(share.Get(dir.String()).Fields("min", "floor", "max", "weight", "priority"))
 			result[scope][dir] = oneWay.over(both)
 		}
 	}
@@ -124,8 +132,9 @@ func readTerms(f strict.Fields) terms {
 	field := func(key string) strict.Value { return f.NotNull(key, "give it one, or leave it out") }
 	t := terms{
 		guarantee: readStated(field("min"), parseGuarantee),
-		max:       readStated(field("max"), units.ParseRate),
+		max:       readStated(field("max"), parseAmount),
 		weight:    readStated(field("weight"), parseWeight),
+		priority:  readStated(field("priority"), strict.Between(math.MinInt32, math.MaxInt32)),
 	}
 	if floor := readStated(field("floor"), parseGuarantee); floor.isSet() {
 		if t.guarantee.isSet() {
@@ -135,14 +144,6 @@ func readTerms(f strict.Fields) terms {
 		t.floor = true
 	}
 	return t
-}
-
-func parseGuarantee(text string) (units.Rate, error) {
-	rate, err := units.ParseRate(text)
-	if rate == units.Unlimited {
-		return 0, errors.New("a guarantee cannot be unlimited")
-	}
-	return rate, err
 }
 
 func parseWeight(text string) (float64, error) {

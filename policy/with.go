@@ -59,6 +59,6 @@ func (a *admission) firstByPlace() map[string]fault {
 func (r *resolver) admitFutureHosts(rack *topology.Rack) {
 	if len(rack.Subnets) > 0 {
 		naming := r.byRack[rack.Name]
-		r.admission.admit(r.view(Machine, naming, naming), "any host that joins rack "+rack.Name, units.Unlimited)
+		r.admission.admit(r.view(Machine, naming, naming), "any host that joins rack "+rack.Name, units.BothWays(units.Unlimited))
 	}
 }

@@ -132,9 +132,9 @@ func (l *loader) addSwitch(v strict.Value) {
 
 func (l *loader) addRack(v strict.Value) {
 	f := v.Fields("name", "description", "switch", "rate", "peak_load", "subnets", "hosts")
-	rate, _ := strict.Scalar(f.Get("rate"), parseLimit)
 	load, _ := strict.Scalar(f.Get("peak_load"), parsePeakLoad)
-	rack := &Rack{Rate: cmp.Or(rate, units.Unlimited), PeakLoad: cmp.Or(load, l.peakLoad)}
+	rack := &Rack{PeakLoad: cmp.Or(load, l.peakLoad)}
+	rack.Rate, rack.asymmetric = split(readRates(f.Get("rate"), strict.Fields.Get, parseLimit))
 	rack.statedPeakLoad = rack.PeakLoad
 	var ok bool
 	rack.Name, ok = l.claimName(f)
@@ -168,8 +168,8 @@ func (l *loader) attachSwitch(v strict.Value, name string, rack *Rack) {
 
 func (l *loader) addHost(v strict.Value, rack *Rack, needsPort bool) {
 	f := v.Fields("name", "description", "port", "rate", "addresses", "gateway")
-	rate, _ := strict.Scalar(f.Require("rate"), parseLineRate)
-	host := &Host{Rack: rack, Rate: cmp.Or(rate, units.Unlimited), PeakLoad: rack.PeakLoad}
+	host := &Host{Rack: rack, PeakLoad: rack.PeakLoad}
+	host.Rate, host.asymmetric = split(readRates(f.Require("rate"), strict.Fields.Require, parseLineRate))
 	var ok bool
 	host.Name, ok = l.claimName(f)
 	if ok {

@@ -93,7 +93,7 @@ type Rack struct {
 	Name     string
 	Switch   *Switch    // nil if the agents alone count and enforce
 	Uplinks  []*Link    // the links of Switch
-	Rate     units.Rate // Unlimited if not stated
+	Rate     units.Rate // the lower of its Rates; Unlimited if not stated
 	PeakLoad float64    // the fraction of its uplinks that is handed out
 	Hosts    []*Host
 	// Subnets let agents join the rack by themselves, with addresses from them. Other racks may list the same ones.
@@ -101,43 +101,19 @@ type Rack struct {
 
 	ownSubnets     []netip.Prefix // those that no other rack lists
 	statedPeakLoad float64        // before a latency objective has lowered PeakLoad
-}
-
-// Capacity returns what rack shares divide while every link is up.
-func (r *Rack) Capacity() units.Rate { return r.LineRate().Scale(r.PeakLoad) }
-
-// LineRate returns what the rack can send while every link is up.
-func (r *Rack) LineRate() units.Rate {
-	return r.lineRateWith(func(l *Link) units.Rate { return l.Rate })
-}
-
-// CapacityWith returns what rack shares divide, given what each uplink can carry now.
-func (r *Rack) CapacityWith(carries func(*Link) units.Rate) units.Rate {
-	return r.lineRateWith(carries).Scale(r.PeakLoad)
-}
-
-func (r *Rack) lineRateWith(carries func(*Link) units.Rate) units.Rate {
-	if len(r.Uplinks) == 0 {
-		return r.Rate
-	}
-	var sum units.Rate
-	for _, l := range r.Uplinks {
-		sum = sum.Add(carries(l))
-	}
-	return min(sum, r.Rate)
+	asymmetric     units.Duplex   // zero if Rate holds for both directions
 }
 
 // Host is a machine with one shaped interface.
 type Host struct {
 	Name      string
 	Rack      *Rack
-	Port      uint32 // on the rack's switch; 0 if there is none
-	Rate      units.Rate
-	PeakLoad  float64        // the fraction of Rate that is handed out
+	Port      uint32         // on the rack's switch; 0 if there is none
+	Rate      units.Rate     // the lower of its Rates
+	PeakLoad  float64        // the fraction of its Rates that is handed out
 	Addresses []netip.Prefix // its own, and those of its VMs or containers
 	Gateway   bool           // Parley's own forwarding sends it what is for no host of the site
 	Joined    bool           // no document lists it; its agent has joined the rack
-}
 
-// Capacity returns what machine shares divide.
-func (h *Host) Capacity() units.Rate { return h.Rate.Scale(h.PeakLoad) }
+	asymmetric units.Duplex // zero if Rate holds for both directions
+}

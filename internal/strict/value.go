@@ -42,6 +42,9 @@ func resolve(n *yaml.Node) *yaml.Node {
 // Present reports whether the value was written and is not null.
 func (v Value) Present() bool { return v.node != nil }
 
+// IsMapping reports whether the value is a mapping, for a key that takes either that or a single value.
+func (v Value) IsMapping() bool { return v.Present() && v.node.Kind == yaml.MappingNode }
+
 // Place returns where the value is, or for an absent one where it belongs.
 func (v Value) Place() Place {
 	return Place{Source: v.source, Line: v.offset + v.line, Field: v.field}

@@ -52,7 +52,7 @@ func (f *Forest) Reset() {
 func (f *Forest) Add(parent Node, s policy.Share) Node {
 	weight := min(max(s.Weight, waterfill.MinWeight), waterfill.MaxWeight)
 	f.nodes = append(f.nodes, node{
-		claim: waterfill.Claim{Guarantee: s.Guarantee, Weight: weight, Floor: s.Floor},
+		claim: waterfill.Claim{Guarantee: s.Guarantee, Weight: weight, Floor: s.Floor, Priority: s.Priority},
 		max:   s.Max, parent: parent,
 	})
 	if parent != None {
