@@ -76,6 +76,7 @@ func TestTheSchemaHasJustTheReadersKeys(t *testing.T) {
 		"tuning": "topology, tuning: x", "switch": "topology, switches: x", "link": "topology, links: x", "rack": "topology, racks: x",
 		"host": "topology, racks: {name: r, hosts: x}", "service": "policy, services: x",
 		"rule": fmt.Sprintf(service, "match: x"), "share": fmt.Sprintf(service, "rack: x"), "terms": fmt.Sprintf(service, "rack: {tx: x}"),
+		"each_peer": fmt.Sprintf(service, "each_peer: x"), "peer_terms": fmt.Sprintf(service, "each_peer: {tx: x}"),
 		"objective": fmt.Sprintf(service, "latency: x"), "override": fmt.Sprintf(service, "overrides: x"),
 	} {
 		_, _, err := policy.Check(document.File{Data: []byte("{version: 1, kind: " + text + "}")})

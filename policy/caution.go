@@ -34,6 +34,7 @@ func (p *Policy) Cautions() (found document.Problems) {
 		}
 	}
 	p.checkPercentages(&found)
+	p.checkPeerLimits(&found)
 	deadRules(p.root, []Match{{}}, &found)
 	return found
 }

@@ -98,7 +98,7 @@ func (r *treeReader) findParent(v strict.Value, path string) *Service {
 
 // addService reads a service and all under it. One with a bad or repeated name stays out of the tree, but is still checked.
 func (r *treeReader) addService(v strict.Value, parent *Service, from origin) {
-	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "burst", "meter_interval", "latency", "overrides", "services")
+	f := v.Fields("name", "description", "match", "hosts", "machine", "rack", "fabric", "each_peer", "burst", "meter_interval", "latency", "overrides", "services")
 	name, named := strict.Scalar(f.Require("name"), strict.Name)
 	s := r.newService(parent, name, v.Place())
 	r.order[s] = from.order

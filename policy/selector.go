@@ -21,7 +21,7 @@ type override struct {
 }
 
 func (r *treeReader) readOverride(v strict.Value) override {
-	f := v.Fields("hosts", "machine", "rack", "fabric")
+	f := v.Fields("hosts", "machine", "rack", "each_peer", "fabric")
 	o := override{hosts: r.readSelector(f.Require("hosts")), terms: readScopes(f)}
 	if fabric := f.Get("fabric"); fabric.Present() {
 		fabric.Refuse("a fabric share holds for the whole site and cannot be overridden")

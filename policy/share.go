@@ -93,6 +93,7 @@ type terms struct {
 	max       stated[amount]
 	weight    stated[float64]
 	priority  stated[int]
+	eachPeer  stated[amount] // only in the machine scope
 }
 
 var defaultTerms = terms{max: stated[amount]{value: amount{fixed: units.Unlimited}}, weight: stated[float64]{value: 1}}
@@ -106,11 +107,14 @@ func (t terms) over(base terms) terms {
 	base.max = t.max.or(base.max)
 	base.weight = t.weight.or(base.weight)
 	base.priority = t.priority.or(base.priority)
+	base.eachPeer = t.eachPeer.or(base.eachPeer)
 	return base
 }
 
 // isRelative reports whether the terms depend on the capacity.
-func (t terms) isRelative() bool { return t.guarantee.value.isRelative() || t.max.value.isRelative() }
+func (t terms) isRelative() bool {
+	return t.guarantee.value.isRelative() || t.max.value.isRelative() || t.eachPeer.value.isRelative()
+}
 
 // scopedTerms holds terms by scope and direction.
 type scopedTerms [len(scopes)][len(directions)]terms
@@ -125,6 +129,7 @@ func readScopes(f strict.Fields) (result scopedTerms) {
 			result[scope][dir] = oneWay.over(both)
 		}
 	}
+	result.readEachPeer(f.Get("each_peer"))
 	return result
 }
 

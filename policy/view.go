@@ -96,7 +96,7 @@ func (v *View) addChildren(parent *Service) (sum [len(directions)]amount) {
 			if !t.guarantee.isSet() {
 				t.guarantee.value = below[dir]
 			}
-			resolved[dir] = t
+			resolved[dir] = t.withPeersClosed()
 			sum[dir] = sum[dir].add(t.guarantee.value)
 			v.hasPercentages = v.hasPercentages || t.isRelative()
 		}

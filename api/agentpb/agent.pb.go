@@ -1014,8 +1014,10 @@ type Share struct {
 	CrossRackCeilingBps int64 `protobuf:"varint,5,opt,name=cross_rack_ceiling_bps,json=crossRackCeilingBps,proto3" json:"cross_rack_ceiling_bps,omitempty"`
 	// Its guarantee on the rack's link, or else that of the nearest service above it that has one.
 	RackGuaranteeBps int64 `protobuf:"varint,6,opt,name=rack_guarantee_bps,json=rackGuaranteeBps,proto3" json:"rack_guarantee_bps,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The most that one peer address gets of the service, with all that is under it; 0 for no limit. Those of the services above it hold too.
+	EachPeerBps   int64 `protobuf:"varint,7,opt,name=each_peer_bps,json=eachPeerBps,proto3" json:"each_peer_bps,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Share) Reset() {
@@ -1086,6 +1088,13 @@ func (x *Share) GetCrossRackCeilingBps() int64 {
 func (x *Share) GetRackGuaranteeBps() int64 {
 	if x != nil {
 		return x.RackGuaranteeBps
+	}
+	return 0
+}
+
+func (x *Share) GetEachPeerBps() int64 {
+	if x != nil {
+		return x.EachPeerBps
 	}
 	return 0
 }
@@ -1456,7 +1465,7 @@ const file_agent_proto_rawDesc = "" +
 	"burstBytes\x12&\n" +
 	"\x02tx\x18\x04 \x01(\v2\x16.parley.agent.v1.ShareR\x02tx\x12&\n" +
 	"\x02rx\x18\x05 \x01(\v2\x16.parley.agent.v1.ShareR\x02rx\x12*\n" +
-	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\xde\x01\n" +
+	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\x82\x02\n" +
 	"\x05Share\x12#\n" +
 	"\rguarantee_bps\x18\x01 \x01(\x03R\fguaranteeBps\x12\x14\n" +
 	"\x05floor\x18\x02 \x01(\bR\x05floor\x12\x16\n" +
@@ -1464,7 +1473,8 @@ const file_agent_proto_rawDesc = "" +
 	"\vceiling_bps\x18\x04 \x01(\x03R\n" +
 	"ceilingBps\x123\n" +
 	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\x12,\n" +
-	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\"\xef\x02\n" +
+	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\x12\"\n" +
+	"\reach_peer_bps\x18\a \x01(\x03R\veachPeerBps\"\xef\x02\n" +
 	"\x04Rule\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
