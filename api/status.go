@@ -72,6 +72,7 @@ type Host struct {
 	Attached bool   `json:"attached"` // its agent is connected
 	Shaping  bool   `json:"shaping"`  // its agent enforces the policy, or just counts if the site only observes
 	Version  string `json:"version,omitempty"`
+	Joined   bool   `json:"joined,omitempty"` // no topology lists it; its agent has joined the rack
 	// Capacity is what machine shares divide, if a bond has lost some of what the topology states.
 	Capacity *units.Rate `json:"capacity_bps,omitempty"`
 }

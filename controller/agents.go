@@ -19,6 +19,7 @@ import (
 	"github.com/parley-sdn/parley/internal/credentials/identity"
 	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -33,14 +34,17 @@ const (
 // agents serves the streams of all host agents.
 type agents struct {
 	agentpb.UnimplementedControllerServer
-	log   *slog.Logger
-	inbox *inbox
+	log       *slog.Logger
+	inbox     *inbox
+	registrar *registrar
+	ports     *portFinder
 
 	// mu guards the fields below. It is also held while a report is posted, so that a session
 	// that has been replaced cannot overwrite its successor's report.
 	mu         sync.Mutex
 	assignment *assignment         // nil until there is a policy
 	sessions   map[string]*session // by host
+	joins      joinState
 }
 
 // A redirect ends a stream by naming the owner of its host's rack.
@@ -58,7 +62,7 @@ func (a *agents) Attach(stream agentpb.Controller_AttachServer) error {
 	if err := authorize(stream.Context(), identity.Host, s.host); err != nil {
 		return err
 	}
-	err = a.add(s)
+	err = a.addOnceJoined(s)
 	if to, moved := errors.AsType[redirect](err); moved {
 		return stream.Send(to.Update)
 	} else if err != nil {
@@ -108,7 +112,7 @@ func (a *agents) receive(s *session) error {
 func (a *agents) add(s *session) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if err := a.check(s.host); err != nil {
+	if err := a.check(s); err != nil {
 		return err
 	}
 	if old := a.sessions[s.host]; old != nil {
@@ -122,20 +126,30 @@ func (a *agents) add(s *session) error {
 
 // check returns why a host's agent cannot attach here, or nil. The error is a redirect if another
 // controller owns the host's rack. The caller must hold mu.
-func (a *agents) check(name string) error {
+func (a *agents) check(s *session) error {
 	if a.assignment == nil {
 		return status.Error(codes.Unavailable, "the controller has not read its documents yet")
 	}
-	t := a.assignment.policy.Topology
-	h := t.Host(name)
-	if h == nil {
-		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", name, strict.Suggest(name, a.assignment.hostNames()))
+	if s.claim != nil {
+		return a.checkJoining(time.Now(), s)
 	}
-	switch owner := a.assignment.Rack(h.Rack); owner {
+	h := a.assignment.policy.Topology.Host(s.host)
+	if h == nil {
+		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", s.host, strict.Suggest(s.host, a.assignment.hostNames()))
+	}
+	if h.Joined {
+		return status.Errorf(codes.NotFound, "no topology has a host %q, but one of that name has joined; if it is this one, the agent needs --rack %s", s.host, h.Rack.Name)
+	}
+	return a.checkOwner(h.Rack)
+}
+
+// checkOwner returns nil if this controller owns a rack, and a redirect if another does. The caller must hold mu.
+func (a *agents) checkOwner(rack *topology.Rack) error {
+	switch owner := a.assignment.Rack(rack); owner {
 	case a.assignment.Self:
 		return nil
 	case "":
-		return status.Errorf(codes.Unavailable, "this controller does not know who owns rack %s", h.Rack.Name)
+		return status.Errorf(codes.Unavailable, "this controller does not know who owns rack %s", rack.Name)
 	default:
 		return redirect{&agentpb.Update{Epoch: a.assignment.Epoch, Owner: a.assignment.addressOf[owner], Controllers: a.assignment.addresses}}
 	}
@@ -171,6 +185,7 @@ func (a *agents) post(s *session, r *agentpb.Report, first bool) {
 	defer a.mu.Unlock()
 	if a.sessions[s.host] == s {
 		s.report = report
+		a.followClaim(s, r.GetJoin())
 		a.inbox.postReport(s.host, report, first || r.GetUrgent())
 		s.send(s.pacer.AfterReport(now))
 	}
@@ -180,9 +195,10 @@ func (a *agents) post(s *session, r *agentpb.Report, first bool) {
 func (a *agents) assign(next *assignment) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	a.joins.assign(time.Now(), a.assignment, next)
 	a.assignment = next
-	for host, s := range a.sessions {
-		if err := a.check(host); err != nil {
+	for _, s := range a.sessions {
+		if err := a.check(s); err != nil {
 			s.end(err)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/parley-sdn/parley/controller/internal/roster"
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/loop/joining"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/store"
 )
@@ -14,6 +15,7 @@ import (
 type assignment struct {
 	*roster.Roster
 	policy    *policy.Policy
+	joined    *joining.Site
 	configs   *site.Configs
 	hostNames func() []string
 
@@ -26,6 +28,7 @@ type assignment struct {
 func newAssignment(self store.Member, state store.State, configs *site.Configs) *assignment {
 	a := &assignment{
 		policy:    state.Policy,
+		joined:    state.Joined,
 		configs:   configs,
 		hostNames: sync.OnceValue(state.Policy.Topology.HostNames),
 		members:   state.Members,

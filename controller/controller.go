@@ -103,9 +103,12 @@ func New(config Config) *Controller {
 	}
 	name := cmp.Or(config.Name, config.Advertise)
 	c := &Controller{config: config, inbox: newInbox(), self: store.NewMember(name, config.Advertise, version.Get())}
-	c.agents = &agents{log: config.Log, inbox: c.inbox, sessions: map[string]*session{}}
 	c.peers = &peers{controller: c, followed: map[store.Member]*peer{}, followers: map[*follower]bool{}}
 	c.fleet = switchagent.NewFleet(config.Log, c.inbox.postReading)
+	c.agents = &agents{
+		log: config.Log, inbox: c.inbox, sessions: map[string]*session{},
+		registrar: newRegistrar(config.Store, config.Log), ports: newPortFinder(c.fleet, &c.discovering), joins: newJoinState(),
+	}
 	c.view.Store(new(view))
 	return c
 }
@@ -123,6 +126,8 @@ func (c *Controller) Run(ctx context.Context) error {
 	var running sync.WaitGroup
 	join := func() { running.Go(func() { c.config.Store.Join(ctx, c.self) }) }
 	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.postState) })
+	running.Go(func() { c.agents.registrar.run(ctx) })
+	running.Go(func() { c.agents.ports.run(ctx) })
 	now := time.Now()
 	l := &loop{Controller: c, site: site.New(now), started: now, join: join, laterMasters: map[uint64]uint64{}}
 	l.run(ctx)

@@ -40,14 +40,12 @@ func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Net
 		return api.Network{}, errors.New("another discovery is running")
 	}
 	defer c.discovering.Unlock()
-	prober := make([]byte, len(discovery.Prober{}))
-	rand.Read(prober)
-	prober[0] = localUnicast
+	prober := newProber()
 
 	found := discovery.Findings{Speeds: map[uint64]map[uint32]units.Rate{}}
 	others := c.peers.all()
 	runStep := func(step discovery.Step) error {
-		request := &peerpb.ProbeStep{Prober: prober, Step: uint32(step), Scan: wire.FromPrefixes(scan)}
+		request := &peerpb.ProbeStep{Prober: prober[:], Step: uint32(step), Scan: wire.FromPrefixes(scan)}
 		answers, err := c.probeAll(ctx, others, request)
 		addFindings(&found, answers)
 		return err
@@ -65,6 +63,12 @@ func (c *Controller) Discover(ctx context.Context, scan []netip.Prefix) (api.Net
 		known = p.Topology
 	}
 	return discovery.Assemble(found.Speeds, found.Sightings, known), err
+}
+
+func newProber() (p discovery.Prober) {
+	rand.Read(p[:])
+	p[0] = localUnicast
+	return p
 }
 
 // probeAll runs one step of a discovery on this controller and on the others. It goes on even if

@@ -107,6 +107,7 @@ func (l *loop) round(ctx context.Context, now time.Time) (next time.Time) {
 		l.ledger = l.ledger.Advance(result.Insight, min(now.Sub(l.ledgerAt), maxLedgerStep))
 		l.ledgerAt = now
 	}
+	v.joinWarnings = l.agents.joinWarnings(now)
 	v.site = result.Insight
 	v.ledger = l.ledger
 	v.switches = result.Switches

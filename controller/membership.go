@@ -157,7 +157,8 @@ func (l *loop) logChanges(next store.State) {
 		log.Error("bad documents in etcd; the last good set stays in force", "error", next.Rejected)
 	}
 	if next.Policy != l.state.Policy {
-		log.Info("documents in force", "revision", next.Revision, "racks", len(next.Policy.Topology.Racks), "services", len(next.Policy.Services))
+		log.Info("documents in force", "revision", next.Revision, "racks", len(next.Policy.Topology.Racks), "services", len(next.Policy.Services),
+			"joined", len(next.Joined.Records)-len(next.Joined.LeftOut))
 	}
 	if !slices.Equal(next.Members, l.state.Members) {
 		var names []string

@@ -12,6 +12,7 @@ import (
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/controller/internal/pacing"
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/loop/joining"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/units"
@@ -29,6 +30,10 @@ type session struct {
 	contested bool
 
 	initialGrants map[lane.ID]units.Rate // what the agent was enforcing when it attached
+
+	claim *joining.Claim // nil unless the agent joins a rack by itself; guarded by agents.mu
+	// joinProblem is the part of the claim that is not granted. It holds a string, or nothing.
+	joinProblem atomic.Value
 
 	report site.Report               // the last one posted
 	pacer  pacing.Pacer[*assignment] // guarded by agents.mu
@@ -50,6 +55,9 @@ func newSession(stream agentpb.Controller_AttachServer, first *agentpb.Report) *
 		version:       clip(first.GetVersion(), maxVersionBytes),
 		since:         time.Now(),
 		initialGrants: map[lane.ID]units.Rate{},
+	}
+	if join := first.GetJoin(); join != nil {
+		s.claim = toClaim(s.host, join, certificateOf(stream.Context()))
 	}
 	for _, g := range first.GetGrants() {
 		s.initialGrants[wire.ToLane(s.host, g.GetLane())] = units.Rate(max(g.GetRateBps(), 0))
@@ -111,6 +119,7 @@ func (s *session) sendNewest() {
 func (s *session) update(o *order) *agentpb.Update {
 	a := o.Assignment
 	update := &agentpb.Update{UnixNs: time.Now().UnixNano(), Epoch: a.Epoch, Hold: o.Hold}
+	update.JoinProblem, _ = s.joinProblem.Load().(string)
 	if !slices.Equal(a.addresses, s.controllers) {
 		update.Controllers = a.addresses
 		s.controllers = a.addresses

@@ -33,6 +33,7 @@ type view struct {
 	ledger         insight.Ledger
 	switches       []api.Switch
 	switchWarnings []api.Warning
+	joinWarnings   []api.Warning // about what agents have claimed here
 }
 
 // Ready returns why the controller enforces no policy yet, or nil.
@@ -86,6 +87,8 @@ func (v *view) status() api.Status {
 	status.ObserveOnly = v.site.Policy.Topology.ObserveOnly
 	warn(warning.Mode(v.site.Policy)...)
 	warn(v.switchWarnings...)
+	warn(warning.OfJoined(v.state.Joined)...)
+	warn(v.joinWarnings...)
 	for _, r := range v.site.Racks {
 		status.Racks = append(status.Racks, r.Status)
 		warn(r.Warnings...)

@@ -22,6 +22,9 @@ func (snap *snapshot) decide(now time.Time, c Change) (admitted set, result Resu
 	if err != nil {
 		return nil, result, err
 	}
+	if err := snap.admitHosts(c, &result); err != nil {
+		return nil, result, err
+	}
 	if c.Approve != nil {
 		if err := c.Approve(result.Policy); err != nil {
 			return nil, result, err

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/internal/loop/joining"
 	"github.com/parley-sdn/parley/policy"
 )
 
@@ -42,8 +43,10 @@ type Result struct {
 	// Number identifies the Change's Record in the history. It is 0 if nothing was recorded.
 	Number int64
 	Edits  []Edit
-	// Policy is what the Change puts in force.
+	// Policy is what the Change puts in force, with the hosts that have joined.
 	Policy *policy.Policy
+	// Joined tells what becomes of each of those.
+	Joined *joining.Site
 	// Rejected tells why other stored documents are still not in force, if any are not.
 	Rejected error
 }

@@ -73,10 +73,10 @@ func (w *watcher) isStale(ctx context.Context) bool {
 // changesState reports whether an event concerns a key from which the State is made.
 func changesState(e *clientv3.Event) bool {
 	key := string(e.Kv.Key)
-	if slices.Contains([]string{admittedKey, headKey, secretKey, epochKey}, key) {
+	if slices.Contains([]string{admittedKey, headKey, secretKey, epochKey, hostsStampKey}, key) {
 		return true
 	}
-	return isDocumentKey(key) || strings.HasPrefix(key, memberPrefix)
+	return isDocumentKey(key) || strings.HasPrefix(key, memberPrefix) || strings.HasPrefix(key, hostPrefix)
 }
 
 // pause waits for some time, or until ctx ends.

@@ -32,6 +32,10 @@ const (
 	probeKey = root + "probe"
 	// memberPrefix holds the running controllers, each under a lease.
 	memberPrefix = root + "controllers/"
+	// hostPrefix holds the hosts that have joined, each under its name.
+	hostPrefix = root + "hosts/"
+	// hostsStampKey holds when Parley last wrote there. It only grows, unless etcd loses data.
+	hostsStampKey = root + "hosts-stamp"
 	// epochKey holds what is added to a revision to make State.Epoch.
 	epochKey = root + "epoch"
 	// secretKey holds State.Secret. If it is deleted, a new one is made.

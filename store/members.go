@@ -60,14 +60,14 @@ func (s *Store) Join(ctx context.Context, m Member) {
 	ticks := time.Tick(renewEvery)
 	for ctx.Err() == nil {
 		attempt, cancel := context.WithTimeout(ctx, renewTimeout)
-		s.troubles.note(joining, explain(reg.renew(attempt)))
+		s.troubles.note(keepingLease, explain(reg.renew(attempt)))
 		cancel()
 		select {
 		case <-ticks:
 		case <-ctx.Done():
 		}
 	}
-	s.troubles.note(joining, nil)
+	s.troubles.note(keepingLease, nil)
 	reg.leave(context.WithoutCancel(ctx))
 }
 

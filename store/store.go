@@ -3,7 +3,8 @@
 // Open a Store with Embed, Connect or Dial. Apply and Rollback change the documents, and Watch reports
 // what is in force. A write reads a snapshot of etcd, checks that the resulting set of documents
 // can be admitted, and commits only if no other write came in between; otherwise it starts again.
-// Each change is recorded in a history. Controllers also find each other here, through Join.
+// Each change is recorded in a history. Controllers also find each other here, through Join,
+// and keep the hosts that join a rack by themselves, through SaveHosts.
 //
 // Anyone with etcdctl can write a document that cannot be admitted. So the store keeps two sets:
 // the stored set, as operators wrote it, and the admitted set, which is the last good one and is

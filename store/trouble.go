@@ -13,17 +13,19 @@ import (
 type activity int
 
 const (
-	joining activity = iota
+	keepingLease activity = iota
 	watching
 	finishing
+	restoringHosts
 	activityCount
 )
 
 func (a activity) String() string {
 	return [activityCount]string{
-		joining:   "keep this controller's lease in etcd",
-		watching:  "watch etcd",
-		finishing: "finish a large write in etcd",
+		keepingLease:   "keep this controller's lease in etcd",
+		watching:       "watch etcd",
+		finishing:      "finish a large write in etcd",
+		restoringHosts: "give etcd back the hosts that have joined",
 	}[a]
 }
 

@@ -12,6 +12,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/parley-sdn/parley/internal/loop/joining"
 	"github.com/parley-sdn/parley/policy"
 )
 
@@ -24,9 +25,11 @@ const (
 
 // State is what is in force.
 type State struct {
-	// Policy is the last good set. It is nil until one could be read, and stays
-	// the same pointer as long as the set is the same.
-	Policy   *policy.Policy
+	// Policy is the last good set, with the hosts that have joined. It is nil until one could
+	// be read, and stays the same pointer as long as the set and those hosts are the same.
+	Policy *policy.Policy
+	// Joined tells what has become of each host that asked to join. It is nil while Policy is.
+	Joined   *joining.Site
 	Revision int64
 	// Members lists the running controllers, the eldest first.
 	Members []Member
@@ -59,7 +62,7 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 		if c := w.expiry(); len(c.Delete) > 0 { // reservations end even if etcd cannot be told
 			_ = w.enforce(w.inForce.with(c))
 		}
-		report(w.state)
+		report(w.stateWithHosts())
 		if w.state.Outage == nil {
 			w.await(ctx)
 		} else {
@@ -71,12 +74,14 @@ func (s *Store) Watch(ctx context.Context, report func(State)) {
 // A watcher holds the state of one call of Watch.
 type watcher struct {
 	*Store
-	state   State
-	inForce set  // the source of state.Policy
-	mark    mark // of the snapshot from which the state was made
+	state   State // its Policy is that of the documents alone
+	inForce set   // the source of state.Policy
+	mark    mark  // of the snapshot from which the state was made
 	// isUnfinished says that a large write is pending, and that the last attempt to finish it failed.
 	isUnfinished bool
 	verdicts     verdicts
+	hosts        joinedHosts
+	resolved     resolution
 }
 
 // findTrouble returns what State.Trouble should be now.
@@ -102,6 +107,7 @@ func (w *watcher) refresh(ctx context.Context) error {
 	if err != nil && !errors.Is(err, ErrFull) && w.state.Policy != nil {
 		return err
 	}
+	w.takeHosts(ctx, snap)
 	w.mark = snap.mark
 	w.isUnfinished = snap.unfinished != nil
 	w.state.Secret = snap.secret

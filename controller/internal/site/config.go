@@ -5,14 +5,16 @@ import (
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
 // Configs makes the static policies of hosts, for their agents. It is read-only.
 type Configs struct {
-	policy *policy.Policy
-	common *agentpb.Config // what all hosts have alike
-	rules  map[*policy.View][]*agentpb.Rule
+	policy       *policy.Policy
+	common       *agentpb.Config // what all hosts have alike
+	rules        map[*policy.View][]*agentpb.Rule
+	rackPrefixes map[*topology.Rack][]string
 }
 
 // NewConfigs returns the Configs of a policy.
@@ -26,7 +28,9 @@ func NewConfigs(p *policy.Policy, feedbackKey []byte) *Configs {
 		},
 	}
 	byView := map[*policy.View][]*agentpb.Rule{}
+	rackPrefixes := map[*topology.Rack][]string{}
 	for _, r := range p.Topology.Racks {
+		rackPrefixes[r] = wire.FromPrefixes(r.Prefixes())
 		for _, h := range r.Hosts {
 			if view := p.OnHost(h); byView[view] == nil {
 				byView[view] = rules(view)
@@ -38,7 +42,7 @@ func NewConfigs(p *policy.Policy, feedbackKey []byte) *Configs {
 			c.LeastWeight = min(c.LeastWeight, view.Share(s, policy.TX).Weight)
 		}
 	}
-	return &Configs{p, c, byView}
+	return &Configs{p, c, byView, rackPrefixes}
 }
 
 // Of returns the Config of a host in the policy's topology.
@@ -47,7 +51,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 	view, capacity := p.OnHost(h), h.Capacity()
 	c := &agentpb.Config{
 		RateBps: int64(h.Rate), CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
-		RackPrefixes: wire.FromPrefixes(h.Rack.Prefixes()), HostPrefixes: wire.FromPrefixes(h.Addresses),
+		RackPrefixes: cs.rackPrefixes[h.Rack], HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
 		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,
 		RackSize: uint32(len(h.Rack.Hosts)),

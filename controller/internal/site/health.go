@@ -60,7 +60,7 @@ func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bo
 	}
 	var troubles []api.Warning
 	for _, h := range r.demands.hosts {
-		status := api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version}
+		status := api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version, Joined: h.Joined}
 		if h.capacity() < h.Capacity() {
 			status.Capacity = new(h.capacity())
 		}

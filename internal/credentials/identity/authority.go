@@ -42,9 +42,10 @@ func OpenAuthority(dir, name string) (*Authority, error) {
 }
 
 // Issue writes a holder's folder. Clients reach the holder at the given names or IP addresses.
-func (a *Authority) Issue(dir string, role Role, name string, addresses []string, lasts time.Duration) error {
+// A host that is given racks can join no others.
+func (a *Authority) Issue(dir string, role Role, name string, addresses []string, lasts time.Duration, racks ...string) error {
 	template := &x509.Certificate{
-		Subject: pkix.Name{OrganizationalUnit: []string{string(role)}, CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature,
+		Subject: pkix.Name{OrganizationalUnit: []string{string(role)}, CommonName: name, Locality: racks}, KeyUsage: x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth},
 	}
 	for _, address := range addresses {

@@ -141,3 +141,6 @@ func Addresses(cert *x509.Certificate) []string {
 	}
 	return addresses
 }
+
+// Racks returns those that a host's certificate may join, which are the subject's localities. If it names none, it may join any.
+func Racks(cert *x509.Certificate) []string { return cert.Subject.Locality }

@@ -41,6 +41,8 @@ var (
 	UnderGuarantee = Kind{"under_guarantee", api.Critical}
 	UnseenTraffic  = Kind{"unseen_traffic", api.Critical}
 	NoFeedback     = Kind{"no_feedback", api.Critical}
+	JoinRefused    = Kind{"join_refused", api.Critical}
+	JoinedInPart   = Kind{"joined_in_part", api.Notice}
 	ObserveOnly    = Kind{"observe_only", api.Notice}
 	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
@@ -48,7 +50,7 @@ var (
 // Standing lists the kinds that a controller can raise about its own part of the site. Each has a metric series from the start.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
-	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble,
+	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble, JoinRefused, JoinedInPart,
 }
 
 // Is reports whether a warning is of one of some kinds.

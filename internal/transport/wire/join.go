@@ -1,0 +1,4 @@
+package wire
+
+// MostJoinAddresses bounds the addresses that an agent tells when it joins a rack.
+const MostJoinAddresses = 1024
