@@ -26,6 +26,9 @@ func (c *Controller) Site() (*insight.Site, error) {
 func (c *Controller) Status() api.Status {
 	v := c.view.Load()
 	whole := v.status()
+	if c.config.Store == nil {
+		return v.statusAlone(whole)
+	}
 	if v.site == nil {
 		return whole
 	}

@@ -45,6 +45,8 @@ type Config struct {
 	// The host's entry in a topology wins over both.
 	Rate        units.Rate
 	Controllers []string // each host:port or unix:PATH; any one leads to the owner of the host's rack
+	// Local takes the place of Controllers on a host that runs alone. No other agent has its key, so it sends no feedback.
+	Local Local
 	// TLS holds the host's certificate, and the authority of the controllers'. Unix sockets do without.
 	TLS *tls.Config
 	// Insecure lets controllers send an agent with no TLS on to an address beyond loopback.
@@ -61,6 +63,9 @@ type Config struct {
 // grants last, so that a restart leaves no gap, and the static policy for good.
 // An agent that cannot start leaves the interface as it was.
 func Run(ctx context.Context, c Config) error {
+	if c.Local != nil {
+		c.Controllers = []string{"local"}
+	}
 	if len(c.Controllers) == 0 {
 		return errors.New("an agent needs the address of a controller")
 	}
@@ -135,6 +140,7 @@ func shape(ctx context.Context, c Config, d *device, scrapes <-chan scrape) (err
 		return err
 	}
 	defer a.feedbackSender.conn.Close()
+	a.feedbackSender.isAlone = c.Local != nil
 	a.feedbackSender.configure(a.shaper.Config())
 	a.monitor = newMonitor(c.Log, d, a.feedbackSender)
 

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -40,6 +41,9 @@ type controllerClient struct {
 
 func newControllerClient(config Config, log *slog.Logger) *controllerClient {
 	c := &controllerClient{Config: config, log: log, updates: make(chan *agentpb.Update), due: time.NewTimer(0)}
+	if config.Local != nil {
+		c.log = slog.New(slog.DiscardHandler) // it only ever waits for documents, and the Local logs why
+	}
 	c.directory = directory{given: c.Controllers, turn: rand.N(len(c.Controllers)), lost: time.Now()}
 	c.report.Store(new(agentpb.Report))
 	c.due.Stop()
@@ -99,8 +103,15 @@ func (c *controllerClient) run(ctx context.Context) {
 	}
 }
 
+func (c *controllerClient) dial(controller string) (*grpc.ClientConn, error) {
+	if c.Local != nil {
+		return control.DialLocal(c.Local.Dial)
+	}
+	return control.Dial(controller, c.TLS)
+}
+
 func (c *controllerClient) attach(ctx context.Context, controller string) error {
-	conn, err := control.Dial(controller, c.TLS)
+	conn, err := c.dial(controller)
 	if err != nil {
 		return err
 	}

@@ -42,6 +42,8 @@ type feedbackSender struct {
 	clock  *clock
 	conn   *net.UDPConn
 	router *nic.Router
+	// isAlone means that no other agent would understand a message.
+	isAlone bool
 
 	attempts    atomic.Uint64
 	lastAttempt atomic.Pointer[attempt] // since the monitor took it: the last that failed, or else the first
@@ -96,6 +98,9 @@ func (f *feedbackSender) roundTrip() time.Duration { return 4 * time.Duration(f.
 
 // tell sends a sampled packet's sender its rate, or a greeting.
 func (f *feedbackSender) tell(s datapath.Sample) {
+	if f.isAlone {
+		return
+	}
 	const longestDelay = time.Millisecond // so that one stall does not slow the meters for long
 	const averagedOver = 16
 	f.delay.Add((int64(min(s.Age, longestDelay)) - f.delay.Load()) / averagedOver)

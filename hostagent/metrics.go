@@ -65,6 +65,7 @@ func serveMetrics(listener net.Listener, log *slog.Logger, scrapes chan<- scrape
 
 func (a *agent) collect(s metric.Scrape) {
 	s.Flag(shapingMetric, a.last.GetShaping())
+	collectLocal(s, a.controller.Local)
 	s.Flag(grantedMetric, a.shaper.IsGranted())
 	s.Add(repairsMetric, float64(a.shaper.Repairs))
 	s.Add(limitersMetric, float64(a.shaper.Limiters()))

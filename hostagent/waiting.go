@@ -59,6 +59,7 @@ func keepTrying(ctx context.Context, c Config, scrapes <-chan scrape, open func(
 		case <-controller.updates: // the agent that starts will be sent the policy anew
 		case s := <-scrapes:
 			s.Flag(shapingMetric, false)
+			collectLocal(s.Scrape, c.Local)
 			close(s.done)
 		case <-ctx.Done():
 			return nil

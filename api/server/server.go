@@ -36,7 +36,9 @@ var openAPI string
 
 // Config says what is served, and to whom.
 type Config struct {
+	// Store is nil in an agent that runs alone. Files then says where its documents are, for the routes that refuse.
 	Store      *store.Store
+	Files      string
 	Controller *controller.Controller
 	// Tokens is the path of the file of tokens. If it is empty, whoever can connect may do everything.
 	Tokens string
@@ -47,7 +49,8 @@ type Config struct {
 }
 
 type server struct {
-	store      *store.Store
+	store      *store.Store // may be nil
+	files      string
 	controller *controller.Controller
 	tokens     *access.Tokens // may be nil
 	hosts      []string
@@ -101,7 +104,7 @@ func (s *server) routes() []route {
 
 // New returns the handler of all routes.
 func New(c Config) (_ http.Handler, err error) {
-	s := &server{store: c.Store, controller: c.Controller, hosts: c.Names, log: cmp.Or(c.Log, slog.Default())}
+	s := &server{store: c.Store, files: c.Files, controller: c.Controller, hosts: c.Names, log: cmp.Or(c.Log, slog.Default())}
 	s.tokenErrorLog.Interval = time.Minute
 	if c.Tokens != "" {
 		s.tokens, err = access.Open(c.Tokens)
@@ -120,6 +123,9 @@ func New(c Config) (_ http.Handler, err error) {
 func (s *server) router() *mux.Router {
 	router := mux.NewRouter()
 	for _, r := range s.routes() {
+		if s.store == nil {
+			r = s.withoutStore(r)
+		}
 		methods := []string{r.method}
 		if r.method == http.MethodGet {
 			methods = append(methods, http.MethodHead)

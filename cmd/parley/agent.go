@@ -28,12 +28,13 @@ type agentOptions struct {
 	metrics        string
 	metricsIsGiven bool
 	clean          bool
+	alone          aloneOptions
 }
 
 func agentCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "agent --controller ADDR,...", Short: "Run the host agent", Args: cobra.NoArgs,
-		Example: "  sudo parley agent --controller 127.0.0.1:7654\n  sudo parley agent --name h11 --interface eth0\n  sudo parley agent --clean",
+		Use: "agent {-f FILE | --controller ADDR,...}", Short: "Run the host agent, alone or with a controller", Args: cobra.NoArgs,
+		Example: "  sudo parley agent -f policy.yaml --rate 1Gbit\n  sudo parley agent --controller 127.0.0.1:7654\n  sudo parley agent --name h11 --interface eth0\n  sudo parley agent --clean",
 	}
 	o := &agentOptions{security: securityFlags(cmd)}
 	flags := cmd.Flags()
@@ -47,7 +48,8 @@ func agentCommand() *cobra.Command {
 	flags.BoolVar(&o.KeepTrying, "keep-trying", false, "if it cannot start, log the cause once and wait until it can")
 	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
 	flags.BoolVar(&o.clean, "clean", false, "remove all that an agent put on the interface, and exit")
-	cmd.PreRunE = func(*cobra.Command, []string) error { return o.check() }
+	o.alone.addTo(cmd)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return cmp.Or(o.alone.check(cmd, o.security), o.check()) }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error { return o.run(cmd) })
 	return cmd
 }
@@ -68,6 +70,9 @@ func (o *agentOptions) run(cmd *cobra.Command) error {
 	defer stop()
 	if err := o.prepareOrWait(ctx); err != nil || ctx.Err() != nil {
 		return err
+	}
+	if len(o.alone.paths) > 0 {
+		return o.alone.run(ctx, cmd, o.Config)
 	}
 	return hostagent.Run(ctx, o.Config)
 }

@@ -25,6 +25,9 @@ func (s *Site) Classify(p packet.Packet) api.Charges {
 	// Rules take the source to be the host's own side, so the receiver matches the packet reversed.
 	packets := [...]packet.Packet{policy.TX: p, policy.RX: p.Reversed()}
 	for _, dir := range directions {
+		if hosts[dir] == nil && s.Policy.Topology.Alone && sender != receiver {
+			continue // one end is always elsewhere
+		}
 		if hosts[dir] == nil {
 			result.Notes = append(result.Notes, fmt.Sprintf("No host in the topology has the address %v, so no %v endpoint is known.", packets[dir].Source, dir))
 			continue
@@ -41,7 +44,7 @@ func (s *Site) charge(h *topology.Host, p packet.Packet, dir policy.Direction, i
 	service := rules[first].Service
 	ceiling := s.Policy.Ceiling(h, service, dir, inRack)
 	c := api.Charge{Host: h.Name, Service: service.Path, Direction: dir.String(), Ceiling: endpoint.Finite(ceiling)}
-	for _, scope := range scopes {
+	for _, scope := range s.scopesInForce() {
 		if scope == policy.Machine || !inRack {
 			c.Scopes = append(c.Scopes, scope.String())
 		}

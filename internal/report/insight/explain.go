@@ -104,7 +104,7 @@ func (s *Site) Explain(sel Selection) api.Explanation {
 // finding explains one group by its busiest host. trees must hold that host's tree in every scope.
 func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) api.Finding {
 	f := api.Finding{Host: g.host.Name, Hosts: len(g.hosts), Direction: g.direction.String()}
-	for _, scope := range scopes {
+	for _, scope := range s.scopesInForce() {
 		t := trees[placeOf(scope, g.host)]
 		f.Scopes = append(f.Scopes, api.Scope{Place: t.describe(t.capacity), Share: t.share(service, g.direction)})
 	}

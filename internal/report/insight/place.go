@@ -13,6 +13,14 @@ var (
 	directions = []policy.Direction{policy.TX, policy.RX}
 )
 
+// scopesInForce returns those in which traffic is shared.
+func (s *Site) scopesInForce() []policy.Scope {
+	if s.Policy.Topology.Alone {
+		return []policy.Scope{policy.Machine}
+	}
+	return scopes
+}
+
 // A place is a host, a rack or the fabric.
 type place struct {
 	scope policy.Scope
@@ -61,8 +69,11 @@ func (at place) describe(capacity units.Rate) api.Place {
 	return api.Place{Scope: at.scope.String(), Name: at.name(), Capacity: endpoint.Finite(capacity)}
 }
 
-// places returns the fabric, and then each selected rack with its hosts.
+// places returns the fabric, and then each selected rack with its hosts. A host that runs alone is the only place.
 func (s *Site) places(sel Selection) []place {
+	if t := s.Policy.Topology; t.Alone {
+		return []place{placeOf(policy.Machine, t.Racks[0].Hosts[0])}
+	}
 	places := []place{{scope: policy.Fabric}}
 	for _, r := range s.Policy.Topology.Racks {
 		if !sel.hasRack(r) {

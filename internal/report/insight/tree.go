@@ -96,6 +96,9 @@ func (s *Site) Services(sel Selection) api.Services {
 	} else if sel.Rack != nil {
 		at = place{scope: policy.Rack, rack: sel.Rack}
 	}
+	if s.Policy.Topology.Alone {
+		at = s.places(sel)[0]
+	}
 	t := s.treeAt(at)
 	result := api.Services{Place: at.describe(t.capacity), Services: []api.Service{}}
 	for _, service := range t.view.Services {
