@@ -67,6 +67,7 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity)),
 				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity)),
 				RackGuaranteeBps:    int64(nearestGuarantee(p.OnRack(h.Rack), s, dir)),
+				EachPeerBps:         eachPeer(view, s, dir),
 			}
 		}
 		c.Services = append(c.Services, &agentpb.Service{
@@ -85,6 +86,15 @@ func nearestGuarantee(view *policy.View, s *policy.Service, direction policy.Dir
 		}
 	}
 	return 0
+}
+
+// eachPeer returns a service's own limit for each peer, or 0 for none. A limit of 0 is in the service's ceiling.
+func eachPeer(view *policy.View, s *policy.Service, direction policy.Direction) int64 {
+	rate, _ := view.EachPeer(s, direction)
+	if rate == units.Unlimited {
+		return 0
+	}
+	return int64(rate)
 }
 
 func rules(view *policy.View) (list []*agentpb.Rule) {

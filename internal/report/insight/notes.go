@@ -16,6 +16,7 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 	path := sel.Service.Path
 	blocks := s.zeroMaxNotes(sel)
 	breaches := s.breachNotes(sel)
+	peerLimits := s.peerNotes(sel)
 	switch {
 	case sel.Host != nil && !s.Policy.OnHost(sel.Host).Runs(sel.Service):
 		add("%s does not run on %s; its \"hosts\" leave that out.", path, sel.Host.Name)
@@ -37,10 +38,11 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 				add("The other end may be what holds it back: on %s, %v is limited by the %v.", g.host.Name, g.direction, g.limit)
 			}
 		}
-		if len(notes) == 0 {
+		if len(notes)+len(peerLimits) == 0 {
 			add("Parley does not hold %s back here. If it is slow, look at its senders, or at the service to which its peers charge it.", path)
 		}
 	}
+	notes = append(notes, peerLimits...)
 	if s.Policy.Topology.ObserveOnly {
 		add("The site only observes, so no limit is enforced.")
 	}

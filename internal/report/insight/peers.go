@@ -1,0 +1,48 @@
+package insight
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/parley-sdn/parley/document"
+	"github.com/parley-sdn/parley/policy"
+	"github.com/parley-sdn/parley/units"
+)
+
+// A peerLimit is the each_peer max of a service. Its rate is Unlimited if there is none.
+type peerLimit struct {
+	service *policy.Service
+	rate    units.Rate
+	at      document.Place
+}
+
+// lowestPeerLimit returns the lowest on a service's way up the tree.
+func lowestPeerLimit(view *policy.View, s *policy.Service, dir policy.Direction) peerLimit {
+	lowest := peerLimit{rate: units.Unlimited}
+	for ; s != nil; s = s.Parent {
+		if rate, at := view.EachPeer(s, dir); rate < lowest.rate {
+			lowest = peerLimit{s, rate, at}
+		}
+	}
+	return lowest
+}
+
+// peerNotes names the limits for each peer that the selected traffic meets. They act before
+// a lane does, so a lane that only they hold back seems to get all that it asks for.
+func (s *Site) peerNotes(sel Selection) (notes []string) {
+	verbs := [...]string{policy.TX: "send to", policy.RX: "receive from"}
+	for f := range s.flows(sel) {
+		limit := lowestPeerLimit(s.Policy.OnHost(f.Host), f.Service, f.Direction)
+		if limit.service == nil {
+			continue
+		}
+		note := fmt.Sprintf("%s may %s each peer at most %v. If one needs more, raise its each_peer, at %v.", limit.service.Path, verbs[f.Direction], limit.rate, limit.at)
+		if !slices.Contains(notes, note) {
+			notes = append(notes, note)
+		}
+		if len(notes) == mostFindings {
+			break
+		}
+	}
+	return notes
+}
