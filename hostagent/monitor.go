@@ -106,11 +106,20 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 
 func (m *monitor) followCapacity(bond nic.Bond, health *agentpb.Health) {
 	s := m.device.shaper
-	share, cause := bond.Share(s.StatedRate())
-	s.SetLinkShare(share)
-	if share < 1 {
+	var shares shaper.LinkShare
+	least := 1.0
+	for dir, rate := range s.StatedRates() {
+		share, cause := bond.Share(rate)
+		shares[dir] = share
+		if share < least {
+			least = share
+			health.CapacityCause = cause
+		}
+	}
+	s.SetLinkShare(shares)
+	if least < 1 {
 		health.CapacityBps = s.Config().GetCapacityBps()
-		health.CapacityCause = cause
+		health.Capacities = s.Config().GetCapacities()
 	}
 }
 

@@ -313,7 +313,9 @@ type Health struct {
 	// Why feedback does not leave the host.
 	FeedbackProblem string `protobuf:"bytes,4,opt,name=feedback_problem,json=feedbackProblem,proto3" json:"feedback_problem,omitempty"`
 	// The services for which the most arrives from addresses that no topology lists.
-	Unlisted      []*Unlisted `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
+	Unlisted []*Unlisted `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
+	// Set if what it can carry differs by direction. capacity_bps is then the lower.
+	Capacities    *Duplex `protobuf:"bytes,6,opt,name=capacities,proto3" json:"capacities,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -379,6 +381,13 @@ func (x *Health) GetFeedbackProblem() string {
 func (x *Health) GetUnlisted() []*Unlisted {
 	if x != nil {
 		return x.Unlisted
+	}
+	return nil
+}
+
+func (x *Health) GetCapacities() *Duplex {
+	if x != nil {
+		return x.Capacities
 	}
 	return nil
 }
@@ -697,7 +706,10 @@ type Config struct {
 	// The host's rate in the topology. A bond whose working members carry less has less capacity.
 	RateBps int64 `protobuf:"varint,13,opt,name=rate_bps,json=rateBps,proto3" json:"rate_bps,omitempty"`
 	// How many hosts the rack has.
-	RackSize      uint32 `protobuf:"varint,14,opt,name=rack_size,json=rackSize,proto3" json:"rack_size,omitempty"`
+	RackSize uint32 `protobuf:"varint,14,opt,name=rack_size,json=rackSize,proto3" json:"rack_size,omitempty"`
+	// Each is set if it differs by direction. capacity_bps and rate_bps are then the lower, which is safe both ways.
+	Capacities    *Duplex `protobuf:"bytes,15,opt,name=capacities,proto3" json:"capacities,omitempty"`
+	Rates         *Duplex `protobuf:"bytes,16,opt,name=rates,proto3" json:"rates,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -830,6 +842,73 @@ func (x *Config) GetRackSize() uint32 {
 	return 0
 }
 
+func (x *Config) GetCapacities() *Duplex {
+	if x != nil {
+		return x.Capacities
+	}
+	return nil
+}
+
+func (x *Config) GetRates() *Duplex {
+	if x != nil {
+		return x.Rates
+	}
+	return nil
+}
+
+// Duplex is a rate in each direction.
+type Duplex struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TxBps         int64                  `protobuf:"varint,1,opt,name=tx_bps,json=txBps,proto3" json:"tx_bps,omitempty"`
+	RxBps         int64                  `protobuf:"varint,2,opt,name=rx_bps,json=rxBps,proto3" json:"rx_bps,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Duplex) Reset() {
+	*x = Duplex{}
+	mi := &file_agent_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Duplex) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Duplex) ProtoMessage() {}
+
+func (x *Duplex) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Duplex.ProtoReflect.Descriptor instead.
+func (*Duplex) Descriptor() ([]byte, []int) {
+	return file_agent_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Duplex) GetTxBps() int64 {
+	if x != nil {
+		return x.TxBps
+	}
+	return 0
+}
+
+func (x *Duplex) GetRxBps() int64 {
+	if x != nil {
+		return x.RxBps
+	}
+	return 0
+}
+
 // Tuning holds the topology's settings of the same names.
 type Tuning struct {
 	state             protoimpl.MessageState `protogen:"open.v1"`
@@ -845,7 +924,7 @@ type Tuning struct {
 
 func (x *Tuning) Reset() {
 	*x = Tuning{}
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -857,7 +936,7 @@ func (x *Tuning) String() string {
 func (*Tuning) ProtoMessage() {}
 
 func (x *Tuning) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[8]
+	mi := &file_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -870,7 +949,7 @@ func (x *Tuning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tuning.ProtoReflect.Descriptor instead.
 func (*Tuning) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{8}
+	return file_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Tuning) GetAlpha() float64 {
@@ -932,7 +1011,7 @@ type Service struct {
 
 func (x *Service) Reset() {
 	*x = Service{}
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -944,7 +1023,7 @@ func (x *Service) String() string {
 func (*Service) ProtoMessage() {}
 
 func (x *Service) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[9]
+	mi := &file_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -957,7 +1036,7 @@ func (x *Service) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Service.ProtoReflect.Descriptor instead.
 func (*Service) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{9}
+	return file_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Service) GetPath() string {
@@ -1002,7 +1081,7 @@ func (x *Service) GetMeterIntervalNs() int64 {
 	return 0
 }
 
-// Share is a service's share of the machine. Its rates are at most the host's capacity.
+// Share is a service's share of the machine. Its rates are at most the host's capacity in its direction.
 type Share struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	GuaranteeBps int64                  `protobuf:"varint,1,opt,name=guarantee_bps,json=guaranteeBps,proto3" json:"guarantee_bps,omitempty"`
@@ -1015,14 +1094,20 @@ type Share struct {
 	// Its guarantee on the rack's link, or else that of the nearest service above it that has one.
 	RackGuaranteeBps int64 `protobuf:"varint,6,opt,name=rack_guarantee_bps,json=rackGuaranteeBps,proto3" json:"rack_guarantee_bps,omitempty"`
 	// The most that one peer address gets of the service, with all that is under it; 0 for no limit. Those of the services above it hold too.
-	EachPeerBps   int64 `protobuf:"varint,7,opt,name=each_peer_bps,json=eachPeerBps,proto3" json:"each_peer_bps,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	EachPeerBps int64 `protobuf:"varint,7,opt,name=each_peer_bps,json=eachPeerBps,proto3" json:"each_peer_bps,omitempty"`
+	// After the guarantees of all siblings, a higher one is served first.
+	Priority int32 `protobuf:"varint,8,opt,name=priority,proto3" json:"priority,omitempty"`
+	// How much of the guarantee comes from percentages. That shrinks with the interface's capacity.
+	RelativeGuaranteeBps int64 `protobuf:"varint,9,opt,name=relative_guarantee_bps,json=relativeGuaranteeBps,proto3" json:"relative_guarantee_bps,omitempty"`
+	// The lowest machine max on its way that is a percentage, or 0. It shrinks in the same way.
+	RelativeCeilingBps int64 `protobuf:"varint,10,opt,name=relative_ceiling_bps,json=relativeCeilingBps,proto3" json:"relative_ceiling_bps,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1034,7 +1119,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[10]
+	mi := &file_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1047,7 +1132,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{10}
+	return file_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Share) GetGuaranteeBps() int64 {
@@ -1099,6 +1184,27 @@ func (x *Share) GetEachPeerBps() int64 {
 	return 0
 }
 
+func (x *Share) GetPriority() int32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+func (x *Share) GetRelativeGuaranteeBps() int64 {
+	if x != nil {
+		return x.RelativeGuaranteeBps
+	}
+	return 0
+}
+
+func (x *Share) GetRelativeCeilingBps() int64 {
+	if x != nil {
+		return x.RelativeCeilingBps
+	}
+	return 0
+}
+
 // Rule is seen from the host. A field that is not set matches all.
 type Rule struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1121,7 +1227,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_agent_proto_msgTypes[11]
+	mi := &file_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1133,7 +1239,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[11]
+	mi := &file_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1146,7 +1252,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{11}
+	return file_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Rule) GetService() string {
@@ -1227,7 +1333,7 @@ type HostFields struct {
 
 func (x *HostFields) Reset() {
 	*x = HostFields{}
-	mi := &file_agent_proto_msgTypes[12]
+	mi := &file_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1239,7 +1345,7 @@ func (x *HostFields) String() string {
 func (*HostFields) ProtoMessage() {}
 
 func (x *HostFields) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[12]
+	mi := &file_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1252,7 +1358,7 @@ func (x *HostFields) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HostFields.ProtoReflect.Descriptor instead.
 func (*HostFields) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{12}
+	return file_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *HostFields) GetProtocol() uint32 {
@@ -1287,7 +1393,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_agent_proto_msgTypes[13]
+	mi := &file_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1299,7 +1405,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[13]
+	mi := &file_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1312,7 +1418,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{13}
+	return file_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Condition) GetKind() string {
@@ -1339,7 +1445,7 @@ type PortRange struct {
 
 func (x *PortRange) Reset() {
 	*x = PortRange{}
-	mi := &file_agent_proto_msgTypes[14]
+	mi := &file_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1351,7 +1457,7 @@ func (x *PortRange) String() string {
 func (*PortRange) ProtoMessage() {}
 
 func (x *PortRange) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_proto_msgTypes[14]
+	mi := &file_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1364,7 +1470,7 @@ func (x *PortRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortRange.ProtoReflect.Descriptor instead.
 func (*PortRange) Descriptor() ([]byte, []int) {
-	return file_agent_proto_rawDescGZIP(), []int{14}
+	return file_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *PortRange) GetFirst() uint32 {
@@ -1407,13 +1513,16 @@ const file_agent_proto_rawDesc = "" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12\x18\n" +
 	"\amachine\x18\x04 \x01(\tR\amachine\x12\x12\n" +
-	"\x04link\x18\x05 \x01(\tR\x04link\"\xdb\x01\n" +
+	"\x04link\x18\x05 \x01(\tR\x04link\"\x94\x02\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
 	"\x0eunseen_traffic\x18\x03 \x01(\tR\runseenTraffic\x12)\n" +
 	"\x10feedback_problem\x18\x04 \x01(\tR\x0ffeedbackProblem\x125\n" +
-	"\bunlisted\x18\x05 \x03(\v2\x19.parley.agent.v1.UnlistedR\bunlisted\"Y\n" +
+	"\bunlisted\x18\x05 \x03(\v2\x19.parley.agent.v1.UnlistedR\bunlisted\x127\n" +
+	"\n" +
+	"capacities\x18\x06 \x01(\v2\x17.parley.agent.v1.DuplexR\n" +
+	"capacities\"Y\n" +
 	"\bUnlisted\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x18\n" +
@@ -1433,7 +1542,7 @@ const file_agent_proto_rawDesc = "" +
 	"\fjoin_problem\x18\b \x01(\tR\vjoinProblem\"M\n" +
 	"\x05Grant\x12)\n" +
 	"\x04lane\x18\x01 \x01(\v2\x15.parley.agent.v1.LaneR\x04lane\x12\x19\n" +
-	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\xa2\x04\n" +
+	"\brate_bps\x18\x02 \x01(\x03R\arateBps\"\x8a\x05\n" +
 	"\x06Config\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12\x1b\n" +
 	"\tnoise_bps\x18\x02 \x01(\x03R\bnoiseBps\x124\n" +
@@ -1450,7 +1559,14 @@ const file_agent_proto_rawDesc = "" +
 	"\x06tuning\x18\v \x01(\v2\x17.parley.agent.v1.TuningR\x06tuning\x12!\n" +
 	"\fobserve_only\x18\f \x01(\bR\vobserveOnly\x12\x19\n" +
 	"\brate_bps\x18\r \x01(\x03R\arateBps\x12\x1b\n" +
-	"\track_size\x18\x0e \x01(\rR\brackSize\"\xe2\x01\n" +
+	"\track_size\x18\x0e \x01(\rR\brackSize\x127\n" +
+	"\n" +
+	"capacities\x18\x0f \x01(\v2\x17.parley.agent.v1.DuplexR\n" +
+	"capacities\x12-\n" +
+	"\x05rates\x18\x10 \x01(\v2\x17.parley.agent.v1.DuplexR\x05rates\"6\n" +
+	"\x06Duplex\x12\x15\n" +
+	"\x06tx_bps\x18\x01 \x01(\x03R\x05txBps\x12\x15\n" +
+	"\x06rx_bps\x18\x02 \x01(\x03R\x05rxBps\"\xe2\x01\n" +
 	"\x06Tuning\x12\x14\n" +
 	"\x05alpha\x18\x01 \x01(\x01R\x05alpha\x12*\n" +
 	"\x11meter_interval_ns\x18\x02 \x01(\x03R\x0fmeterIntervalNs\x12!\n" +
@@ -1465,7 +1581,7 @@ const file_agent_proto_rawDesc = "" +
 	"burstBytes\x12&\n" +
 	"\x02tx\x18\x04 \x01(\v2\x16.parley.agent.v1.ShareR\x02tx\x12&\n" +
 	"\x02rx\x18\x05 \x01(\v2\x16.parley.agent.v1.ShareR\x02rx\x12*\n" +
-	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\x82\x02\n" +
+	"\x11meter_interval_ns\x18\x06 \x01(\x03R\x0fmeterIntervalNs\"\x86\x03\n" +
 	"\x05Share\x12#\n" +
 	"\rguarantee_bps\x18\x01 \x01(\x03R\fguaranteeBps\x12\x14\n" +
 	"\x05floor\x18\x02 \x01(\bR\x05floor\x12\x16\n" +
@@ -1474,7 +1590,11 @@ const file_agent_proto_rawDesc = "" +
 	"ceilingBps\x123\n" +
 	"\x16cross_rack_ceiling_bps\x18\x05 \x01(\x03R\x13crossRackCeilingBps\x12,\n" +
 	"\x12rack_guarantee_bps\x18\x06 \x01(\x03R\x10rackGuaranteeBps\x12\"\n" +
-	"\reach_peer_bps\x18\a \x01(\x03R\veachPeerBps\"\xef\x02\n" +
+	"\reach_peer_bps\x18\a \x01(\x03R\veachPeerBps\x12\x1a\n" +
+	"\bpriority\x18\b \x01(\x05R\bpriority\x124\n" +
+	"\x16relative_guarantee_bps\x18\t \x01(\x03R\x14relativeGuaranteeBps\x120\n" +
+	"\x14relative_ceiling_bps\x18\n" +
+	" \x01(\x03R\x12relativeCeilingBps\"\xef\x02\n" +
 	"\x04Rule\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -1522,7 +1642,7 @@ func file_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_agent_proto_goTypes = []any{
 	(Direction)(0),     // 0: parley.agent.v1.Direction
 	(*Report)(nil),     // 1: parley.agent.v1.Report
@@ -1533,13 +1653,14 @@ var file_agent_proto_goTypes = []any{
 	(*Update)(nil),     // 6: parley.agent.v1.Update
 	(*Grant)(nil),      // 7: parley.agent.v1.Grant
 	(*Config)(nil),     // 8: parley.agent.v1.Config
-	(*Tuning)(nil),     // 9: parley.agent.v1.Tuning
-	(*Service)(nil),    // 10: parley.agent.v1.Service
-	(*Share)(nil),      // 11: parley.agent.v1.Share
-	(*Rule)(nil),       // 12: parley.agent.v1.Rule
-	(*HostFields)(nil), // 13: parley.agent.v1.HostFields
-	(*Condition)(nil),  // 14: parley.agent.v1.Condition
-	(*PortRange)(nil),  // 15: parley.agent.v1.PortRange
+	(*Duplex)(nil),     // 9: parley.agent.v1.Duplex
+	(*Tuning)(nil),     // 10: parley.agent.v1.Tuning
+	(*Service)(nil),    // 11: parley.agent.v1.Service
+	(*Share)(nil),      // 12: parley.agent.v1.Share
+	(*Rule)(nil),       // 13: parley.agent.v1.Rule
+	(*HostFields)(nil), // 14: parley.agent.v1.HostFields
+	(*Condition)(nil),  // 15: parley.agent.v1.Condition
+	(*PortRange)(nil),  // 16: parley.agent.v1.PortRange
 }
 var file_agent_proto_depIdxs = []int32{
 	5,  // 0: parley.agent.v1.Report.lanes:type_name -> parley.agent.v1.Lane
@@ -1547,27 +1668,30 @@ var file_agent_proto_depIdxs = []int32{
 	3,  // 2: parley.agent.v1.Report.health:type_name -> parley.agent.v1.Health
 	2,  // 3: parley.agent.v1.Report.join:type_name -> parley.agent.v1.Join
 	4,  // 4: parley.agent.v1.Health.unlisted:type_name -> parley.agent.v1.Unlisted
-	0,  // 5: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
-	8,  // 6: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
-	7,  // 7: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
-	5,  // 8: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
-	10, // 9: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
-	12, // 10: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
-	12, // 11: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
-	9,  // 12: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
-	11, // 13: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
-	11, // 14: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
-	15, // 15: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
-	15, // 16: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
-	13, // 17: parley.agent.v1.Rule.host_fields:type_name -> parley.agent.v1.HostFields
-	14, // 18: parley.agent.v1.HostFields.workload:type_name -> parley.agent.v1.Condition
-	1,  // 19: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
-	6,  // 20: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
-	20, // [20:21] is the sub-list for method output_type
-	19, // [19:20] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	9,  // 5: parley.agent.v1.Health.capacities:type_name -> parley.agent.v1.Duplex
+	0,  // 6: parley.agent.v1.Lane.direction:type_name -> parley.agent.v1.Direction
+	8,  // 7: parley.agent.v1.Update.config:type_name -> parley.agent.v1.Config
+	7,  // 8: parley.agent.v1.Update.grants:type_name -> parley.agent.v1.Grant
+	5,  // 9: parley.agent.v1.Grant.lane:type_name -> parley.agent.v1.Lane
+	11, // 10: parley.agent.v1.Config.services:type_name -> parley.agent.v1.Service
+	13, // 11: parley.agent.v1.Config.rules:type_name -> parley.agent.v1.Rule
+	13, // 12: parley.agent.v1.Config.peer_rules:type_name -> parley.agent.v1.Rule
+	10, // 13: parley.agent.v1.Config.tuning:type_name -> parley.agent.v1.Tuning
+	9,  // 14: parley.agent.v1.Config.capacities:type_name -> parley.agent.v1.Duplex
+	9,  // 15: parley.agent.v1.Config.rates:type_name -> parley.agent.v1.Duplex
+	12, // 16: parley.agent.v1.Service.tx:type_name -> parley.agent.v1.Share
+	12, // 17: parley.agent.v1.Service.rx:type_name -> parley.agent.v1.Share
+	16, // 18: parley.agent.v1.Rule.local_port:type_name -> parley.agent.v1.PortRange
+	16, // 19: parley.agent.v1.Rule.peer_port:type_name -> parley.agent.v1.PortRange
+	14, // 20: parley.agent.v1.Rule.host_fields:type_name -> parley.agent.v1.HostFields
+	15, // 21: parley.agent.v1.HostFields.workload:type_name -> parley.agent.v1.Condition
+	1,  // 22: parley.agent.v1.Controller.Attach:input_type -> parley.agent.v1.Report
+	6,  // 23: parley.agent.v1.Controller.Attach:output_type -> parley.agent.v1.Update
+	23, // [23:24] is the sub-list for method output_type
+	22, // [22:23] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_agent_proto_init() }
@@ -1575,15 +1699,15 @@ func file_agent_proto_init() {
 	if File_agent_proto != nil {
 		return
 	}
-	file_agent_proto_msgTypes[11].OneofWrappers = []any{}
 	file_agent_proto_msgTypes[12].OneofWrappers = []any{}
+	file_agent_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_proto_rawDesc), len(file_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -5,6 +5,7 @@
 // that sends also has such a pair for each receiver that limits it. Beside
 // the lanes stands a queue with no live limit, for when the agent is gone. A service's rate is its share
 // of the machine, so HTB comes close to the machine policy by itself. A live limit only lowers a ceiling.
+// What a service leaves idle is lent in the order of the top-level priorities, and then by weight.
 //
 // HTB has eight levels, and a class cannot change its parent. So a service that is nested too deep
 // hangs on an ancestor, and the caps between the two hold only through live limits.
@@ -24,6 +25,7 @@ type Class struct {
 	Quantum      units.Size
 	IsLeaf       bool
 	IsUrgent     bool // it is served before the others
+	Rank         int  // of the other leaves, a lower one borrows first
 	FIFO         FIFO // zero for an inner class, and for a leaf with the kernel's default FIFO
 	// Budget is how far traffic may run ahead of the Ceil and still go on at once. It is 0 for a class whose packets always wait.
 	Budget units.Size

@@ -32,14 +32,16 @@ type Tree struct {
 	capacity  units.Rate
 	services  map[string]*agentpb.Service
 	assured   map[string]units.Rate
-	interval  time.Duration // the site's shortest meter interval
+	ranks     map[string]int // of the top-level services
+	interval  time.Duration  // the site's shortest meter interval
 }
 
 // NewTree returns the Tree of a direction.
 func NewTree(config *agentpb.Config, direction policy.Direction) *Tree {
 	t := &Tree{
-		direction: direction, capacity: units.Rate(config.GetCapacityBps()), services: map[string]*agentpb.Service{},
+		direction: direction, capacity: wire.Capacities(config)[direction], services: map[string]*agentpb.Service{},
 		assured: machine.Assured(config, direction), interval: time.Duration(config.GetTuning().GetMeterIntervalNs()),
+		ranks: ranksOf(config, direction),
 	}
 	for _, s := range config.GetServices() {
 		t.services[s.GetPath()] = s
@@ -135,7 +137,7 @@ func (t *Tree) leaves(s *agentpb.Service, parent string, static Class, q Queues)
 		if name == "" {
 			continue
 		}
-		c := Class{Name: name, Parent: parent, Rate: static.Rate, Ceil: static.Ceil, Burst: static.Burst, IsLeaf: true}
+		c := Class{Name: name, Parent: parent, Rate: static.Rate, Ceil: static.Ceil, Burst: static.Burst, IsLeaf: true, Rank: t.rank(s.GetPath())}
 		c.Quantum = quantum(s.GetTx().GetWeight())
 		if t.direction == policy.RX {
 			// The Bulk and Heeding queues should get half each. One that runs empty within its turn would lose the

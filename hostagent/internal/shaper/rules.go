@@ -1,7 +1,6 @@
 package shaper
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -29,6 +28,7 @@ type rules struct {
 	trees  [2]*htb.Tree // by direction
 }
 
+// capacity returns the lower of the two directions.
 func (r *rules) capacity() units.Rate { return units.Rate(r.config.GetCapacityBps()) }
 
 func (r *rules) allBranches() (keys []branchKey) {
@@ -71,40 +71,7 @@ func (s *Shaper) Configure(config *agentpb.Config) error {
 	return nil
 }
 
-// StatedRate returns the host's rate in the topology. It comes after Configure.
-func (s *Shaper) StatedRate() units.Rate {
-	stated := s.newest().stated
-	return units.Rate(cmp.Or(stated.GetRateBps(), stated.GetCapacityBps())) // an older controller sends just the capacity
-}
-
-// SetLinkShare tells what part of its stated rate the interface can carry, for Work to enforce. It comes after Configure.
-func (s *Shaper) SetLinkShare(share float64) {
-	if share != s.linkShare {
-		s.linkShare = share
-		r, _ := decode(s.newest().stated, share) // it has been checked
-		s.startChange(r)
-	}
-}
-
-// shrink returns a Config with a part of its capacity. Guarantees that no longer fit shrink as they are shared out.
-func shrink(stated *agentpb.Config, share float64) *agentpb.Config {
-	if share == 1 {
-		return stated
-	}
-	config := proto.CloneOf(stated)
-	config.CapacityBps = int64(units.Rate(stated.GetCapacityBps()).Scale(share))
-	for _, service := range config.GetServices() {
-		for _, side := range []*agentpb.Share{service.GetTx(), service.GetRx()} {
-			if side != nil {
-				side.CeilingBps = min(side.GetCeilingBps(), config.GetCapacityBps())
-				side.CrossRackCeilingBps = min(side.GetCrossRackCeilingBps(), config.GetCapacityBps())
-			}
-		}
-	}
-	return config
-}
-
-func decode(stated *agentpb.Config, linkShare float64) (*rules, error) {
+func decode(stated *agentpb.Config, linkShare LinkShare) (*rules, error) {
 	config := shrink(stated, linkShare)
 	r := &rules{stated: stated, config: config, leaves: map[string]*agentpb.Service{}}
 	l := &r.lists

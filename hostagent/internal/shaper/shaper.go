@@ -39,7 +39,7 @@ type Shaper struct {
 
 	device    *tc.Device
 	detour    *tc.Detour
-	linkShare float64 // the part of its stated rate that the interface can carry
+	linkShare LinkShare
 
 	*rules          // those in force; nil until there are any
 	next    *change // to newer rules, if one is under way
@@ -61,7 +61,7 @@ func Open(name string) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Shaper{device: device, linkShare: 1, Totals: map[lane.ID]units.Size{}}
+	s := &Shaper{device: device, linkShare: wholeLink, Totals: map[lane.ID]units.Size{}}
 	handover, err := inherit(device, name)
 	if err == nil {
 		s.detour, err = tc.OpenDetour(device)

@@ -28,7 +28,7 @@ func config() *agentpb.Config {
 }
 
 func configured(t *testing.T) *Shaper {
-	s := &Shaper{linkShare: 1}
+	s := &Shaper{linkShare: wholeLink}
 	if err := s.Configure(config()); err != nil {
 		t.Fatal(err)
 	}
@@ -52,9 +52,31 @@ func TestABadPolicyChangesNothing(t *testing.T) {
 	}
 }
 
+func TestPercentagesShrinkWithEachDirectionOfABond(t *testing.T) {
+	share := func(capacity int64) *agentpb.Share {
+		// The guarantee is 1 Mbit/s and 10%, and the max is 50%.
+		return &agentpb.Share{
+			GuaranteeBps: 1e6 + capacity/10, RelativeGuaranteeBps: capacity / 10,
+			CeilingBps: capacity / 2, CrossRackCeilingBps: 60e6, RelativeCeilingBps: capacity / 2,
+		}
+	}
+	stated := &agentpb.Config{
+		CapacityBps: 120e6, Capacities: &agentpb.Duplex{TxBps: 120e6, RxBps: 400e6},
+		Services: []*agentpb.Service{{Tx: share(120e6), Rx: share(400e6)}},
+	}
+	got := shrink(stated, LinkShare{1, 0.25})
+	tx, rx := got.GetServices()[0].GetTx(), got.GetServices()[0].GetRx()
+	if got.GetCapacityBps() != 100e6 || got.GetCapacities().GetTxBps() != 120e6 || tx.GetGuaranteeBps() != 13e6 || tx.GetCeilingBps() != 60e6 {
+		t.Errorf("got %v", got)
+	}
+	if rx.GetGuaranteeBps() != 11e6 || rx.GetCeilingBps() != 50e6 || rx.GetCrossRackCeilingBps() != 50e6 {
+		t.Errorf("it receives by %v", rx)
+	}
+}
+
 func TestABondThatLosesAMemberKeepsItsCapsAndItsPolicy(t *testing.T) {
 	s := configured(t)
-	s.SetLinkShare(0.5)
+	s.SetLinkShare(LinkShare{0.5, 0.5})
 	shrunk := s.newest()
 	if s.loop.Ceiling(laneA) != 20*mbit || s.loop.Ceiling(laneDefault) != 45*mbit || s.Config().GetCapacityBps() != int64(45*mbit) {
 		t.Errorf("at half its rate, it has %v", s.Config())
@@ -62,7 +84,7 @@ func TestABondThatLosesAMemberKeepsItsCapsAndItsPolicy(t *testing.T) {
 	if err := s.Configure(config()); err != nil || s.newest() != shrunk {
 		t.Errorf("the same policy again made new rules: %v", err)
 	}
-	s.SetLinkShare(1)
+	s.SetLinkShare(wholeLink)
 	if s.loop.Ceiling(laneDefault) != 90*mbit {
 		t.Errorf("once whole, it has %v", s.Config())
 	}

@@ -157,7 +157,7 @@ func (d *Device) encode(c htb.Class) *netlink.HtbClass {
 	htbAttrs := netlink.HtbClassAttrs{
 		Rate: encodeRate(c.Rate), Ceil: encodeRate(c.Ceil),
 		Buffer: encodeBurst(c.Burst.Scale(float64(c.Rate)/float64(c.Ceil)), c.Rate), Cbuffer: encodeBurst(c.Burst, c.Ceil),
-		Quantum: uint32(c.Quantum), Prio: 1,
+		Quantum: uint32(c.Quantum), Prio: 1 + uint32(c.Rank),
 	}
 	if c.IsUrgent {
 		htbAttrs.Prio = 0

@@ -52,7 +52,7 @@ func (m *Machine) Limits(config *agentpb.Config, grants map[lane.ID]units.Rate) 
 		return limits
 	}
 	demands := m.demands(config, grants)
-	for id, rate := range share(config, demands) {
+	for id, rate := range share(config, demands, stated) {
 		if rate < demands[id] {
 			limits[id] = max(rate, lane.Trickle)
 		}
@@ -90,13 +90,18 @@ func (m *Machine) demands(config *agentpb.Config, grants map[lane.ID]units.Rate)
 }
 
 // Assured returns what each service gets in a direction when all are hungry.
+//
+// A hundredth of it is shared as if there were no priorities. A queue that is served at these
+// rates then never stands still, and the sum under each parent still fits into the parent's.
 func Assured(config *agentpb.Config, direction policy.Direction) map[string]units.Rate {
 	demands := map[lane.ID]units.Rate{}
 	for _, s := range config.GetServices() {
 		demands[lane.ID{Service: s.GetPath(), Direction: direction, InRack: true}] = units.Unlimited
 	}
 	assured := map[string]units.Rate{}
-	for id, rate := range share(config, demands) {
+	withoutPriorities := share(config, demands, unranked)
+	for id, rate := range share(config, demands, stated) {
+		rate += (withoutPriorities[id] - rate) / 100
 		for service := id.Service; service != root; service = path.Dir(service) {
 			assured[service] += rate
 		}
@@ -104,19 +109,30 @@ func Assured(config *agentpb.Config, direction policy.Direction) map[string]unit
 	return assured
 }
 
+// stated decodes a share.
+func stated(s *agentpb.Share) policy.Share {
+	return policy.Share{
+		Guarantee: units.Rate(s.GetGuaranteeBps()), Floor: s.GetFloor(),
+		Max: units.Rate(s.GetCeilingBps()), Weight: s.GetWeight(), Priority: s.GetPriority(),
+	}
+}
+
+// unranked decodes a share without its priority.
+func unranked(s *agentpb.Share) policy.Share {
+	share := stated(s)
+	share.Priority = 0
+	return share
+}
+
 // share answers the demands of the leaf services' lanes.
-func share(config *agentpb.Config, demands map[lane.ID]units.Rate) map[lane.ID]units.Rate {
+func share(config *agentpb.Config, demands map[lane.ID]units.Rate, decode func(*agentpb.Share) policy.Share) map[lane.ID]units.Rate {
 	var f forest.Forest
 	var ids []lane.ID
 	var rates []units.Rate
 	for _, dir := range []policy.Direction{policy.TX, policy.RX} {
-		nodes := map[string]forest.Node{root: f.Add(forest.None, policy.Share{Max: units.Rate(config.GetCapacityBps())})}
+		nodes := map[string]forest.Node{root: f.Add(forest.None, policy.Share{Max: wire.Capacities(config)[dir]})}
 		for _, s := range config.GetServices() {
-			stated := wire.ShareOf(s, dir)
-			nodes[s.GetPath()] = f.Add(nodes[path.Dir(s.GetPath())], policy.Share{
-				Guarantee: units.Rate(stated.GetGuaranteeBps()), Floor: stated.GetFloor(),
-				Max: units.Rate(stated.GetCeilingBps()), Weight: stated.GetWeight(),
-			})
+			nodes[s.GetPath()] = f.Add(nodes[path.Dir(s.GetPath())], decode(wire.ShareOf(s, dir)))
 			for _, id := range lane.Of(s.GetPath()) {
 				if rate, active := demands[id]; active && s.GetLeaf() && id.Direction == dir {
 					leaf := f.Add(nodes[s.GetPath()], policy.Share{Max: units.Unlimited, Weight: 1})

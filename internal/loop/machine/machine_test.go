@@ -32,6 +32,30 @@ func TestTheMachineIsSharedWithinTheGrants(t *testing.T) {
 	}
 }
 
+func TestAStarvedPriorityKeepsATrickleAndGetsWhatIsLeft(t *testing.T) {
+	service := func(path string, priority int32) *agentpb.Service {
+		share := &agentpb.Share{Priority: priority, Weight: 1, CeilingBps: 200e6, CrossRackCeilingBps: 200e6}
+		return &agentpb.Service{Path: path, Leaf: true, Tx: share, Rx: share}
+	}
+	config := &agentpb.Config{
+		CapacityBps: 90e6, Capacities: &agentpb.Duplex{TxBps: 90e6, RxBps: 180e6},
+		Services: []*agentpb.Service{service("high", 1), service("low", 0)},
+	}
+	high, low, hungry := lane.Of("high"), lane.Of("low"), lane.Usage{Rate: mbit, Hungry: true}
+	var m Machine
+	m.Observe(time.Unix(1, 0), map[lane.ID]lane.Usage{high[0]: hungry, low[0]: hungry, high[3]: hungry, low[3]: hungry})
+	want := map[lane.ID]units.Rate{high[0]: 90 * mbit, low[0]: lane.Trickle, high[3]: 180 * mbit, low[3]: lane.Trickle}
+	if got := m.Limits(config, nil); !maps.Equal(got, want) {
+		t.Errorf("limits %v, want %v", got, want)
+	}
+
+	// Filling its trickle is all that it can do to ask for more.
+	m.Observe(time.Unix(2, 0), map[lane.ID]lane.Usage{high[0]: hungry, low[0]: {Rate: lane.Trickle}})
+	if got := m.Limits(config, map[lane.ID]units.Rate{high[0]: 20 * mbit}); got[low[0]] != 70*mbit {
+		t.Errorf("once the rack holds the other back, the limits are %v", got)
+	}
+}
+
 func TestTheIntervalScales(t *testing.T) {
 	tuning := &agentpb.Tuning{MeterIntervalNs: 200e3, SampleBytes: 10e3}
 	for capacity, want := range map[units.Rate]time.Duration{
