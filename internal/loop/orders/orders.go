@@ -28,6 +28,10 @@ type Plan struct {
 	// theirs is missing or distrusted, or their senders ignore its feedback. Their meters are exact,
 	// and their traffic within the rack is metered too.
 	Unshaped map[string]bool
+	// ExactWithAgent names those of them that have a trusted agent, and are Unshaped only because their senders ignore it.
+	ExactWithAgent []string
+	// HidingHeaders names the hosts whose agents charge packets by headers that a switch does not see, as behind NAT or in a tunnel.
+	HidingHeaders []string
 	// Receivers are the hosts, in adjacent racks, whose rx lanes this switch counts and meters.
 	Receivers []*topology.Host
 	// UnmanagedSenders are the addresses of the site's hosts that do not slow down when a receiver sends feedback.

@@ -12,6 +12,8 @@ type abilities struct {
 	stagedTables uint8
 	// portMasks stands for the masks that Open vSwitch has beyond OpenFlow 1.3: on ports, and on the target of a neighbor solicitation.
 	portMasks bool
+	// skipsOutside means that the tables have no room for the flows that tell outside peers.
+	skipsOutside bool
 }
 
 // allowStages reports whether the staged layout fits on the switch, and before the table of whoever else forwards.

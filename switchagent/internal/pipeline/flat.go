@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/topology"
@@ -16,6 +17,9 @@ const (
 	flatRXTable
 	flatForwardTable
 )
+
+// poolAllOffset puts the flows of a host with orders.PoolAll at the top of their band, where slotAt cannot take them for those of a rule.
+const poolAllOffset = prioritiesPerBand - prioritiesPerRule
 
 // A flatTable is one of the tables that meter, and where a packet goes after it.
 type flatTable struct {
@@ -138,37 +142,86 @@ func (l *layout) addFlatControl(t flatTable, h *topology.Host, direction policy.
 func (l *layout) addFlatLanes(t flatTable, priority int, h *topology.Host, id lane.ID, region []policy.Match, place func(openflow.Match) openflow.Match) {
 	rules := l.Policy.OnHost(h).Rules
 	id.Host = h.Name
-	withAgent := hasAgent(l.Plan, id)
+	lanes := flatLanes{layout: l, table: t, host: h, id: id, region: region, place: place, missesOutside: l.missesOutside(rules)}
 	clear(l.metered)
-	for i, rule := range slices.Backward(rules) {
+	pooling := l.poolingOf(h)
+	if pooling == orders.PoolAll {
+		lanes.addRule(poolEverything, priority+poolAllOffset)
+		return
+	}
+	seen := rulesAsSeen(rules, pooling)
+	for i := range slices.Backward(rules) {
 		if needsHigherPriority(rules, i) {
 			priority += prioritiesPerRule
 		}
-		how := l.treatmentOf(rule, withAgent)
-		if how == tryNextRule {
-			continue
-		}
-		planned := l.planLane(h, rule.Service, id)
-		for _, m := range l.matchesOf(rule, withAgent, region) {
-			if how == leaveUnmetered {
-				l.add(t.id, priority, place(m), t.next, rankSecondCount)
-				continue
-			}
-			l.addLaneFlows(planned, t.id, priority, place(m), t.next)
-			if !l.metered[rule.Service] {
-				l.metered[rule.Service] = true
-				l.addLaneMeters(planned)
-			}
+		if i < len(seen) {
+			lanes.addRule(seen[i], priority)
 		}
 	}
-	if withAgent {
-		for _, m := range fragmentMatches(rules, region) {
+	if hasAgent(l.Plan, id) {
+		for _, m := range fragmentMatches(seen, region) {
 			l.add(t.id, priority+prioritiesPerRule, place(m), t.next, rankSecondCount)
 		}
 	}
 }
 
+// flatLanes holds the arguments of addFlatLanes.
+type flatLanes struct {
+	*layout
+	table         flatTable
+	host          *topology.Host
+	id            lane.ID
+	region        []policy.Match
+	place         func(openflow.Match) openflow.Match
+	missesOutside bool
+}
+
+// addRule adds the flows of one of rulesAsSeen, and the meters of its lane if that has none yet.
+func (f *flatLanes) addRule(rule policy.Rule, priority int) {
+	withAgent := hasAgent(f.Plan, f.id)
+	how := f.treatmentOf(rule, withAgent, f.missesOutside)
+	if how == tryNextRule {
+		return
+	}
+	region := f.region
+	if rule.Outside {
+		region = intersect(region, f.siteBorder().outside)
+	}
+	planned := f.planLane(f.host, rule.Service, f.id)
+	first := len(f.flows)
+	for _, m := range f.matchesOf(rule, withAgent, region) {
+		if how == leaveUnmetered {
+			f.add(f.table.id, priority, f.place(m), f.table.next, rankSecondCount)
+			continue
+		}
+		f.addLaneFlows(planned, f.table.id, priority, f.place(m), f.table.next)
+		if !f.metered[rule.Service] {
+			f.metered[rule.Service] = true
+			f.addLaneMeters(planned)
+		}
+	}
+	for i := first; i < len(f.flows); i++ {
+		f.flows[i].tellsOutside = rule.Outside
+	}
+}
+
+// intersect returns the region that lies in two others.
+func intersect(a, b []policy.Match) (region []policy.Match) {
+	for _, x := range a {
+		for _, y := range b {
+			if both, ok := x.Intersect(y); ok {
+				region = append(region, both)
+			}
+		}
+	}
+	return region
+}
+
 // needsHigherPriority reports whether rule i must win over the next rule. Adjacent rules of one service share a priority, if their flows act alike.
 func needsHigherPriority(rules []policy.Rule, i int) bool {
-	return i+1 < len(rules) && (rules[i].Service != rules[i+1].Service || rules[i].ACK != rules[i+1].ACK)
+	if i+1 == len(rules) {
+		return false
+	}
+	rule, next := &rules[i], &rules[i+1]
+	return rule.Service != next.Service || rule.ACK != next.ACK || rule.Workload.IsEmpty() != next.Workload.IsEmpty()
 }

@@ -38,7 +38,7 @@ func (l *layout) planLane(h *topology.Host, s *policy.Service, id lane.ID) plann
 	id.Service = s.Path
 	p := plannedLane{id: id, host: h, service: s, ceiling: units.Unlimited}
 	if !l.Policy.Topology.ObserveOnly {
-		p.ceiling = l.Policy.Ceiling(h, s, id.Direction, id.InRack)
+		p.ceiling = ceilingAt(l.Policy, h, s, id)
 	}
 	limit, hasLimit := l.Limits[id]
 	p.isLimited = hasLimit && limit < p.ceiling
@@ -80,7 +80,7 @@ func (l *layout) addLaneMeters(p plannedLane) {
 	static := wantedMeter{slot: Slot{Lane: p.id}, rate: p.host.Rate.Scale(countingFactor), kind: countOnly}
 	if p.ceiling < p.host.Rate {
 		rate, exact := meterRate(l.Plan, p.id, p.ceiling)
-		static = wantedMeter{slot: Slot{Lane: p.id}, rate: rate, burst: p.service.Burst, kind: staticCap, exact: exact}
+		static = wantedMeter{slot: Slot{Lane: p.id}, rate: rate, burst: burstOf(l.Policy, p.host, p.service), kind: staticCap, exact: exact}
 	}
 	l.meters = append(l.meters, static)
 	if p.isLimited {
@@ -112,11 +112,20 @@ func meterRate(plan Plan, id lane.ID, limit units.Rate) (rate units.Rate, exact 
 
 // ceilingOf returns the static cap of a lane.
 func ceilingOf(plan Plan, id lane.ID) units.Rate {
-	return plan.Policy.Ceiling(plan.Policy.Topology.Host(id.Host), plan.Policy.Service(id.Service), id.Direction, id.InRack)
+	return ceilingAt(plan.Policy, plan.Policy.Topology.Host(id.Host), serviceOf(plan.Policy, id), id)
+}
+
+// ceilingAt is ceilingOf for a lane whose host and service have been looked up.
+func ceilingAt(p *policy.Policy, h *topology.Host, s *policy.Service, id lane.ID) units.Rate {
+	if s == pool {
+		return poolCeiling(p, h, id)
+	}
+	return p.Ceiling(h, s, id.Direction, id.InRack)
 }
 
 // liveMeterOf returns the meter for a lane's live limit. Its flows hide the static ones, so it must also keep the static cap.
 func liveMeterOf(plan Plan, id lane.ID) wantedMeter {
 	rate, exact := meterRate(plan, id, min(plan.Limits[id], ceilingOf(plan, id)))
-	return wantedMeter{slot: Slot{Lane: id, Live: true}, rate: rate, burst: plan.Policy.Service(id.Service).Burst, kind: liveLimit, exact: exact}
+	burst := burstOf(plan.Policy, plan.Policy.Topology.Host(id.Host), serviceOf(plan.Policy, id))
+	return wantedMeter{slot: Slot{Lane: id, Live: true}, rate: rate, burst: burst, kind: liveLimit, exact: exact}
 }

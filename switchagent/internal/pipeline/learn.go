@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 	"github.com/parley-sdn/parley/topology"
@@ -87,7 +88,7 @@ func (r flowReader) slotOf(key openflow.FlowKey) Slot {
 	if !isStaged {
 		return slotAt(int(key.Priority), rules, side.host, side.direction)
 	}
-	for service, number := range r.ruleSets.of(rules).numbers {
+	for service, number := range r.ruleSets.of(rules, orders.PoolNothing).numbers {
 		if number == serviceField.in(metadata) {
 			id := lane.ID{
 				Host: side.host.Name, Service: service.Path, Direction: side.direction,
@@ -134,6 +135,7 @@ func slotAt(priority int, rules []policy.Rule, h *topology.Host, direction polic
 		id.FromUnmanaged = true
 		rulePriority = priorityUnmanaged
 	}
+	poolAllPriority := rulePriority + poolAllOffset
 	for i := len(rules) - 1; i >= 0 && rulePriority <= priority; i-- {
 		if needsHigherPriority(rules, i) {
 			rulePriority += prioritiesPerRule
@@ -141,8 +143,15 @@ func slotAt(priority int, rules []policy.Rule, h *topology.Host, direction polic
 		live := priority == rulePriority+liveOffset
 		if live || priority == rulePriority {
 			id.Service = rules[i].Service.Path
+			if orders.NamesWorkload(rules[i]) {
+				id.Service = lane.Pool // such a rule has no other flows
+			}
 			return Slot{Lane: id, Live: live}
 		}
+	}
+	if priority == poolAllPriority || priority == poolAllPriority+liveOffset {
+		id.Service = lane.Pool
+		return Slot{Lane: id, Live: priority != poolAllPriority}
 	}
 	return Slot{}
 }

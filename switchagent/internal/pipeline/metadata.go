@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
@@ -19,6 +21,7 @@ const (
 	hostField    field = (1<<20 - 1) << 20
 	ruleSetField field = (1<<19 - 1) << 40
 
+	insideFlag    field = 1 << 59 // its peer is in the site; noted only if some rule asks for outside peers
 	inRackFlag    field = 1 << 60 // it stays in its sender's rack
 	unmanagedFlag field = 1 << 61 // its sender heeds no feedback
 	unshapedFlag  field = 1 << 62 // its host has no agent
@@ -28,8 +31,11 @@ const (
 	portsField field = 1<<32 - 1
 )
 
-// controlService is the number in serviceField of Parley's own traffic. No numbering gives it out.
-const controlService = 1
+// The numbers in serviceField that no numbering gives out.
+const (
+	controlService = 1 // Parley's own traffic
+	poolService    = 2
+)
 
 // is returns the metadata in which f holds a number.
 func (f field) is(number uint64) openflow.Metadata {
@@ -65,7 +71,7 @@ type numbering struct {
 }
 
 func newNumbering(f field) numbering {
-	return numbering{f, map[uint64]bool{0: true, controlService: true}}
+	return numbering{f, map[uint64]bool{0: true, controlService: true, poolService: true}}
 }
 
 // next returns a number that it has not returned before.
@@ -81,11 +87,13 @@ func (n numbering) next(name string) uint64 {
 	return number
 }
 
-// A ruleSet is the rules that some hosts have in common.
+// A ruleSet is the rules and the pooling that some hosts have in common.
 type ruleSet struct {
 	rules    []policy.Rule
+	pooling  orders.Pooling
+	seen     []policy.Rule // the result of rulesAsSeen
 	number   uint64
-	services []*policy.Service // those that have a rule, each once
+	services []*policy.Service // those to which the switch can charge a packet, each once
 	numbers  map[*policy.Service]uint64
 
 	// These say whether any lane of its hosts has an agent, and whether any has none.
@@ -100,24 +108,32 @@ type ruleSets struct {
 
 func newRuleSets() *ruleSets { return &ruleSets{numbers: newNumbering(ruleSetField)} }
 
-// of returns the set with these rules. The numbers of its services depend on nothing else.
-func (sets *ruleSets) of(rules []policy.Rule) *ruleSet {
+// of returns the set with a host's rules and pooling. The numbers of its services depend on nothing but the rules.
+func (sets *ruleSets) of(rules []policy.Rule, pooling orders.Pooling) *ruleSet {
 	for _, set := range sets.all {
-		if slices.Equal(set.rules, rules) {
+		if set.pooling == pooling && slices.Equal(set.rules, rules) {
 			return set
 		}
 	}
-	set := &ruleSet{rules: rules, numbers: map[*policy.Service]uint64{}}
+	set := &ruleSet{rules: rules, pooling: pooling, seen: rulesAsSeen(rules, pooling), numbers: map[*policy.Service]uint64{pool: poolService}}
 	numbers := newNumbering(serviceField)
 	var paths []string
 	for _, rule := range rules {
 		if set.numbers[rule.Service] == 0 {
 			set.numbers[rule.Service] = numbers.next(rule.Service.Path)
-			set.services = append(set.services, rule.Service)
 			paths = append(paths, rule.Service.Path)
 		}
 	}
-	set.number = sets.numbers.next(strings.Join(paths, " "))
+	isListed := map[*policy.Service]bool{}
+	for _, rule := range set.seen {
+		if !isListed[rule.Service] && !orders.NamesWorkload(rule) {
+			isListed[rule.Service] = true
+			set.services = append(set.services, rule.Service)
+		}
+	}
+	// With the pooling in its name, a set keeps its number while hosts come to other sets of the same rules, and leave them.
+	name := strings.Join(paths, " ") + strings.Repeat(lane.Pool, int(pooling))
+	set.number = sets.numbers.next(name)
 	sets.all = append(sets.all, set)
 	return set
 }

@@ -6,6 +6,8 @@
 // A lane with a live limit also has flows just above those, which lead to a live meter and time out
 // unless they are renewed.
 //
+// Packets whose service only their host knows share one lane, the host's pool (pool.go).
+//
 // There are two layouts. The staged one (staged.go) takes four tables for each direction, and needs one
 // flow for each lane. The flat one (flat.go) takes one table, and repeats every rule for every host.
 // It is for switches that lack the tables or the metadata.
@@ -83,6 +85,8 @@ type wantedFlow struct {
 	slot      Slot     // the purpose of its meter; zero if it needs none
 	ports     []uint32 // the ports of its group, if it needs one
 	isControl bool     // it is for Parley's own traffic
+	// tellsOutside means that it would not be needed without "peer: outside".
+	tellsOutside bool
 }
 
 // A layout is all that a plan needs on its switch.
@@ -96,6 +100,7 @@ type layout struct {
 	warnings []string
 
 	controlTraffic []openflow.Match
+	border         border // see siteBorder
 	// These two are scratch space.
 	matches []openflow.Match
 	metered map[*policy.Service]bool

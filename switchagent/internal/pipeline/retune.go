@@ -41,6 +41,8 @@ func (b baseline) hasFlowsOf(now time.Time, plan Plan) bool {
 		b.Routes == plan.Routes &&
 		b.ControlPort == plan.ControlPort &&
 		maps.Equal(b.Unshaped, plan.Unshaped) &&
+		slices.Equal(b.ExactWithAgent, plan.ExactWithAgent) &&
+		slices.Equal(b.HidingHeaders, plan.HidingHeaders) &&
 		slices.Equal(b.Receivers, plan.Receivers) &&
 		slices.Equal(b.UnmanagedSenders, plan.UnmanagedSenders) &&
 		slices.Equal(b.Flooded, plan.Flooded) &&
@@ -55,7 +57,7 @@ func (b baseline) limitsLanesOf(plan Plan) bool {
 		if !wasLimited {
 			return false
 		}
-		if limit == before || plan.Policy.Service(id.Service) == nil || plan.Policy.Topology.Host(id.Host) == nil {
+		if limit == before || serviceOf(plan.Policy, id) == nil || plan.Policy.Topology.Host(id.Host) == nil {
 			continue
 		}
 		if ceiling := ceilingOf(plan, id); (limit < ceiling) != (before < ceiling) {

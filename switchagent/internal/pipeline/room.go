@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/route"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
@@ -144,6 +145,10 @@ func describe(f wantedFlow) string {
 	switch id := f.lane; {
 	case f.isControl:
 		return ""
+	case id.Service == lane.Pool && id.Host != "":
+		return fmt.Sprintf("the %v pool of %s", id.Direction, id.Host)
+	case id.Service == lane.Pool:
+		return "the hosts' pools"
 	case id.InRack:
 		return fmt.Sprintf("%s %v at %s within the rack", id.Service, id.Direction, id.Host)
 	case id.Host != "" && id.Service != "":

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/parley-sdn/parley/internal/loop/orders"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
 )
@@ -24,10 +25,16 @@ const (
 )
 
 // treatmentOf decides for a lane with or without an agent. A switch cannot tell an ACK from data; with no agent it takes every packet for data.
-func (l *layout) treatmentOf(rule policy.Rule, withAgent bool) treatment {
+// The rule is one of rulesAsSeen, so it names a workload, or an outside that the switch misses, only if its host has no agent.
+func (l *layout) treatmentOf(rule policy.Rule, withAgent, missesOutside bool) treatment {
 	switch {
-	case rule.Outside || !rule.Workload.IsEmpty():
+	case orders.NamesWorkload(rule):
 		return tryNextRule
+	case rule.Outside && missesOutside:
+		l.warn(fmt.Sprintf(`it would need too many flows for "peer: outside", so for hosts with no agent it passes over that rule of service %s; list the racks' subnets, which take fewer`, rule.Service.Path))
+		return tryNextRule
+	case rule.Service == pool:
+		return charge // even if it takes more than the rule does
 	case rule.ACK == policy.OnlyACKs && !withAgent:
 		return tryNextRule
 	case l.isTooWide(rule.Match):
@@ -46,9 +53,11 @@ func (l *layout) isTooWide(m policy.Match) bool {
 }
 
 // matchesOf returns the matches for the part of a rule that lies in region. They are good until the next call.
+// It is for the caller to see to it that their peers are outside, if the rule asks for that.
 func (l *layout) matchesOf(rule policy.Rule, withAgent bool, region []policy.Match) []openflow.Match {
 	m := rule.Match
 	m.ACK = 0
+	m.Outside = false
 	parts := []policy.Match{m}
 	if l.isTooWide(m) {
 		parts = withoutRanges(m)

@@ -16,7 +16,7 @@ import (
 // and notes it in the metadata. So the hosts, the peers and the rules add up, where a single table would multiply them.
 const (
 	hostTable  = iota // whose packet it is
-	peerTable         // whether the other end is in the rack (tx), or heeds feedback (rx)
+	peerTable         // whether the other end is in the rack (tx), or heeds feedback (rx); whether it is in the site
 	ruleTable         // its service
 	meterTable        // the meter of its lane
 	tablesPerDirection
@@ -27,6 +27,10 @@ const (
 	prioritySharedControl = priorityNext + 1
 	priorityFirst         = prioritySharedControl + 1 // of hosts, peers and lanes; in the ruleTable, of the last rule
 	withAgentOffset       = 1                         // puts a rule's flows for lanes with an agent above its others
+
+	// In the peerTable, the kinds of peers have priorityFirst.
+	priorityInside     = priorityFirst - 1 // the site's prefixes
+	priorityKindInside = priorityFirst + 1 // those of them that lie within the prefix of a kind
 )
 
 // allHosts is the Host of the meter for the control traffic of those hosts that have none of their own. No host can have that name.
@@ -70,6 +74,8 @@ type stages struct {
 	ethTypes    map[uint16]bool // of the packets that get past the hostTable; 0 stands for all
 	// largestHost is the greatest capacity among its hosts.
 	largestHost units.Rate
+	// needsInsideFlag means that a flow in the ruleTable asks for outside peers.
+	needsInsideFlag bool
 }
 
 func (l *layout) newStages(direction policy.Direction, first uint8, next openflow.Instructions) *stages {
@@ -102,10 +108,8 @@ func (s *stages) addSenders() {
 		}
 		s.addHost(h, []openflow.Match{{InPort: h.Port}}, openflow.Metadata{}, lanes)
 	}
-	for _, prefix := range s.Switch.Rack.Prefixes() {
-		s.add(s.first+peerTable, priorityFirst, toPrefix(prefix), s.note(peerTable, inRackFlag.says(true)), rankShared)
-	}
 	s.addWhatHostsShare()
+	s.addPeers(peerKinds(s.Switch.Rack.Prefixes(), openflow.Metadata{}, inRackFlag.says(true)))
 }
 
 // addReceivers meters what goes on to hosts in adjacent racks, before the link that it could fill.
@@ -128,20 +132,19 @@ func (s *stages) addReceivers() {
 		}
 		s.addHost(h, toHost(h), join(floodedFlag.says(isFlooded), unmanagedFlag.says(isFlooded)), lanes)
 	}
-	s.addSenderKind(s.UnmanagedSenders, floodedFlag.says(false), unmanagedFlag.says(true))
-	s.addSenderKind(s.ManagedSenders, floodedFlag.says(true), unmanagedFlag.says(false))
 	s.addWhatHostsShare()
+	s.addPeers(slices.Concat(
+		peerKinds(s.UnmanagedSenders, floodedFlag.says(false), unmanagedFlag.says(true)),
+		peerKinds(s.ManagedSenders, floodedFlag.says(true), unmanagedFlag.says(false)),
+	))
 }
 
-// addSenderKind notes a fact about the packets from some senders to the hosts that fit a condition.
-func (s *stages) addSenderKind(senders []netip.Prefix, condition, fact openflow.Metadata) {
-	for _, prefix := range senders {
-		m := reversed(toPrefix(prefix))
-		m.Metadata = condition
-		if s.mayMeet(m) {
-			s.add(s.first+peerTable, priorityFirst, m, s.note(peerTable, fact), rankShared)
-		}
+// peerKinds notes a fact about the packets that some peers exchange with the hosts that fit a condition.
+func peerKinds(peers []netip.Prefix, condition, fact openflow.Metadata) (kinds []peerKind) {
+	for _, prefix := range peers {
+		kinds = append(kinds, peerKind{prefix, condition, fact})
 	}
+	return kinds
 }
 
 // mayMeet reports whether packets of the IP version of m can get past the hostTable.
@@ -151,7 +154,7 @@ func (s *stages) mayMeet(m openflow.Match) bool { return s.ethTypes[0] || s.ethT
 // and in the hostTable, where places pick out its packets and facts are noted of them.
 func (s *stages) addHost(h *topology.Host, places []openflow.Match, facts openflow.Metadata, kinds []lane.ID) {
 	number := hostField.is(s.hostNumbers.next(h.Name))
-	set := s.ruleSets.of(s.Policy.OnHost(h).Rules)
+	set := s.ruleSets.of(s.Policy.OnHost(h).Rules, s.poolingOf(h))
 	first := len(s.flows)
 	for _, kind := range kinds {
 		for _, service := range set.services {
@@ -230,15 +233,21 @@ func (s *stages) addRules(set *ruleSet) {
 		}
 	}
 	if set.someWithAgent {
-		add(fragmentMatches(set.rules, anywhere), withAgent, priorityNeighbors, s.exit, "")
+		add(fragmentMatches(set.seen, anywhere), withAgent, priorityNeighbors, s.exit, "")
 	}
-	for i, rule := range set.rules {
+	missesOutside := s.missesOutside(set.rules)
+	for i, rule := range set.seen {
 		priority := priorityFirst + (len(set.rules)-1-i)*prioritiesPerRule
 		path := rule.Service.Path
-		how := s.treatmentOf(rule, false)
+		how := s.treatmentOf(rule, false, missesOutside)
+		var peer openflow.Metadata
+		if rule.Outside && !missesOutside {
+			peer = insideFlag.says(false)
+			s.needsInsideFlag = true
+		}
 		matches := s.matchesOf(rule, true, anywhere)
-		if set.someWithAgent && how != leaveUnmetered && s.treatmentOf(rule, true) == leaveUnmetered {
-			add(matches, withAgent, priority+withAgentOffset, s.exit, path)
+		if set.someWithAgent && how != leaveUnmetered && s.treatmentOf(rule, true, missesOutside) == leaveUnmetered {
+			add(matches, join(withAgent, peer), priority+withAgentOffset, s.exit, path)
 		}
 		if how == tryNextRule {
 			continue
@@ -247,7 +256,7 @@ func (s *stages) addRules(set *ruleSet) {
 		if how == leaveUnmetered {
 			in = s.exit
 		}
-		add(matches, always, priority, in, path)
+		add(matches, join(always, peer), priority, in, path)
 		if takesAll := rule.Match == (policy.Match{}) || rule.Match == (policy.Match{ACK: policy.NoACKs}); takesAll && set.someWithout {
 			// With no agent to leave it to, even what is not IP is charged.
 			add([]openflow.Match{{}}, join(always, unshapedFlag.says(true)), priority, in, path)

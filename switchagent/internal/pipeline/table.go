@@ -110,9 +110,9 @@ func (t *Table) Reconcile(now time.Time, plan Plan) (c Changes) {
 	if t.baseline.hasFlowsOf(now, plan) {
 		return t.retune(now, plan)
 	}
-	l := layoutOf(plan, t.abilities)
+	l, isCut := layoutWithin(plan, t.abilities, t.roomInTables())
 	defer layoutPool.Put(l)
-	t.IsCramped = l.fitFlows(t.roomInTables())
+	t.IsCramped = isCut
 	lacksMeters := l.fitMeters(t.meters.room())
 	t.CountsByFlows = lacksMeters || t.MetersCannotCount
 	t.meters.adopt(l.flows, t.flows.find)
