@@ -244,7 +244,11 @@ type Ask struct {
 	Exact  []string `protobuf:"bytes,3,rep,name=exact,proto3" json:"exact,omitempty"`
 	Limits []*Lane  `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
 	// Those of them for which every sender counts as a stranger, but for the hosts with agents.
-	Flooded       []string `protobuf:"bytes,5,rep,name=flooded,proto3" json:"flooded,omitempty"`
+	Flooded []string `protobuf:"bytes,5,rep,name=flooded,proto3" json:"flooded,omitempty"`
+	// Those of the exact ones that have a trusted agent.
+	ExactWithAgent []string `protobuf:"bytes,6,rep,name=exact_with_agent,json=exactWithAgent,proto3" json:"exact_with_agent,omitempty"`
+	// The receivers that charge packets by headers which a switch does not see.
+	HidingHeaders []string `protobuf:"bytes,7,rep,name=hiding_headers,json=hidingHeaders,proto3" json:"hiding_headers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -314,7 +318,21 @@ func (x *Ask) GetFlooded() []string {
 	return nil
 }
 
-// Lane is an rx lane across racks, with a limit or a usage.
+func (x *Ask) GetExactWithAgent() []string {
+	if x != nil {
+		return x.ExactWithAgent
+	}
+	return nil
+}
+
+func (x *Ask) GetHidingHeaders() []string {
+	if x != nil {
+		return x.HidingHeaders
+	}
+	return nil
+}
+
+// Lane is an rx lane across racks, with a limit or a usage. The service "*" is the host's pool.
 type Lane struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Host          string                 `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
@@ -926,13 +944,15 @@ const file_peer_proto_rawDesc = "" +
 	"\x06Notice\x12\x12\n" +
 	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x1a\n" +
 	"\bunshaped\x18\x02 \x03(\tR\bunshaped\x12'\n" +
-	"\x04asks\x18\x03 \x03(\v2\x13.parley.peer.v1.AskR\x04asks\"\x95\x01\n" +
+	"\x04asks\x18\x03 \x03(\v2\x13.parley.peer.v1.AskR\x04asks\"\xe6\x01\n" +
 	"\x03Ask\x12\x12\n" +
 	"\x04dpid\x18\x01 \x01(\x04R\x04dpid\x12\x1c\n" +
 	"\treceivers\x18\x02 \x03(\tR\treceivers\x12\x14\n" +
 	"\x05exact\x18\x03 \x03(\tR\x05exact\x12,\n" +
 	"\x06limits\x18\x04 \x03(\v2\x14.parley.peer.v1.LaneR\x06limits\x12\x18\n" +
-	"\aflooded\x18\x05 \x03(\tR\aflooded\"\x85\x01\n" +
+	"\aflooded\x18\x05 \x03(\tR\aflooded\x12(\n" +
+	"\x10exact_with_agent\x18\x06 \x03(\tR\x0eexactWithAgent\x12%\n" +
+	"\x0ehiding_headers\x18\a \x03(\tR\rhidingHeaders\"\x85\x01\n" +
 	"\x04Lane\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\aservice\x18\x02 \x01(\tR\aservice\x12\x1c\n" +

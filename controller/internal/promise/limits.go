@@ -114,5 +114,9 @@ func (r *Round) whyNotHeld(i int, excess units.Rate) string {
 	if host.FeedbackProblem != "" {
 		return host.FeedbackProblem
 	}
-	return fmt.Sprintf("its senders do not slow down; check that each has a working agent, and that UDP to port %d gets from %s to them", wire.FeedbackPort, d.Host.Name)
+	cause := fmt.Sprintf("its senders do not slow down; check that each has a working agent, and that UDP to port %d gets from %s to them", wire.FeedbackPort, d.Host.Name)
+	if host.IsPooled {
+		cause += fmt.Sprintf("; switches can hold back only the total, since only %s can tell its services apart", d.Host.Name)
+	}
+	return cause
 }

@@ -58,6 +58,8 @@ type Host struct {
 	// FeedbackProblem is why its agent cannot send feedback, if it cannot.
 	FeedbackProblem string
 	Unlisted        []Unlisted
+	// IsPooled means that the switches cannot tell the services of what it receives.
+	IsPooled bool
 }
 
 // Unlisted is what arrives for a leaf service from addresses that no topology lists.

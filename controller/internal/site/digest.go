@@ -48,7 +48,10 @@ func (s *Site) noticeFor(reader, rack string) *peerpb.Notice {
 	encoded := &peerpb.Notice{Rack: rack, Unshaped: own.unshaped}
 	for _, request := range own.requests {
 		if sw := s.network.switches[request.dpid]; sw != nil && s.roster.Switch(sw.Switch) == reader {
-			encoded.Asks = append(encoded.Asks, &peerpb.Ask{Dpid: request.dpid, Receivers: request.receivers, Exact: request.exact, Flooded: request.flooded, Limits: fromSamples(nil, request.limits)})
+			encoded.Asks = append(encoded.Asks, &peerpb.Ask{
+				Dpid: request.dpid, Receivers: request.receivers, Exact: request.exact, ExactWithAgent: request.withAgent,
+				Flooded: request.flooded, HidingHeaders: request.hiding, Limits: fromSamples(nil, request.limits),
+			})
 		}
 	}
 	return encoded
@@ -133,7 +136,10 @@ func (s *Site) rackOwnedBy(owner, name string) *rack {
 func toNotice(now time.Time, encoded *peerpb.Notice) *notice {
 	n := &notice{at: now, unshaped: encoded.GetUnshaped()}
 	for _, ask := range encoded.GetAsks() {
-		n.requests = append(n.requests, meterRequest{dpid: ask.GetDpid(), receivers: ask.GetReceivers(), exact: ask.GetExact(), flooded: ask.GetFlooded(), limits: toSamples(ask.GetLimits())})
+		n.requests = append(n.requests, meterRequest{
+			dpid: ask.GetDpid(), receivers: ask.GetReceivers(), exact: ask.GetExact(), withAgent: ask.GetExactWithAgent(),
+			flooded: ask.GetFlooded(), hiding: ask.GetHidingHeaders(), limits: toSamples(ask.GetLimits()),
+		})
 	}
 	return n
 }

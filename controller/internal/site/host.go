@@ -42,6 +42,9 @@ type Health struct {
 
 	UnseenTraffic, FeedbackProblem string
 	Unlisted                       []promise.Unlisted
+
+	// HidesHeaders is no fault. It means that the agent has lately charged packets by headers that a switch does not see.
+	HidesHeaders bool
 }
 
 type host struct {
@@ -53,6 +56,7 @@ type host struct {
 	lanes   []activeLane // in the order of lane.Compare
 	usageAt time.Time    // when their usage was measured
 	trust
+	pooling
 }
 
 type activeLane struct {
@@ -78,20 +82,25 @@ func (h *host) capacity() units.Rate {
 }
 
 // observe updates the host's lanes from what its agent has measured and from what switches saw
-// of it. Either is enough. seen.At is zero if there is no switch to ask.
-func (h *host) observe(now time.Time, reported lane.List, seen Reading, isLearning bool) {
+// of it. Either is enough.
+func (h *host) observe(now time.Time, reported lane.List, seen sighting, isLearning bool) {
 	isLearning = isLearning || now.Before(h.shapedAt) // its agent may still be on its way
 	isShaping := h.isShaping(now)
 	if isShaping {
 		h.shapedAt = now
+		h.findOverruns(now, reported, seen.Usage)
 		h.checkAgainstSwitch(now, reported, seen)
 	}
-	at, usage := h.chooseUsage(now, reported, seen)
+	if h.isUnshaped(now) {
+		h.stoodInAt = now
+		h.overrunUntil = nil
+	}
+	at, usage := h.chooseUsage(now, reported, seen.Reading)
 	h.usageAt = at
 	h.setLanes(usage)
 	for i, sample := range usage {
 		id, u, estimate := sample.ID, sample.Usage, &h.lanes[i]
-		if id.Direction == policy.RX && seen.Usage.Get(id).Hungry {
+		if id.Direction == policy.RX && h.isDroppedUpstream(id, seen.Usage) {
 			u.Hungry = true // a receiver does not see what a switch has dropped on the way
 		}
 		if isLearning {
@@ -105,6 +114,12 @@ func (h *host) observe(now time.Time, reported lane.List, seen Reading, isLearni
 	}
 }
 
+// isDroppedUpstream reports whether a switch drops packets of an rx lane. What a pool drops is put down to the services that have overrun it.
+func (h *host) isDroppedUpstream(id lane.ID, seen lane.List) bool {
+	fillsPool := !id.InRack && h.isOverrun(id.Service)
+	return seen.Get(id).Hungry || fillsPool && seen.Get(h.rxPool()).Hungry
+}
+
 // chooseUsage returns the measurement to go by, and when it was made.
 func (h *host) chooseUsage(now time.Time, reported lane.List, seen Reading) (time.Time, lane.List) {
 	hasSwitch, age := !seen.At.IsZero(), now.Sub(h.measured.At)
@@ -113,6 +128,8 @@ func (h *host) chooseUsage(now time.Time, reported lane.List, seen Reading) (tim
 	switch {
 	case !reportHolds:
 		return seen.At, seen.Usage
+	case hasSwitch && h.isDistrusted(now) && h.mayDisagree(now):
+		return seen.At, replaceSides(reported, seen.Usage)
 	case hasSwitch && h.isDistrusted(now):
 		return seen.At, preferSeen(reported, seen.Usage)
 	}

@@ -25,6 +25,8 @@ type meterRequest struct {
 	dpid      uint64
 	receivers []string
 	exact     []string // those of them whose meters hold all senders, with no headroom
+	withAgent []string // those of the exact ones that have a trusted agent
+	hiding    []string // the receivers that hide headers
 	flooded   []string // those of them for which every sender counts as unmanaged, but for the site's hosts with agents
 	limits    []lane.Sample
 }
@@ -65,6 +67,7 @@ func (p *planStage) setNotice(r *rack, next *notice, n *network) (isNews bool) {
 
 func sameRequest(a, b meterRequest) bool {
 	return a.dpid == b.dpid && slices.Equal(a.receivers, b.receivers) && slices.Equal(a.exact, b.exact) &&
+		slices.Equal(a.withAgent, b.withAgent) && slices.Equal(a.hiding, b.hiding) &&
 		slices.Equal(a.flooded, b.flooded) && slices.Equal(a.limits, b.limits)
 }
 
@@ -82,34 +85,52 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 	isFlooded := func(host string) bool { return now.Before(r.outcome.excessSenders[host].floodedUntil) }
 
 	limits, isLimited := make([][]lane.Sample, len(upstream)), map[string]bool{}
+	addLimits := func(feeds []feed) {
+		for _, f := range feeds {
+			limits[f.at] = append(limits[f.at], lane.Sample{ID: f.id, Usage: lane.Usage{Rate: f.limit}})
+		}
+	}
 	for id, limit := range r.outcome.Limits {
 		if id.Direction != policy.RX || id.InRack {
 			continue
 		}
 		isLimited[id.Host] = true
-		for _, f := range meterLimits(id, limit, isExact(id.Host), hasUnmanaged || isFlooded(id.Host), upstream) {
-			limits[f.at] = append(limits[f.at], lane.Sample{ID: f.id, Usage: lane.Usage{Rate: f.limit}})
-		}
+		addLimits(meterLimits(id, limit, isExact(id.Host), hasUnmanaged || isFlooded(id.Host), upstream))
+	}
+	for host, room := range r.outcome.poolRooms {
+		isLimited[host] = true
+		id := lane.ID{Host: host, Service: lane.Pool, Direction: policy.RX}
+		addLimits(poolLimits(id, room, isExact(host), hasUnmanaged || isFlooded(host), upstream))
 	}
 
 	// A host that is left out here has an agent, which reports when it needs a limit.
-	var receivers, exact, flooded []string
+	var request meterRequest
 	for _, h := range r.Hosts {
-		if isLimited[h.Name] || hasUnmanaged && (isExact(h.Name) || p.needsStaticCaps(h)) {
-			receivers = append(receivers, h.Name)
-			if isExact(h.Name) {
-				exact = append(exact, h.Name)
-			}
-			if isFlooded(h.Name) {
-				flooded = append(flooded, h.Name)
-			}
+		isReceiver := isLimited[h.Name] || hasUnmanaged && (isExact(h.Name) || p.needsStaticCaps(h))
+		if !isReceiver {
+			continue
+		}
+		request.receivers = append(request.receivers, h.Name)
+		if isExact(h.Name) {
+			request.exact = append(request.exact, h.Name)
+		}
+		if isExact(h.Name) && !r.outcome.Unshaped[h.Name] {
+			request.withAgent = append(request.withAgent, h.Name)
+		}
+		if isFlooded(h.Name) {
+			request.flooded = append(request.flooded, h.Name)
+		}
+		if slices.Contains(r.outcome.hiding, h.Name) {
+			request.hiding = append(request.hiding, h.Name)
 		}
 	}
-	if len(receivers) == 0 {
+	if len(request.receivers) == 0 {
 		return result
 	}
 	for i, far := range upstream {
-		result.requests = append(result.requests, meterRequest{dpid: far.DPID, receivers: receivers, exact: exact, flooded: flooded, limits: lane.Sum(limits[i])})
+		request.dpid = far.DPID
+		request.limits = lane.Sum(limits[i])
+		result.requests = append(result.requests, request)
 	}
 	return result
 }

@@ -25,6 +25,7 @@ func (s *healthStage) checkPromises(now time.Time, r *round, n *network) []insig
 		if known.HasAgent {
 			known.FeedbackProblem = h.report.Health.FeedbackProblem
 			known.Unlisted = h.report.Health.Unlisted
+			known.IsPooled = h.isPooled
 		}
 		return known
 	}

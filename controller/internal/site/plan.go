@@ -175,6 +175,7 @@ func (p *planStage) planFor(now time.Time, sw *switchState, s *schedule) orders.
 // bucket. So it stays where it is while the limit falls by up to half. An agent that uses the gap is found out.
 func planSenders(o *Outcome, last orders.Plan, plan *orders.Plan) {
 	maps.Copy(plan.Unshaped, o.Unshaped)
+	plan.HidingHeaders = append(plan.HidingHeaders, o.hiding...)
 	for id, limit := range o.Limits {
 		if id.Direction != policy.TX {
 			continue
@@ -196,6 +197,8 @@ func (p *planStage) planReceivers(request meterRequest, plan *orders.Plan) {
 	for _, name := range request.exact {
 		plan.Unshaped[name] = true
 	}
+	plan.ExactWithAgent = append(plan.ExactWithAgent, request.withAgent...)
+	plan.HidingHeaders = append(plan.HidingHeaders, request.hiding...)
 	plan.Flooded = append(plan.Flooded, request.flooded...)
 	for _, limit := range request.limits {
 		plan.Limits[limit.ID] = limit.Rate
@@ -205,6 +208,7 @@ func (p *planStage) planReceivers(request meterRequest, plan *orders.Plan) {
 func samePlan(a, b orders.Plan) bool {
 	return a.Policy == b.Policy && a.Routes == b.Routes && a.Epoch == b.Epoch && a.Learning == b.Learning &&
 		maps.Equal(a.Limits, b.Limits) && maps.Equal(a.Unshaped, b.Unshaped) &&
+		slices.Equal(a.ExactWithAgent, b.ExactWithAgent) && slices.Equal(a.HidingHeaders, b.HidingHeaders) &&
 		slices.Equal(a.Receivers, b.Receivers) && slices.Equal(a.UnmanagedSenders, b.UnmanagedSenders) &&
 		slices.Equal(a.Flooded, b.Flooded) && slices.Equal(a.ManagedSenders, b.ManagedSenders)
 }

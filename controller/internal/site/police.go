@@ -20,23 +20,28 @@ func meterLimits(id lane.ID, limit units.Rate, isExact, hasUnmanaged bool, upstr
 	if !isExact && !hasUnmanaged {
 		return nil
 	}
-	fromUnmanaged := id
-	fromUnmanaged.FromUnmanaged = true
 	var heeding units.Rate
 	for i, far := range upstream {
-		if hasUnmanaged {
-			feeds = append(feeds, feed{at: i, id: fromUnmanaged, usage: far.counts.usage.Get(fromUnmanaged)})
-		}
-		if isExact {
-			feeds = append(feeds, feed{at: i, id: id, usage: far.counts.usage.Get(id)})
-		} else {
-			heeding = heeding.Add(far.counts.usage.Get(id).Rate)
-		}
+		feeds = append(feeds, feedsAt(i, far, id, isExact, hasUnmanaged)...)
+		heeding = heeding.Add(far.counts.usage.Get(id).Rate)
 	}
 	if !isExact {
 		limit = unmanagedPart(limit, heeding)
 	}
 	divideAmong(feeds, limit)
+	return feeds
+}
+
+// feedsAt returns those of an rx lane that the switch with index i must meter.
+func feedsAt(i int, far *switchState, id lane.ID, isExact, hasUnmanaged bool) (feeds []feed) {
+	fromUnmanaged := id
+	fromUnmanaged.FromUnmanaged = true
+	if hasUnmanaged {
+		feeds = append(feeds, feed{at: i, id: fromUnmanaged, usage: far.counts.usage.Get(fromUnmanaged)})
+	}
+	if isExact {
+		feeds = append(feeds, feed{at: i, id: id, usage: far.counts.usage.Get(id)})
+	}
 	return feeds
 }
 

@@ -27,6 +27,8 @@ type Outcome struct {
 	Unshaped map[string]bool
 
 	excessSenders map[string]excessSenders
+	hiding        []string
+	poolRooms     map[string]poolRoom
 }
 
 // GrantList returns the Grants in a form that is quickly cut up by host.
@@ -62,7 +64,7 @@ func (s *rackStage) allocate(p *policy.Policy, d *demands, shares fabricShares, 
 func limit(p *policy.Policy, d *demands, allocations []allocation, shares fabricShares, hold bool) *Outcome {
 	o := &Outcome{
 		Rack: insight.Rack{Of: d.of, Demands: d.list, Allocations: allocations, Usage: d.usage},
-		Hold: hold, Unshaped: d.unshaped, excessSenders: d.excessSenders,
+		Hold: hold, Unshaped: d.unshaped, excessSenders: d.excessSenders, hiding: d.hiding,
 	}
 	for _, a := range allocations {
 		if a.Limited {
@@ -72,6 +74,7 @@ func limit(p *policy.Policy, d *demands, allocations []allocation, shares fabric
 	if hold || p.Topology.ObserveOnly {
 		return o
 	}
+	o.poolRooms = poolRooms(d, allocations)
 	o.Limits = make(map[lane.ID]units.Rate, o.Status.Limited)
 	o.Grants = make(map[lane.ID]units.Rate, o.Status.Limited)
 	for i, a := range allocations {

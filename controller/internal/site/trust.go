@@ -52,73 +52,134 @@ func (h *host) isDistrusted(now time.Time) bool {
 	return h.report.Attached && now.Before(h.distrustedUntil)
 }
 
+// A sighting is what the switches have counted of one host. Its At is zero if there is no switch to ask.
+type sighting struct {
+	Reading
+	// fromManaged is what arrives for the host from senders that should heed its feedback. It is 0 unless the host mayDisagree with them.
+	fromManaged units.Rate
+}
+
+// A comparison holds an agent's report against the switches' counts, in one round.
+type comparison struct {
+	*host
+	now    time.Time
+	before map[lane.ID]excess // those of the last round
+}
+
 // checkAgainstSwitch looks for an agent that sends more than it reports or is granted, and for senders that ignore its feedback.
-func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen Reading) {
-	before := h.excesses
+func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen sighting) {
+	c := comparison{host: h, now: now, before: h.excesses}
 	if now.Sub(h.checkedAt) > longestLag || now.Sub(seen.At) > longestLag {
-		before = nil
+		c.before = nil
 	}
 	h.excesses = nil
 	h.checkedAt = now
-	noise := lane.Noise(h.Host)
 	for _, sample := range seen.Usage {
-		if sample.Direction == policy.RX && sample.Hungry && now.Before(h.floodedUntil) && h.unlistedRate(sample.Service) > 0 {
+		isPressed := sample.Hungry || sample.Service == lane.Pool && len(h.overrunUntil) > 0
+		if sample.Direction == policy.RX && isPressed && now.Before(h.floodedUntil) && h.unlistedRate(sample.Service) > 0 {
 			h.floodedUntil = now.Add(distrustFor) // the meter hides the flood from now on
 		}
-		if sample.Rate <= noise {
+	}
+	if h.hasComparableLanes(now) {
+		c.checkLanes(reported, seen.Usage)
+	}
+	if h.mayDisagree(now) {
+		c.checkTotals(reported, seen)
+	}
+}
+
+func (c comparison) checkLanes(reported, seen lane.List) {
+	noise := lane.Noise(c.Host)
+	for _, sample := range seen {
+		if sample.Rate <= noise || sample.Service == lane.Pool {
 			continue
 		}
-		allowed := h.allowed(sample, reported).Add(noise)
-		if sample.Rate <= allowed {
-			continue
+		expected := cmp.Or(c.estimate(sample.ID).Limit, units.Unlimited)
+		if sample.Direction == policy.TX {
+			expected = min(reported.Get(sample.ID).Rate, expected)
 		}
-		// A switch's average lags behind a limit that keeps falling. So the time starts anew if an earlier limit explains it.
-		e, hasLasted := before[sample.ID]
-		if !hasLasted || sample.Rate <= e.allowed {
-			e = excess{now, allowed}
-		}
-		if h.excesses == nil {
-			h.excesses = map[lane.ID]excess{}
-		}
-		h.excesses[sample.ID] = e
-		since := e.since
-		hasReportedSince := h.report.At.Sub(since) > wire.Heartbeat
-		if now.Sub(since) < contradictFor || !hasReportedSince {
-			continue
-		}
-		// Senders from outside are blamed if they can explain most of the excess. The agent counts them
-		// by service, but they all come from beyond the rack, so they are all in the lane that a switch upstream sees.
-		isFromOutside := h.unlistedRate(sample.Service) >= (sample.Rate-h.estimate(sample.ID).Limit)/2
-		switch {
-		case sample.Direction == policy.TX:
-			h.distrustedUntil = now.Add(distrustFor)
-		case isFromOutside && !now.Before(h.floodedUntil):
-			h.floodedUntil = now.Add(distrustFor)
-			h.excesses[sample.ID] = excess{now, allowed} // that gets its own time to work
-		default:
-			h.feedbackIgnoredUntil = now.Add(distrustFor)
+		if c.keepsExceeding(sample, expected) {
+			c.blame(sample, expected)
 		}
 	}
 }
 
-// unlistedRate returns what arrives for a service from addresses that no topology lists, by the agent's word.
-func (h *host) unlistedRate(service string) units.Rate {
-	for _, u := range h.report.Health.Unlisted {
-		if u.Service == service {
-			return u.Rate
+// checkTotals compares all that a host sends, and all that it receives. The totals go by the names of its pools.
+func (c comparison) checkTotals(reported lane.List, seen sighting) {
+	for _, s := range [...]side{leaving, staying} {
+		sent := lane.Sample{ID: lane.ID{Host: c.Name, Service: lane.Pool, InRack: s.inRack}}
+		sent.Rate = s.total(seen.Usage)
+		sent.Hungry = seen.Usage.Get(sent.ID).Hungry
+		if expected := c.expectedTotal(s, reported); c.keepsExceeding(sent, expected) {
+			c.blame(sent, expected)
 		}
 	}
-	return 0
+	if !c.isPooled {
+		return
+	}
+	expected := c.expectedTotal(arriving, reported)
+	fromManaged := lane.Sample{ID: c.rxPool(), Usage: lane.Usage{Rate: seen.fromManaged}}
+	if c.keepsExceeding(fromManaged, expected) {
+		c.blame(fromManaged, expected)
+	}
+	// This finds a flood for a service with a max of 0, of which the agent reports nothing.
+	fromAll := lane.Sample{ID: c.rxPool(), Usage: lane.Usage{Rate: arriving.total(seen.Usage)}}
+	fromAll.FromUnmanaged = true
+	if c.keepsExceeding(fromAll, expected) {
+		c.noteOverrun(c.now, lane.Pool)
+	}
+}
+
+// keepsExceeding notes whether the switches see well more of a lane than expected, and reports whether that has lasted long enough to act on.
+func (c comparison) keepsExceeding(seen lane.Sample, expected units.Rate) bool {
+	allowed := c.allowed(seen, expected)
+	if seen.Rate <= allowed {
+		return false
+	}
+	// A switch's average lags behind a limit that keeps falling. So the time starts anew if an earlier limit explains it.
+	e, hasLasted := c.before[seen.ID]
+	if !hasLasted || seen.Rate <= e.allowed {
+		e = excess{c.now, allowed}
+	}
+	if c.excesses == nil {
+		c.excesses = map[lane.ID]excess{}
+	}
+	c.excesses[seen.ID] = e
+	hasReportedSince := c.report.At.Sub(e.since) > wire.Heartbeat
+	return c.now.Sub(e.since) >= contradictFor && hasReportedSince
+}
+
+// blame acts on an excess that has lasted.
+func (c comparison) blame(seen lane.Sample, expected units.Rate) {
+	// Senders from outside are blamed if they can explain most of the excess. The agent counts them
+	// by service, but they all come from beyond the rack, so they are all in the lane that a switch upstream sees.
+	isFromOutside := c.unlistedRate(seen.Service) >= (seen.Rate-expected)/2
+	switch {
+	case seen.Direction == policy.TX:
+		c.distrustedUntil = c.now.Add(distrustFor)
+	case isFromOutside && !c.now.Before(c.floodedUntil):
+		c.floodedUntil = c.now.Add(distrustFor)
+		c.excesses[seen.ID] = excess{c.now, c.allowed(seen, expected)} // that gets its own time to work
+	default:
+		c.feedbackIgnoredUntil = c.now.Add(distrustFor)
+	}
+}
+
+// unlistedRate returns what arrives for a service from addresses that no topology lists, by the agent's word. The pool stands for all services.
+func (h *host) unlistedRate(service string) (sum units.Rate) {
+	for _, u := range h.report.Health.Unlisted {
+		if u.Service == service || service == lane.Pool {
+			sum = sum.Add(u.Rate)
+		}
+	}
+	return sum
 }
 
 // allowed returns the most that a switch should see of a lane.
-func (h *host) allowed(seen lane.Sample, reported lane.List) units.Rate {
-	expected := cmp.Or(h.estimate(seen.ID).Limit, units.Unlimited)
-	if seen.Direction == policy.TX {
-		expected = min(reported.Get(seen.ID).Rate, expected)
-	}
+func (h *host) allowed(seen lane.Sample, expected units.Rate) units.Rate {
+	factor := allowedExcess
 	if seen.Hungry {
-		return expected.Scale(allowedExcessIfDropping)
+		factor = allowedExcessIfDropping
 	}
-	return expected.Scale(allowedExcess)
+	return expected.Scale(factor).Add(lane.Noise(h.Host))
 }

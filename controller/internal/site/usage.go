@@ -44,6 +44,10 @@ type demands struct {
 	unshaped map[string]bool
 	// excessSenders has the hosts that have been found to receive more than their limits.
 	excessSenders map[string]excessSenders
+	// hiding names the hosts that hide headers from switches, in the order of the topology.
+	hiding []string
+	// meteredPools has the hosts whose rx pool the switches upstream must hold back.
+	meteredPools []*host
 	// isComplete means that every agent is shaping, and every switch upstream has counted.
 	isComplete bool
 }
@@ -55,6 +59,7 @@ func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Rost
 	u.policy = p
 	u.hosts = map[string]*host{}
 	var newcomers []*host
+	ownRules := map[*policy.View]bool{} // most hosts share a view
 	for _, r := range p.Topology.Racks {
 		if owners.Rack(r) != owners.Self {
 			continue
@@ -67,7 +72,12 @@ func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Rost
 					newcomers = append(newcomers, h)
 				}
 			}
+			view := p.OnHost(member)
+			if _, isKnown := ownRules[view]; !isKnown {
+				ownRules[view] = hasOwnRules(view)
+			}
 			h.Host = member
+			h.hasOwnRules = ownRules[view]
 			u.hosts[member.Name] = h
 		}
 	}
@@ -92,6 +102,12 @@ func (u *usageStage) take(name string, report Report, urgent bool) (e effects) {
 	if urgent && (u.policy.Topology.Tuning.Triggered || hasComeOrGone) {
 		e.dueRacks = []string{h.Rack.Name}
 	}
+	if report.Health.HidesHeaders {
+		if !h.isHiding(report.At) { // until the switches hear of it, they may be dropping its packets
+			e.dueRacks = []string{h.Rack.Name}
+		}
+		h.hidingUntil = report.At.Add(hidingLasts)
+	}
 	h.report = report
 	if report.Shaping {
 		h.measured = report
@@ -104,7 +120,7 @@ func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
 	d := newDemands(r, n.capacity(r.Rack))
 	d.byName = u.hosts
 	sources, countedAt := n.counterSources(now, r.Rack)
-	seen := Reading{At: countedAt}
+	seen := sighting{Reading: Reading{At: countedAt}}
 	if own := n.switchOf(r.Rack); own != nil {
 		seen.Limits = own.Limits
 	}
@@ -113,6 +129,10 @@ func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
 		h := u.hosts[member.Name]
 		u.reported = h.measured.Usage.List(h.Name, u.reported)
 		seen.Usage = u.countedFor(h, sources)
+		seen.fromManaged = 0
+		if h.mayDisagree(now) {
+			seen.fromManaged = fromManaged(h, sources)
+		}
 		h.observe(now, u.reported, seen, r.learning)
 		d.add(now, u.policy, h)
 	}
@@ -144,11 +164,17 @@ func (d *demands) add(now time.Time, p *policy.Policy, h *host) {
 	if now.Before(h.feedbackIgnoredUntil) || now.Before(h.floodedUntil) {
 		d.excessSenders[h.Name] = h.excessSenders
 	}
+	if h.isHiding(now) {
+		d.hiding = append(d.hiding, h.Name)
+	}
+	if len(h.overrunUntil) > 0 {
+		d.meteredPools = append(d.meteredPools, h)
+	}
 	view := p.OnHost(h.Host)
 	for i := range h.lanes {
 		l := &h.lanes[i]
 		service := p.Service(l.id.Service)
-		if !view.Runs(service) || !service.IsLeaf() { // a report may be older than the policy
+		if !view.Runs(service) || !service.IsLeaf() { // a report may be older than the policy, and a switch may count a pool
 			continue
 		}
 		d.list = append(d.list, allocator.Demand{Host: h.Host, Service: service, Direction: l.id.Direction, InRack: l.id.InRack, Rate: l.Rate})
@@ -173,6 +199,18 @@ func (d *demands) noteLimits(o *Outcome) {
 			d.estimates[i].Limit = o.Limits[laneOf(d.list[i])]
 		}
 	}
+}
+
+// fromManaged returns what some switches pass to a host from the senders that they take to heed feedback.
+func fromManaged(h *host, switches []*switchState) (sum units.Rate) {
+	for _, sw := range switches {
+		for _, s := range sw.counts.usage.Of(h.Name) {
+			if s.Direction == policy.RX && !s.FromUnmanaged {
+				sum = sum.Add(s.Rate)
+			}
+		}
+	}
+	return sum
 }
 
 // countedFor adds up what some switches count of a host. The result is good until the next call.
