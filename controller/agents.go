@@ -224,6 +224,7 @@ func toHealth(h *agentpb.Health) site.Health {
 		CapacityCause:   clip(h.GetCapacityCause(), maxProblemBytes),
 		UnseenTraffic:   clip(h.GetUnseenTraffic(), maxProblemBytes),
 		FeedbackProblem: clip(h.GetFeedbackProblem(), maxProblemBytes),
+		HidesHeaders:    h.GetHidesHeaders(),
 	}
 	unlisted := h.GetUnlisted()
 	for _, u := range unlisted[:min(len(unlisted), wire.MostUnlisted)] {

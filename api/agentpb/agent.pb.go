@@ -315,7 +315,10 @@ type Health struct {
 	// The services for which the most arrives from addresses that no topology lists.
 	Unlisted []*Unlisted `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
 	// Set if what it can carry differs by direction. capacity_bps is then the lower.
-	Capacities    *Duplex `protobuf:"bytes,6,opt,name=capacities,proto3" json:"capacities,omitempty"`
+	Capacities *Duplex `protobuf:"bytes,6,opt,name=capacities,proto3" json:"capacities,omitempty"`
+	// Of late, the host has charged packets by headers that a switch does not see: before its NAT, or inside a tunnel.
+	// Until the controller hears of it, a switch may drop those packets, so it is reported at once.
+	HidesHeaders  bool `protobuf:"varint,7,opt,name=hides_headers,json=hidesHeaders,proto3" json:"hides_headers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -390,6 +393,13 @@ func (x *Health) GetCapacities() *Duplex {
 		return x.Capacities
 	}
 	return nil
+}
+
+func (x *Health) GetHidesHeaders() bool {
+	if x != nil {
+		return x.HidesHeaders
+	}
+	return false
 }
 
 // Unlisted is what arrives for a leaf service from senders that get no feedback.
@@ -1513,7 +1523,7 @@ const file_agent_proto_rawDesc = "" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12\x18\n" +
 	"\amachine\x18\x04 \x01(\tR\amachine\x12\x12\n" +
-	"\x04link\x18\x05 \x01(\tR\x04link\"\x94\x02\n" +
+	"\x04link\x18\x05 \x01(\tR\x04link\"\xb9\x02\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
@@ -1522,7 +1532,8 @@ const file_agent_proto_rawDesc = "" +
 	"\bunlisted\x18\x05 \x03(\v2\x19.parley.agent.v1.UnlistedR\bunlisted\x127\n" +
 	"\n" +
 	"capacities\x18\x06 \x01(\v2\x17.parley.agent.v1.DuplexR\n" +
-	"capacities\"Y\n" +
+	"capacities\x12#\n" +
+	"\rhides_headers\x18\a \x01(\bR\fhidesHeaders\"Y\n" +
 	"\bUnlisted\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x18\n" +
