@@ -74,6 +74,7 @@ func (w *world) takeReport(h *host, report *agentpb.Report) {
 		c.streams[h] = s
 	}
 	taken := site.Report{At: w.now, Attached: true, Shaping: report.GetShaping(), Usage: wire.Usage{}.Next(report), Found: s.found}
+	taken.Health.HidesHeaders = report.GetHealth().GetHidesHeaders()
 	c.site.Report(h.Name, taken, report.GetUrgent() || !isAttached)
 	w.sendOrder(h, s.pacer.AfterReport(w.now))
 }

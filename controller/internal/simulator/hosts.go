@@ -206,6 +206,7 @@ func (w *world) tickAgent(h *host) {
 		report = wire.FromUsage(usage)
 	}
 	report.Urgent = isUrgent
+	report.Health = &agentpb.Health{HidesHeaders: w.hidesHeaders(h)}
 	w.send(func() {
 		if h.agent == a {
 			w.takeReport(h, report)

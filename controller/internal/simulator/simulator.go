@@ -4,7 +4,7 @@
 // and switch plans, the pacing of grants, and each agent's gauges, machine shares and reports.
 // Around those it puts a fluid model of what the kernel and the switches do: HTB classes, rate
 // meters with feedback, switch meters, links, and flows like TCP and UDP. Messages can be late,
-// agents can be missing, and controllers can come and go.
+// agents can be missing, and controllers can come and go. Some flows are hidden from switches (hidden.go).
 //
 // A Scenario has a few phases of steady load. Run plays it, and holds the end of each phase to
 // Parley's promises. The same Scenario always gives the same Result.
@@ -46,6 +46,8 @@ type Phase struct {
 // Flow is traffic from one host to another, which both charge to the same service.
 type Flow struct {
 	From, To, Service string
+	// Outer is the service that the headers on the wire fit, if the flow is in a tunnel.
+	Outer string
 	// UDP is the rate of a sender that ignores loss. If it is 0, the flow is like TCP, and wants all it can get.
 	UDP units.Rate
 	// Cubic makes a TCP flow behave as CUBIC does behind a long queue. Beside a flood its rate swings at first,
@@ -55,6 +57,9 @@ type Flow struct {
 
 // String returns text like "a h1>h2 tcp".
 func (f Flow) String() string {
+	if f.Outer != "" {
+		f.Service += " in " + f.Outer
+	}
 	if f.Cubic {
 		return fmt.Sprintf("%s %s>%s cubic", f.Service, f.From, f.To)
 	}

@@ -33,13 +33,16 @@ func run(t *testing.T, s Scenario) Result {
 	return result
 }
 
-func TestRandomScenarios(t *testing.T) {
-	results := make([]Result, *seeds)
+func TestRandomScenarios(t *testing.T) { playSeeds(t, Random, *seeds, knownFaults) }
+
+// playSeeds runs so many scenarios, and fails on any fault that is not known.
+func playSeeds(t *testing.T, scenario func(seed uint64) Scenario, count uint64, knownFaults map[uint64]string) {
+	results := make([]Result, count)
 	var running errgroup.Group
 	running.SetLimit(2)
 	for i := range results {
 		running.Go(func() (err error) {
-			results[i], err = Run(Random(*first + uint64(i)))
+			results[i], err = Run(scenario(*first + uint64(i)))
 			return err
 		})
 	}
@@ -62,7 +65,7 @@ func TestRandomScenarios(t *testing.T) {
 		report := fmt.Sprintf("seed %d: %s", seed, strings.Join(result.Faults, "; "))
 		failures++
 		if failures <= mostTimelines {
-			report += "\n" + Timeline(Random(seed), result)
+			report += "\n" + Timeline(scenario(seed), result)
 		}
 		t.Error(report)
 	}

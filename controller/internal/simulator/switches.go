@@ -84,14 +84,14 @@ func (w *world) addSwitches() {
 // meterSenders is the work of a rack's switch. It looks at traffic within the rack only for a host that has no agent.
 func (w *world) meterSenders(sw *simulatedSwitch) {
 	w.meter(sw, func(f *flow) (lane.ID, bool) {
-		return f.lane(policy.TX), f.from.Rack == sw.Rack && (f.crossesRacks() || sw.plan.Unshaped[f.From])
+		return f.laneAt(&sw.plan, policy.TX), f.from.Rack == sw.Rack && (f.crossesRacks() || sw.plan.Unshaped[f.From])
 	})
 }
 
 // meterReceivers is the work of a spine.
 func (w *world) meterReceivers(sw *simulatedSwitch) {
 	w.meter(sw, func(f *flow) (lane.ID, bool) {
-		id := f.lane(policy.RX)
+		id := f.laneAt(&sw.plan, policy.RX)
 		for _, prefix := range sw.plan.UnmanagedSenders {
 			id.FromUnmanaged = id.FromUnmanaged || prefix.Overlaps(f.from.Addresses[0])
 		}
@@ -108,7 +108,10 @@ func (w *world) meter(sw *simulatedSwitch, laneOf func(*flow) (id lane.ID, exist
 		}
 	}
 	for id, flows := range byLane {
-		limit := w.policy.Ceiling(w.hostByName[id.Host].Host, flows[0].service, id.Direction, id.InRack)
+		limit := units.Unlimited // an agent's own classes keep it below the cap of its pool
+		if id.Service != lane.Pool {
+			limit = w.policy.Ceiling(w.hostByName[id.Host].Host, w.policy.Service(id.Service), id.Direction, id.InRack)
+		}
 		if live, isLimited := sw.plan.Limits[id]; isLimited {
 			limit = min(limit, live)
 		}

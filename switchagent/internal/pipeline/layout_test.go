@@ -87,12 +87,20 @@ func follow(flows []wantedFlow, f frame) (lanes []lane.ID, last wantedFlow) {
 // laneOf is the plain twin of both layouts. It takes a packet as the host would send it, and returns nil if the agent must see to it.
 func laneOf(plan Plan, id lane.ID, p packettest.Packet) []lane.ID {
 	rules := plan.Policy.OnHost(plan.Policy.Topology.Host(id.Host)).Rules
+	p = packettest.Packet(placed(plan.Policy.Topology, p))
+	if hasAgent(plan, id) && id.InRack {
+		return nil
+	}
+	if isPooled(plan, id, packet.Packet(p)) {
+		id.Service = lane.Pool
+		return []lane.ID{id}
+	}
 	if hasAgent(plan, id) {
 		first := slices.IndexFunc(rules, func(r policy.Rule) bool {
 			r.ACK = 0
 			return packet.Packet(p).Matches(r.Match)
 		})
-		if id.InRack || rules[first].ACK != 0 {
+		if rules[first].ACK != 0 {
 			return nil
 		}
 	}
@@ -106,8 +114,10 @@ func contains(prefixes []netip.Prefix, a netip.Addr) bool {
 }
 
 // drawPlan returns a plan for a rack's switch that also meters what its own hosts receive. Host a has an agent, and b has none.
-func drawPlan(t *rapid.T) Plan {
-	p := packettest.Load(t, packettest.Services(t, 2))
+func drawPlan(t *rapid.T) Plan { return drawPlanOf(t, packettest.Services(t, 2)) }
+
+func drawPlanOf(t *rapid.T, services []packettest.Service) Plan {
+	p := packettest.Load(t, services)
 	rack := p.Topology.Racks[0]
 	addNeighbor(rack)
 	some := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16"), netip.MustParsePrefix("fd00::/64")}
@@ -237,12 +247,16 @@ func TestTheStagedLayoutKeepsOutOfOthersTables(t *testing.T) {
 }
 
 // largeRack has 40 hosts and 10 services of one port each, with two spines and another rack.
-func largeRack(t *testing.T) (tor, spine Plan) {
+func largeRack(t *testing.T) (tor, spine Plan) { return largeRackWith(t, "{port: 5000}") }
+
+// largeRackWith gives the first service another match.
+func largeRackWith(t *testing.T, match string) (tor, spine Plan) {
 	var hosts, services strings.Builder
 	for i := 1; i <= 40; i++ {
 		fmt.Fprintf(&hosts, "{name: h%d, port: %[1]d, rate: 10G, addresses: 10.0.1.%[1]d},", i)
 	}
-	for i := range 10 {
+	fmt.Fprintf(&services, "{name: s0, match: %s},", match)
+	for i := 1; i < 10; i++ {
 		fmt.Fprintf(&services, "{name: s%d, match: {port: %d}},", i, 5000+i)
 	}
 	p, _, err := policy.Check(document.File{Data: fmt.Appendf(nil, `

@@ -46,13 +46,12 @@ func (l *layout) siteBorder() *border {
 func subtract(whole netip.Prefix, holes []netip.Prefix) []netip.Prefix {
 	var within []netip.Prefix
 	for _, hole := range holes {
-		if !hole.Overlaps(whole) {
-			continue
-		}
-		if hole.Bits() <= whole.Bits() {
+		if holds(hole, whole) {
 			return nil
 		}
-		within = append(within, hole)
+		if holds(whole, hole) {
+			within = append(within, hole)
+		}
 	}
 	if len(within) == 0 {
 		return []netip.Prefix{whole}
@@ -132,8 +131,7 @@ func (s *stages) addPeers(kinds []peerKind) {
 	}
 	inside := insideFlag.says(true)
 	for _, kind := range kinds {
-		holdsKind := func(p netip.Prefix) bool { return p.Overlaps(kind.prefix) && p.Bits() <= kind.prefix.Bits() }
-		if slices.ContainsFunc(site, holdsKind) {
+		if slices.ContainsFunc(site, func(p netip.Prefix) bool { return holds(p, kind.prefix) }) {
 			s.addPeer(priorityFirst, peerKind{kind.prefix, kind.condition, join(kind.fact, inside)}, false)
 			continue
 		}
@@ -145,8 +143,20 @@ func (s *stages) addPeers(kinds []peerKind) {
 		}
 	}
 	for _, prefix := range site {
-		s.addPeer(priorityInside, peerKind{prefix: prefix, fact: inside}, true)
+		isNoted := slices.ContainsFunc(kinds, func(kind peerKind) bool { return holds(kind.prefix, prefix) && s.fitsAllHosts(kind.condition) })
+		if !isNoted {
+			s.addPeer(priorityInside, peerKind{prefix: prefix, fact: inside}, true)
+		}
 	}
+}
+
+// fitsAllHosts reports whether every packet that reaches the peerTable fits the condition of a peerKind.
+func (s *stages) fitsAllHosts(condition openflow.Metadata) bool {
+	return condition.Mask == 0 || condition == floodedFlag.says(false) && len(s.Flooded) == 0
+}
+
+func holds(outer, inner netip.Prefix) bool {
+	return outer.Overlaps(inner) && outer.Bits() <= inner.Bits()
 }
 
 func (s *stages) addPeer(priority int, kind peerKind, tellsOutside bool) {
