@@ -121,7 +121,7 @@ func (f *feedbackSender) sendAbout(s datapath.Sample) {
 	defer f.sending.Unlock()
 	facts := f.hostFacts.Load()
 	f.stamp = feedback.NextStamp(f.stamp, f.clock.now())
-	m := feedback.Message{Stamp: f.stamp, Rate: s.Rate, Receiver: f.host, Service: s.Service, Packet: s.Packet, Bits: uint8(s.Packet.Destination.BitLen())}
+	m := feedback.Message{Stamp: f.stamp, Rate: s.Rate, Receiver: f.host, Service: s.Service, Packet: s.Packet, IsForFlow: s.IsForFlow, Bits: uint8(s.Packet.Destination.BitLen())}
 	for _, prefix := range facts.prefixes {
 		if prefix.Contains(s.Packet.Destination) {
 			m.Bits = min(m.Bits, uint8(prefix.Bits()))

@@ -21,6 +21,12 @@ type bpfAddress struct {
 	Bytes   [16]uint8
 }
 
+type bpfArrival struct {
+	_     structs.HostLayout
+	Key   bpfFlow
+	Stamp uint64
+}
+
 type bpfBudget struct {
 	_         structs.HostLayout
 	ByteTime  uint64
@@ -38,14 +44,42 @@ type bpfDatagram struct {
 	Id          uint32
 }
 
+type bpfDeparture struct {
+	_        structs.HostLayout
+	Identity struct {
+		_     structs.HostLayout
+		Flow  bpfFlow
+		Owner struct {
+			_      structs.HostLayout
+			Cgroup uint64
+			User   uint32
+			Mark   uint32
+		}
+	}
+	Stamp         uint32
+	IsProvisional uint32
+}
+
 type bpfFieldRows struct {
-	_         structs.HostLayout
-	LocalPort [65536]uint16
-	PeerPort  [65536]uint16
-	Protocol  [256]uint16
-	Dscp      [64]uint16
-	Ack       uint16
-	Padding   uint16
+	_              structs.HostLayout
+	LocalPort      [65536]uint16
+	PeerPort       [65536]uint16
+	Protocol       [256]uint16
+	Dscp           [64]uint16
+	Ack            uint16
+	Inside         uint16
+	TunnelPort     [2]uint16
+	TunnelProtocol uint16
+	Padding        uint16
+}
+
+type bpfFlow struct {
+	_           structs.HostLayout
+	Source      bpfAddress
+	Destination bpfAddress
+	Transport   bpfTransport
+	Dscp        uint8
+	IsAck       bool
 }
 
 type bpfFlowState struct {
@@ -67,6 +101,11 @@ type bpfHost struct {
 	Cookie           uint64
 	ProtocolByteTime uint64
 	ControlByteTime  uint64
+	Generation       uint64
+	HasTunnels       uint64
+	ReadsCgroups     uint64
+	MayTranslate     uint64
+	SlowedAt         uint64
 }
 
 type bpfLock struct {
@@ -75,6 +114,21 @@ type bpfLock struct {
 		_   structs.HostLayout
 		Val uint32
 	}
+}
+
+type bpfMemory struct {
+	_        structs.HostLayout
+	Identity struct {
+		_     structs.HostLayout
+		Flow  bpfFlow
+		Owner struct {
+			_      structs.HostLayout
+			Cgroup uint64
+			User   uint32
+			Mark   uint32
+		}
+	}
+	Confirmed uint64
 }
 
 type bpfMeter struct {
@@ -146,24 +200,18 @@ type bpfQueues struct {
 }
 
 type bpfRecent struct {
-	_   structs.HostLayout
-	Key struct {
-		_    structs.HostLayout
-		Flow struct {
-			_           structs.HostLayout
-			Source      bpfAddress
-			Destination bpfAddress
-			Transport   bpfTransport
-			Dscp        uint8
-			IsAck       bool
-		}
-	}
+	_       structs.HostLayout
+	Flow    bpfFlow
+	Context uint64
+	Expires uint64
 	Verdict struct {
-		_      structs.HostLayout
-		Target uint64
-		InRack uint8
-		InSite uint8
-		_      [6]byte
+		_             structs.HostLayout
+		Target        uint64
+		InRack        uint8
+		InSite        uint8
+		DependsOnHost bool
+		IsUnguessable bool
+		_             [4]byte
 	}
 }
 
@@ -175,18 +223,12 @@ type bpfRoute struct {
 }
 
 type bpfSample struct {
-	_       structs.HostLayout
-	At      uint64
-	Rate    uint64
-	Service uint64
-	Flow    struct {
-		_           structs.HostLayout
-		Source      bpfAddress
-		Destination bpfAddress
-		Transport   bpfTransport
-		Dscp        uint8
-		IsAck       bool
-	}
+	_         structs.HostLayout
+	At        uint64
+	Rate      uint64
+	Service   uint64
+	Flow      bpfFlow
+	IsForFlow uint64
 }
 
 type bpfService struct {
@@ -232,6 +274,13 @@ type bpfTotal struct {
 	Sent         uint64
 	Received     uint64
 	FeedbackSent uint64
+	HiddenFlows  uint64
+}
+
+type bpfTraitValue struct {
+	_     structs.HostLayout
+	Trait uint64
+	Value uint64
 }
 
 type bpfTransport struct {
@@ -241,13 +290,51 @@ type bpfTransport struct {
 	Protocol        uint16
 }
 
+type bpfTunnelEnd struct {
+	_        structs.HostLayout
+	Local    bpfAddress
+	Protocol uint16
+	Port     uint16
+}
+
+type bpfWorkspace struct {
+	_     structs.HostLayout
+	Inner struct {
+		_                   structs.HostLayout
+		Flow                bpfFlow
+		IpOffset            uint16
+		Length              uint16
+		Ecn                 uint8
+		Fragment            bool
+		IsNeighborDiscovery bool
+		TcpSyn              bool
+		TcpSequence         uint32
+		_                   [4]byte
+	}
+	Identity struct {
+		_     structs.HostLayout
+		Flow  bpfFlow
+		Owner struct {
+			_      structs.HostLayout
+			Cgroup uint64
+			User   uint32
+			Mark   uint32
+		}
+	}
+	Key    bpfFlow
+	Memory bpfMemory
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapAddresses       = "addresses"
 	bpfMapAllowances      = "allowances"
+	bpfMapAllowed         = "allowed"
+	bpfMapArrivals        = "arrivals"
 	bpfMapBudgets         = "budgets"
+	bpfMapDepartures      = "departures"
 	bpfMapDevices         = "devices"
 	bpfMapFeedback        = "feedback"
 	bpfMapFields          = "fields"
@@ -255,10 +342,14 @@ const (
 	bpfMapFragments       = "fragments"
 	bpfMapGreetingsPaid   = "greetings_paid"
 	bpfMapHosts           = "hosts"
+	bpfMapIdentities      = "identities"
+	bpfMapKnownCgroups    = "known_cgroups"
 	bpfMapLimiters        = "limiters"
 	bpfMapLocks           = "locks"
+	bpfMapOwnerRows       = "owner_rows"
 	bpfMapPeerStates      = "peer_states"
 	bpfMapPeers           = "peers"
+	bpfMapPinnedFlows     = "pinned_flows"
 	bpfMapProgresses      = "progresses"
 	bpfMapQueueStates     = "queue_states"
 	bpfMapReceivers       = "receivers"
@@ -266,20 +357,28 @@ const (
 	bpfMapRoutes          = "routes"
 	bpfMapRows            = "rows"
 	bpfMapSamples         = "samples"
+	bpfMapSentFlows       = "sent_flows"
 	bpfMapServices        = "services"
 	bpfMapTallies         = "tallies"
 	bpfMapTargets         = "targets"
 	bpfMapTold            = "told"
 	bpfMapTotals          = "totals"
+	bpfMapTunnelEnds      = "tunnel_ends"
+	bpfMapWorkspaces      = "workspaces"
+	bpfProgFromGuest      = "from_guest"
 	bpfProgParleyEgress   = "parley_egress"
 	bpfProgParleyIngress  = "parley_ingress"
 	bpfProgParleyReturn   = "parley_return"
+	bpfProgToGuest        = "to_guest"
+	bpfProgToSocket       = "to_socket"
 	bpfVarAlpha           = "alpha"
 	bpfVarControlPriority = "control_priority"
 	bpfVarFeedbackPort    = "feedback_port"
 	bpfVarFreeLevel       = "free_level"
 	bpfVarGreetingId      = "greeting_id"
 	bpfVarHasAddresses    = "has_addresses"
+	bpfVarHasHostFields   = "has_host_fields"
+	bpfVarHasOwners       = "has_owners"
 	bpfVarHtbHandle       = "htb_handle"
 	bpfVarMarksEct        = "marks_ect"
 	bpfVarOnlyCounts      = "only_counts"
@@ -288,6 +387,7 @@ const (
 	bpfVarSampleType      = "sample_type"
 	bpfVarSlotsAreShared  = "slots_are_shared"
 	bpfVarTallySlots      = "tally_slots"
+	bpfVarTraitValueType  = "trait_value_type"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -332,9 +432,12 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	FromGuest     *ebpf.ProgramSpec `ebpf:"from_guest"`
 	ParleyEgress  *ebpf.ProgramSpec `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.ProgramSpec `ebpf:"parley_ingress"`
 	ParleyReturn  *ebpf.ProgramSpec `ebpf:"parley_return"`
+	ToGuest       *ebpf.ProgramSpec `ebpf:"to_guest"`
+	ToSocket      *ebpf.ProgramSpec `ebpf:"to_socket"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -343,7 +446,10 @@ type bpfProgramSpecs struct {
 type bpfMapSpecs struct {
 	Addresses     *ebpf.MapSpec `ebpf:"addresses"`
 	Allowances    *ebpf.MapSpec `ebpf:"allowances"`
+	Allowed       *ebpf.MapSpec `ebpf:"allowed"`
+	Arrivals      *ebpf.MapSpec `ebpf:"arrivals"`
 	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
+	Departures    *ebpf.MapSpec `ebpf:"departures"`
 	Devices       *ebpf.MapSpec `ebpf:"devices"`
 	Feedback      *ebpf.MapSpec `ebpf:"feedback"`
 	Fields        *ebpf.MapSpec `ebpf:"fields"`
@@ -351,10 +457,14 @@ type bpfMapSpecs struct {
 	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
 	GreetingsPaid *ebpf.MapSpec `ebpf:"greetings_paid"`
 	Hosts         *ebpf.MapSpec `ebpf:"hosts"`
+	Identities    *ebpf.MapSpec `ebpf:"identities"`
+	KnownCgroups  *ebpf.MapSpec `ebpf:"known_cgroups"`
 	Limiters      *ebpf.MapSpec `ebpf:"limiters"`
 	Locks         *ebpf.MapSpec `ebpf:"locks"`
+	OwnerRows     *ebpf.MapSpec `ebpf:"owner_rows"`
 	PeerStates    *ebpf.MapSpec `ebpf:"peer_states"`
 	Peers         *ebpf.MapSpec `ebpf:"peers"`
+	PinnedFlows   *ebpf.MapSpec `ebpf:"pinned_flows"`
 	Progresses    *ebpf.MapSpec `ebpf:"progresses"`
 	QueueStates   *ebpf.MapSpec `ebpf:"queue_states"`
 	Receivers     *ebpf.MapSpec `ebpf:"receivers"`
@@ -362,11 +472,14 @@ type bpfMapSpecs struct {
 	Routes        *ebpf.MapSpec `ebpf:"routes"`
 	Rows          *ebpf.MapSpec `ebpf:"rows"`
 	Samples       *ebpf.MapSpec `ebpf:"samples"`
+	SentFlows     *ebpf.MapSpec `ebpf:"sent_flows"`
 	Services      *ebpf.MapSpec `ebpf:"services"`
 	Tallies       *ebpf.MapSpec `ebpf:"tallies"`
 	Targets       *ebpf.MapSpec `ebpf:"targets"`
 	Told          *ebpf.MapSpec `ebpf:"told"`
 	Totals        *ebpf.MapSpec `ebpf:"totals"`
+	TunnelEnds    *ebpf.MapSpec `ebpf:"tunnel_ends"`
+	Workspaces    *ebpf.MapSpec `ebpf:"workspaces"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -379,6 +492,8 @@ type bpfVariableSpecs struct {
 	FreeLevel       *ebpf.VariableSpec `ebpf:"free_level"`
 	GreetingId      *ebpf.VariableSpec `ebpf:"greeting_id"`
 	HasAddresses    *ebpf.VariableSpec `ebpf:"has_addresses"`
+	HasHostFields   *ebpf.VariableSpec `ebpf:"has_host_fields"`
+	HasOwners       *ebpf.VariableSpec `ebpf:"has_owners"`
 	HtbHandle       *ebpf.VariableSpec `ebpf:"htb_handle"`
 	MarksEct        *ebpf.VariableSpec `ebpf:"marks_ect"`
 	OnlyCounts      *ebpf.VariableSpec `ebpf:"only_counts"`
@@ -387,6 +502,7 @@ type bpfVariableSpecs struct {
 	SampleType      *ebpf.VariableSpec `ebpf:"sample_type"`
 	SlotsAreShared  *ebpf.VariableSpec `ebpf:"slots_are_shared"`
 	TallySlots      *ebpf.VariableSpec `ebpf:"tally_slots"`
+	TraitValueType  *ebpf.VariableSpec `ebpf:"trait_value_type"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -411,7 +527,10 @@ func (o *bpfObjects) Close() error {
 type bpfMaps struct {
 	Addresses     *ebpf.Map `ebpf:"addresses"`
 	Allowances    *ebpf.Map `ebpf:"allowances"`
+	Allowed       *ebpf.Map `ebpf:"allowed"`
+	Arrivals      *ebpf.Map `ebpf:"arrivals"`
 	Budgets       *ebpf.Map `ebpf:"budgets"`
+	Departures    *ebpf.Map `ebpf:"departures"`
 	Devices       *ebpf.Map `ebpf:"devices"`
 	Feedback      *ebpf.Map `ebpf:"feedback"`
 	Fields        *ebpf.Map `ebpf:"fields"`
@@ -419,10 +538,14 @@ type bpfMaps struct {
 	Fragments     *ebpf.Map `ebpf:"fragments"`
 	GreetingsPaid *ebpf.Map `ebpf:"greetings_paid"`
 	Hosts         *ebpf.Map `ebpf:"hosts"`
+	Identities    *ebpf.Map `ebpf:"identities"`
+	KnownCgroups  *ebpf.Map `ebpf:"known_cgroups"`
 	Limiters      *ebpf.Map `ebpf:"limiters"`
 	Locks         *ebpf.Map `ebpf:"locks"`
+	OwnerRows     *ebpf.Map `ebpf:"owner_rows"`
 	PeerStates    *ebpf.Map `ebpf:"peer_states"`
 	Peers         *ebpf.Map `ebpf:"peers"`
+	PinnedFlows   *ebpf.Map `ebpf:"pinned_flows"`
 	Progresses    *ebpf.Map `ebpf:"progresses"`
 	QueueStates   *ebpf.Map `ebpf:"queue_states"`
 	Receivers     *ebpf.Map `ebpf:"receivers"`
@@ -430,18 +553,24 @@ type bpfMaps struct {
 	Routes        *ebpf.Map `ebpf:"routes"`
 	Rows          *ebpf.Map `ebpf:"rows"`
 	Samples       *ebpf.Map `ebpf:"samples"`
+	SentFlows     *ebpf.Map `ebpf:"sent_flows"`
 	Services      *ebpf.Map `ebpf:"services"`
 	Tallies       *ebpf.Map `ebpf:"tallies"`
 	Targets       *ebpf.Map `ebpf:"targets"`
 	Told          *ebpf.Map `ebpf:"told"`
 	Totals        *ebpf.Map `ebpf:"totals"`
+	TunnelEnds    *ebpf.Map `ebpf:"tunnel_ends"`
+	Workspaces    *ebpf.Map `ebpf:"workspaces"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Addresses,
 		m.Allowances,
+		m.Allowed,
+		m.Arrivals,
 		m.Budgets,
+		m.Departures,
 		m.Devices,
 		m.Feedback,
 		m.Fields,
@@ -449,10 +578,14 @@ func (m *bpfMaps) Close() error {
 		m.Fragments,
 		m.GreetingsPaid,
 		m.Hosts,
+		m.Identities,
+		m.KnownCgroups,
 		m.Limiters,
 		m.Locks,
+		m.OwnerRows,
 		m.PeerStates,
 		m.Peers,
+		m.PinnedFlows,
 		m.Progresses,
 		m.QueueStates,
 		m.Receivers,
@@ -460,11 +593,14 @@ func (m *bpfMaps) Close() error {
 		m.Routes,
 		m.Rows,
 		m.Samples,
+		m.SentFlows,
 		m.Services,
 		m.Tallies,
 		m.Targets,
 		m.Told,
 		m.Totals,
+		m.TunnelEnds,
+		m.Workspaces,
 	)
 }
 
@@ -478,6 +614,8 @@ type bpfVariables struct {
 	FreeLevel       *ebpf.Variable `ebpf:"free_level"`
 	GreetingId      *ebpf.Variable `ebpf:"greeting_id"`
 	HasAddresses    *ebpf.Variable `ebpf:"has_addresses"`
+	HasHostFields   *ebpf.Variable `ebpf:"has_host_fields"`
+	HasOwners       *ebpf.Variable `ebpf:"has_owners"`
 	HtbHandle       *ebpf.Variable `ebpf:"htb_handle"`
 	MarksEct        *ebpf.Variable `ebpf:"marks_ect"`
 	OnlyCounts      *ebpf.Variable `ebpf:"only_counts"`
@@ -486,22 +624,29 @@ type bpfVariables struct {
 	SampleType      *ebpf.Variable `ebpf:"sample_type"`
 	SlotsAreShared  *ebpf.Variable `ebpf:"slots_are_shared"`
 	TallySlots      *ebpf.Variable `ebpf:"tally_slots"`
+	TraitValueType  *ebpf.Variable `ebpf:"trait_value_type"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	FromGuest     *ebpf.Program `ebpf:"from_guest"`
 	ParleyEgress  *ebpf.Program `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.Program `ebpf:"parley_ingress"`
 	ParleyReturn  *ebpf.Program `ebpf:"parley_return"`
+	ToGuest       *ebpf.Program `ebpf:"to_guest"`
+	ToSocket      *ebpf.Program `ebpf:"to_socket"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.FromGuest,
 		p.ParleyEgress,
 		p.ParleyIngress,
 		p.ParleyReturn,
+		p.ToGuest,
+		p.ToSocket,
 	)
 }
 

@@ -19,6 +19,7 @@ type tables struct {
 	words            int
 
 	rules   []policy.Match    // of the table that is being added
+	isGuess bool              // that table is for another host, whose workloads this one cannot see, and to which it is no outsider
 	numbers map[string]uint16 // of the rows, by content
 }
 
@@ -29,6 +30,7 @@ func compile(c Config) *tables {
 	}
 	t.rows = [][]uint64{slices.Repeat([]uint64{math.MaxUint64}, t.words)}
 	t.add(c.Rules, c.Rack, c.Site)
+	t.isGuess = true
 	t.add(c.PeerRules, nil, nil)
 	return t
 }
@@ -50,7 +52,19 @@ func (t *tables) add(rules []Rule, rack, site []netip.Prefix) {
 	for d := range f.Dscp {
 		f.Dscp[d] = t.row(func(m *policy.Match) bool { return !m.DSCP.IsSet || int(m.DSCP.Value) == d })
 	}
+	f.Inside = t.row(func(m *policy.Match) bool { return !m.Outside })
+	f.TunnelPort[policy.TX] = t.row(func(m *policy.Match) bool { return isNarrow(m.PeerPort) })
+	f.TunnelPort[policy.RX] = t.row(func(m *policy.Match) bool { return isNarrow(m.LocalPort) })
+	f.TunnelProtocol = t.row(func(m *policy.Match) bool { return m.Protocol.IsSet })
 	t.fields = append(t.fields, f)
+}
+
+func hasHostFields(m policy.Match) bool { return m.Outside || !m.Workload.IsEmpty() }
+
+// isNarrow reports whether a range states a tunnel's port, if it holds that. A wider one holds it by chance.
+func isNarrow(r policy.PortRange) bool {
+	const mostPorts = 16
+	return r.IsSet() && r.Last-r.First < mostPorts
 }
 
 func takesProtocol(m *policy.Match, protocol uint8) bool {
@@ -62,7 +76,7 @@ func takesProtocol(m *policy.Match, protocol uint8) bool {
 func (t *tables) row(allows func(*policy.Match) bool) uint16 {
 	bits := make([]uint64, t.words)
 	for i := range t.rules {
-		if m := &t.rules[i]; allows(m) && !m.Outside && m.Workload.IsEmpty() {
+		if m := &t.rules[i]; allows(m) && (!t.isGuess || !hasHostFields(*m)) {
 			bits[i/64] |= 1 << (i % 64)
 		}
 	}

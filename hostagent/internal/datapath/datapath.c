@@ -1,6 +1,6 @@
 //go:build ignore
 
-// The two programs on an interface, for tcx or for clsact, and the one on the detour. A
+// The two programs on an interface, for tcx or for clsact, and the one on the detour. guests.h has three more. A
 // packet that may go on gets TC_ACT_UNSPEC, which lets the programs after them run too.
 //
 // They must pass verifiers back to that of Linux 5.15, which prove less than today's:
@@ -15,8 +15,10 @@
 // "make kernels" loads them on older kernels.
 
 #include "budget.h"
+#include "classify.h"
 #include "detour.h"
 #include "ecn.h"
+#include "guests.h"
 #include "limiters.h"
 #include "protocols.h"
 
@@ -99,7 +101,7 @@ static __always_inline int handle_sent(struct __sk_buff *skb, const struct host 
 	if (!only_counts && !is_parleys && is_feedback(skb, &p->headers))
 		return TC_ACT_SHOT;
 
-	classify(p->frame, &p->headers, p->hash, false, &p->verdict);
+	classify(skb, p, host);
 	if (marks_ect && !only_counts && p->has_agent && p->verdict.in_site)
 		offer_ecn(skb, p);
 	return enforce(skb, p);
@@ -130,6 +132,12 @@ static __always_inline void note_unlisted(struct tally *t, const struct packet *
 	}
 }
 
+// Picks one packet in so many bytes, on average.
+static __always_inline bool is_drawn(const struct packet *p, __u64 bytes)
+{
+	return bpf_get_prandom_u32() % bytes < p->bytes;
+}
+
 // Runs the meters of a packet's senders, and has its sender told their rate now and then.
 // counted is what this CPU has metered before it.
 static __always_inline void advise(struct packet *p, __u64 counted)
@@ -157,8 +165,16 @@ static __always_inline void advise(struct packet *p, __u64 counted)
 	}
 	// However low its rate, a sender hears some forty times a second, or for each packet.
 	// A message cannot say that it is about an ACK, which may have a service of its own.
-	if (sample != FREE && !p->headers.flow.is_ack && bpf_get_prandom_u32() % MIN(sample, rate / 40 + 1) < p->bytes)
-		tell(&p->headers.flow, s->id, rate, now);
+	if (p->headers.flow.is_ack)
+		return;
+	if (sample != FREE && is_drawn(p, MIN(sample, rate / 40 + 1)))
+		tell_sender(p, s->id, rate, SECOND / 10);
+
+	// The sender may take this flow for one of a service that is being slowed.
+	const __u64 bytes_per_release = 1 << 14;
+	const struct host *host = p->verdict.is_unguessable && sample == FREE ? this_host() : 0;
+	if (host && p->coarse_now < host->slowed_at + SECOND && is_drawn(p, bytes_per_release))
+		tell_sender(p, s->id, FREE, SECOND);
 }
 
 // Counts a packet that has arrived, whatever has become of it.
@@ -206,7 +222,9 @@ int parley_ingress(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	}
 
-	classify(p.frame, &p.headers, p.hash, true, &p.verdict);
+	__u32 counted = p.bytes;
+	classify(skb, &p, host);
+	total->received += (__s32)(p.bytes - counted); // a tunnel's frames have more headers than it seemed
 	p.senders = p.verdict.in_site ? SILENT : UNLISTED;
 	if (!only_counts)
 		p.senders = find_senders(&p);

@@ -5,6 +5,9 @@
 // arrives also passes a rate meter, which tells the agent what to ask of the senders.
 //
 //	headers.h, rules.h   read a packet, and find its rule
+//	tunnels.h, owners.h  look inside a tunnel, and for a packet's cgroup and user
+//	identity.h, guests.h carry those past the host's NAT
+//	classify.h           put all that together
 //	budget.h             tell whether it must wait
 //	queue.h, detour.h    find room for it, and take it there and back
 //	protocols.h          let routing and link protocols pass
@@ -29,24 +32,29 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
 	"github.com/parley-sdn/parley/internal/loop/lane"
+	"github.com/parley-sdn/parley/internal/loop/workload"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb -type sample -type meter bpf datapath.c -- -mcpu=v3
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel,bpfeb -type sample -type meter -type trait_value bpf datapath.c -- -mcpu=v3
 
 // Datapath holds the maps that all Programs of one run share.
 type Datapath struct {
+	Owners *Owners
+
 	spec     *ebpf.CollectionSpec
 	shared   map[string]*ebpf.Map
 	host     mapped[bpfHost]
 	limiters mapped[bpfQueues]
 	cpus     int // the most that the machine can have
+	tunnels  map[TunnelEnd]TunnelKind
 }
 
 var sharedMaps = []string{
 	bpfMapHosts, bpfMapTotals, bpfMapDevices, bpfMapFragments, bpfMapQueueStates, bpfMapFlowStates, bpfMapAllowances,
 	bpfMapSamples, bpfMapFeedback, bpfMapTold, bpfMapReceivers, bpfMapRoutes, bpfMapLimiters, bpfMapPeerStates, bpfMapGreetingsPaid, bpfMapProgresses,
+	bpfMapTunnelEnds, bpfMapKnownCgroups, bpfMapDepartures, bpfMapArrivals, bpfMapIdentities, bpfMapPinnedFlows,
 }
 
 // Open fails unless this kernel, and this process's rights, let the programs load. It changes no interface.
@@ -85,17 +93,28 @@ func (d *Datapath) makeSharedMaps() (err error) {
 		return err
 	}
 	d.host, err = mapArray[bpfHost](d.shared[bpfMapHosts])
-	return err
+	if err != nil {
+		return err
+	}
+	d.Owners = &Owners{known: d.shared[bpfMapKnownCgroups], host: &d.host.items[0], cgroups: map[uint64]workload.Owner{}, programs: map[*ownerRows]bool{}}
+	return nil
 }
 
 // tryLoading turns every feature on, since the verifier skips the code of one that is off.
 func (d *Datapath) tryLoading() error {
 	rules := []Rule{
-		{Service: "trial", Match: policy.Match{Address: netip.MustParsePrefix("192.0.2.0/24")}},
+		{Service: "trial", Match: policy.Match{Address: netip.MustParsePrefix("192.0.2.0/24"), Workload: workload.Of(workload.Condition{Kind: workload.User, Value: "0"})}},
 		{Service: "trial"},
 	}
 	program, err := d.Load(Config{Services: []string{"trial"}, Rules: rules, PeerRules: rules, LeastWeight: 1, MarkECT: true}, 0)
 	program.Close()
+	if err != nil {
+		return err
+	}
+	guests, err := d.LoadGuestPrograms("parley_trial")
+	if err == nil {
+		guests.Close()
+	}
 	return err
 }
 
@@ -136,6 +155,7 @@ func kernelTime() time.Duration {
 // Totals is all that the Programs of one run have seen.
 type Totals struct {
 	Sent, Received uint64 // bytes
+	HiddenFlows    uint64 // grows while NAT or a tunnel hides the headers that some flow is classified by
 	FeedbackSent   uint64 // the messages of this agent that reached the interface
 }
 
@@ -148,6 +168,7 @@ func (d *Datapath) Totals() (sum Totals, err error) {
 	for _, t := range byCPU {
 		sum.Sent += t.Sent
 		sum.Received += t.Received
+		sum.HiddenFlows += t.HiddenFlows
 		sum.FeedbackSent += t.FeedbackSent
 	}
 	return sum, nil

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "queue.h"
+#include "tunnels.h"
 
 // Set by the loader: the handle of the HTBs.
 volatile const __u32 htb_handle;
@@ -64,13 +65,14 @@ static __always_inline int send_back(struct __sk_buff *skb, const struct host *h
 	struct queue *q = queue_at(index);
 	if (!q || (word & ~TICKET_INDEX) != TICKET_MAGIC)
 		return TC_ACT_SHOT;
-	struct headers h = {};
-	if (skb->gso_size)
-		read_headers(skb, &h);
+	__u32 direction = index >> MINOR_BITS;
+	struct headers h = {}, inner = {};
+	if (skb->gso_size && read_headers(skb, &h) == FRAME_IP && may_be_tunnel(host, &h) && read_tunnel(skb, &h, direction, &inner))
+		h.length = inner.length;
 	__u32 bytes = wire_bytes(skb, &h);
 	leave(q, skb->cb[TICKET_POSITION], bytes);
 
-	__u32 direction = index >> MINOR_BITS, lane = q->lane;
+	__u32 lane = q->lane;
 	struct tally *t = this_tally(lane >> 1);
 	if (t)
 		add(&t->lanes[bit(direction)][bit(lane)].delivered, bytes);

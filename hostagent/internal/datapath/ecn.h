@@ -43,7 +43,7 @@ static __always_inline bool is_new_data(struct __sk_buff *skb, const struct pack
 static __always_inline bool may_mark(struct __sk_buff *skb, const struct packet *p)
 {
 	const struct headers *h = &p->headers;
-	if (h->fragment || h->flow.is_ack)
+	if (h->fragment || h->flow.is_ack || p->is_tunneled)
 		return false;
 	if (h->flow.transport.protocol == IPPROTO_TCP)
 		return is_new_data(skb, p) && h->ecn == NOT_ECT;

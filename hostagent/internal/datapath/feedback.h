@@ -5,7 +5,7 @@
 #pragma once
 
 #include "meter.h"
-#include "rules.h"
+#include "packet.h"
 
 #define FEEDBACK_SIZE 92
 #define FEEDBACK_MAGIC 0x50524c31
@@ -18,6 +18,7 @@ struct sample {
 	__u64 rate;
 	__u64 service;
 	struct flow flow;
+	__u64 is_for_flow; // the sender cannot guess the flow's service here, so the rate holds for no other flow
 };
 const struct sample *sample_type __attribute__((unused)); // for bpf2go
 
@@ -57,29 +58,35 @@ __noinline int take_feedback(struct __sk_buff *skb, __u32 offset)
 	return 0;
 }
 
-static __always_inline __u64 mix(__u64 hash, __u64 word)
+// Asks the agent to send a sample to the flow's sender, unless that has heard much the same within some time.
+static __always_inline void tell(const struct packet *p, struct sample *s, __u64 within)
 {
-	hash = (hash ^ word) * 0x9e3779b97f4a7c15;
-	return hash ^ hash >> 29;
-}
-
-// Asks the agent to tell the flow's sender a rate, unless it has heard much the same of late.
-__noinline int tell(struct flow *flow, __u64 service, __u64 rate, __u64 now)
-{
-	if (!flow)
-		return 0;
-	const __u32 *words = (const __u32 *)flow->source.bytes;
-	__u64 sender = mix(service, guess_service(flow, false) + 1);
+	const __u32 *words = (const __u32 *)s->flow.source.bytes;
+	// The sender's service can be guessed from the packet, unless it depends on what only the two hosts see.
+	__u64 sender = mix(s->service, p->verdict.depends_on_host ? p->hash : guess_service(&s->flow, false) + 1);
 	for (int i = 0; i < 4; i++)
 		sender = mix(sender, words[i]);
 	__u32 index = sender >> (64 - TOLD_BITS);
 	struct told *last = bpf_map_lookup_elem(&told, &index);
 	if (!last)
-		return 0;
-	if (last->sender == sender && now - last->at < SECOND / 10 && MAX(rate, last->rate) - MIN(rate, last->rate) <= MIN(rate, last->rate) / 128)
-		return 0;
-	struct sample s = {.at = now, .rate = rate, .service = service, .flow = *flow};
-	if (bpf_ringbuf_output(&samples, &s, sizeof(s), 0) == 0)
+		return;
+	__u64 rate = s->rate, now = s->at;
+	bool is_same = MAX(rate, last->rate) - MIN(rate, last->rate) <= MIN(rate, last->rate) / 128;
+	if (last->sender == sender && now - last->at < within && is_same)
+		return;
+	if (bpf_ringbuf_output(&samples, s, sizeof(*s), 0) == 0)
 		*last = (struct told){sender, rate, now};
+}
+
+// Has a packet's sender told the rate of a service, at most once within some time if that stays the same.
+__noinline int tell_sender(struct packet *p, __u64 service, __u64 rate, __u64 within)
+{
+	struct host *host = this_host();
+	if (!p || !host)
+		return 0;
+	struct sample s = {.at = bpf_ktime_get_ns(), .rate = rate, .service = service, .flow = p->headers.flow, .is_for_flow = p->verdict.is_unguessable};
+	tell(p, &s, within);
+	if (rate != FREE && host->slowed_at != p->coarse_now)
+		host->slowed_at = p->coarse_now;
 	return 0;
 }

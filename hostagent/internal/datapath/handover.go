@@ -143,10 +143,10 @@ func readNote(m *ebpf.Map) (note []byte, err error) {
 }
 
 // AdoptQueues goes on with what an attached egress program knows of the packets that wait, so that
-// none is passed by a later one. It comes before Load, and does nothing if the program has other maps.
+// none is passed by a later one, and of the flows' owners. It comes before Load, and does nothing if the program has other maps.
 func (d *Datapath) AdoptQueues(program ebpf.ProgramID) {
 	for name, m := range mapsOf(program) {
-		isWanted := name == bpfMapQueueStates || name == bpfMapFlowStates
+		isWanted := slices.Contains([]string{bpfMapQueueStates, bpfMapFlowStates, bpfMapDepartures, bpfMapArrivals, bpfMapIdentities}, name)
 		if isWanted && d.spec.Maps[name].Compatible(m) == nil {
 			m, d.shared[name] = d.shared[name], m
 		}

@@ -176,20 +176,24 @@ static __always_inline void read_tcp(struct __sk_buff *skb, const struct cursor 
 	h->flow.is_ack = is_empty && (tcp.flags & (fin | syn | rst | ack)) == ack;
 }
 
-// Fills in h, which must be zero, if the frame is FRAME_IP. The verifier checks
-// a global function once, not once for each way to it.
-__noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
+// Fills in h, which must be zero, if the frame is FRAME_IP. What starts at the offset is of an EtherType, and
+// ETH_P_TEB stands for an Ethernet header. The verifier checks a global function once, not once for each way to it.
+__noinline enum frame read_headers_at(struct __sk_buff *skb, struct headers *h, __u32 offset, __u32 first_type)
 {
 	if (!h)
 		return FRAME_OTHER;
-	struct cursor c = {.offset = 2 * ETH_ALEN};
-	__be16 type = 0;
-	for (int tags = 0; tags <= MAX_VLAN_TAGS && LOAD(skb, c.offset, type); tags++) {
-		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
-			break;
-		c.offset += 4;
+	struct cursor c = {.offset = offset};
+	__be16 type = first_type;
+	if (type == bpf_htons(ETH_P_TEB)) {
+		c.offset += 2 * ETH_ALEN;
+		for (int tags = 0; tags <= MAX_VLAN_TAGS && LOAD(skb, c.offset, type); tags++) {
+			if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
+				break;
+			c.offset += 4;
+		}
+		c.offset += sizeof(type);
 	}
-	h->ip_offset = c.offset += sizeof(type);
+	h->ip_offset = c.offset;
 
 	if (type == bpf_htons(ETH_P_ARP))
 		return FRAME_ARP;
@@ -219,4 +223,39 @@ __noinline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
 	else if (protocol == IPPROTO_TCP)
 		read_tcp(skb, &c, h);
 	return FRAME_IP;
+}
+
+static __always_inline enum frame read_headers(struct __sk_buff *skb, struct headers *h)
+{
+	return read_headers_at(skb, h, 0, bpf_htons(ETH_P_TEB));
+}
+
+union flow_words {
+	struct flow flow;
+	__u64 words[sizeof(struct flow) / 8];
+};
+
+static __always_inline bool are_equal(const struct flow *a, const struct flow *b)
+{
+	__u64 differs = 0;
+	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
+		differs |= ((const union flow_words *)a)->words[i] ^ ((const union flow_words *)b)->words[i];
+	return !differs;
+}
+
+// Returns a hash whose high bits are the best.
+static __always_inline __u64 hash_flow(const struct flow *flow, __u64 seed)
+{
+	const __u64 golden_ratio = 0x9e3779b97f4a7c15;
+	const __u64 *words = ((const union flow_words *)flow)->words;
+	__u64 hash = seed;
+	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
+		hash = ((hash << 29 | hash >> 35) ^ words[i]) * golden_ratio;
+	return (hash ^ hash >> 32) * golden_ratio;
+}
+
+static __always_inline __u64 mix(__u64 hash, __u64 word)
+{
+	hash = (hash ^ word) * 0x9e3779b97f4a7c15;
+	return hash ^ hash >> 29;
 }

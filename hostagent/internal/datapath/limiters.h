@@ -28,6 +28,21 @@ struct {
 	__type(value, __u32);
 } routes SEC(".maps");
 
+// What stands in for the guess, for each flow whose receiver has said that no guess would be right.
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 8192);
+	__type(key, struct flow);
+	__type(value, __u64);
+} pinned_flows SEC(".maps");
+
+static __always_inline __u64 guess_for(struct flow *flow)
+{
+	struct flow key = *flow; // on the stack, for the verifier
+	const __u64 *pinned = bpf_map_lookup_elem(&pinned_flows, &key);
+	return pinned ? *pinned : guess_service(flow, true);
+}
+
 SHARED(limiters, struct queues);
 
 // Returns NULL if the packet has none.
@@ -37,7 +52,7 @@ static __always_inline const struct queues *limiter_of(struct packet *p, __u64 s
 	const __u64 *receiver = bpf_map_lookup_elem(&receivers, &key);
 	if (!receiver)
 		return 0;
-	struct route route = {service, *receiver, guess_service(&p->headers.flow, true)};
+	struct route route = {service, *receiver, guess_for(&p->headers.flow)};
 	const __u32 *index = bpf_map_lookup_elem(&routes, &route);
 	return index ? bpf_map_lookup_elem(&limiters, index) : 0;
 }

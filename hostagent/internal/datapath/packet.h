@@ -16,6 +16,10 @@ struct packet {
 	__u8 senders;	// of a packet that arrives
 	bool has_agent; // an agent is keeping the live limits in force
 	bool waits_long; // it has joined a standing queue
+	bool is_guests;	 // it was stamped where it left a guest
+	// It is inside one of the host's tunnels. Once it is classified, its headers
+	// have the tunnel's addresses and DSCP, with the protocol and ports from inside.
+	bool is_tunneled;
 };
 
 // Returns how many frames a GSO or GRO packet is on the wire.
@@ -45,5 +49,5 @@ static __always_inline void read_packet(struct __sk_buff *skb, enum direction di
 // Whether the host's own stack is sending the packet, and not forwarding it for a guest.
 static __always_inline bool is_local(struct __sk_buff *skb, const struct packet *p)
 {
-	return p->direction == TX && !skb->ingress_ifindex;
+	return p->direction == TX && !skb->ingress_ifindex && !p->is_guests; // a tunnel clears the former
 }

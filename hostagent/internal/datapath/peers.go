@@ -8,6 +8,7 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent/internal/feedback"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
+	"github.com/parley-sdn/parley/internal/loop/packet"
 )
 
 // peerLasts outlasts two greetings that are lost.
@@ -15,8 +16,7 @@ const peerLasts = 3500 * time.Millisecond
 
 // NotePeer records that the agent at an address has spoken, and whether that was an answer to this one. It is safe for concurrent use.
 func (d *Datapath) NotePeer(address netip.Addr, hasAnswered bool) {
-	peers, key := d.shared[bpfMapPeerStates], keyOf(netip.PrefixFrom(address, address.BitLen()))
-	key.Bits = 8 * (sizeOf[bpfAddress]() - sizeOf[uint32]()) // the programs give every address the full length
+	peers, key := d.shared[bpfMapPeerStates], addressKey(address)
 	var peer bpfPeer
 	_ = peers.Lookup(key, &peer) // it may be new
 	peer.HasAgentUntil = uint64(kernelTime() + peerLasts)
@@ -62,4 +62,33 @@ func (d *Datapath) Unsteer(gone, staying []limiter.Route) {
 
 func routeKey(r limiter.Route) bpfRoute {
 	return bpfRoute{Service: uint64(feedback.IDOf(r.Service)), Receiver: uint64(r.Receiver), Guess: uint64(feedback.IDOf(r.Guess))}
+}
+
+// SentService returns the service of a flow that the host has sent, if its headers on the wire do not tell that.
+func (p *Program) SentService(sent packet.Packet) (id feedback.ID, isKnown bool) {
+	err := p.sentFlows.Lookup(flowKey(sent), &id)
+	return id, err == nil
+}
+
+// Pin sends a flow on the routes that have this guess, whatever the rules would guess.
+func (d *Datapath) Pin(sent packet.Packet, guess string) {
+	_ = d.shared[bpfMapPinnedFlows].Put(flowKey(sent), feedback.IDOf(guess)) // a full map drops its oldest entry
+}
+
+// Unpin undoes Pin, if there was one.
+func (d *Datapath) Unpin(sent packet.Packet) { _ = d.shared[bpfMapPinnedFlows].Delete(flowKey(sent)) }
+
+func flowKey(p packet.Packet) bpfFlow {
+	key := bpfFlow{Source: addressKey(p.Source), Destination: addressKey(p.Destination), Dscp: p.DSCP}
+	key.Transport.Protocol = uint16(p.Protocol)
+	key.Transport.SourcePort = swapToNetwork(p.SourcePort)
+	key.Transport.DestinationPort = swapToNetwork(p.DestinationPort)
+	return key
+}
+
+// addressKey returns an address as the programs read it from a packet. They give every address the full length.
+func addressKey(a netip.Addr) bpfAddress {
+	key := keyOf(netip.PrefixFrom(a, a.BitLen()))
+	key.Bits = 8 * (sizeOf[bpfAddress]() - sizeOf[uint32]())
+	return key
 }

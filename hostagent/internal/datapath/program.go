@@ -46,6 +46,11 @@ type Config struct {
 	OnlyCounts bool
 }
 
+// HasWorkloads reports whether some rule asks about a packet's owner.
+func (c Config) HasWorkloads() bool {
+	return slices.ContainsFunc(c.Rules, func(r Rule) bool { return !r.Workload.IsEmpty() })
+}
+
 // Program is a set of programs for tcx, or for cls_bpf in direct-action mode.
 type Program struct {
 	// Egress and Ingress go on the interface, and Return on the ingress of both ends of the detour.
@@ -56,6 +61,9 @@ type Program struct {
 	budgets  mapped[bpfBudget]
 	records  mapped[record]
 	note     *ebpf.Map
+
+	sentFlows           *ebpf.Map
+	stopFollowingOwners func()
 
 	index       map[string]int // of each service
 	budgetIndex map[budgetKey]uint32
@@ -69,6 +77,9 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 		p.index[service] = i
 	}
 	spec := d.spec.Copy()
+	for _, program := range guestPrograms {
+		delete(spec.Programs, program)
+	}
 	if err := p.configure(spec, c, d.cpus); err != nil {
 		return nil, err
 	}
@@ -81,12 +92,18 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 	p.Ingress = loaded.DetachProgram(bpfProgParleyIngress)
 	p.Return = loaded.DetachProgram(bpfProgParleyReturn)
 
-	var errs [5]error
+	p.sentFlows = loaded.DetachMap(bpfMapSentFlows)
+
+	var errs [6]error
 	p.services, errs[0] = mapArray[bpfService](loaded.Maps[bpfMapServices])
 	p.tallies, errs[1] = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
 	p.budgets, errs[2] = mapArray[bpfBudget](loaded.Maps[bpfMapBudgets])
 	p.note, errs[3] = newNote(p.Egress, noteSize)
 	errs[4] = p.makeRecords(c.Services)
+	if c.HasWorkloads() {
+		rows := loaded.DetachMap(bpfMapOwnerRows)
+		p.stopFollowingOwners, errs[5] = d.Owners.follow(&ownerRows{ownerRules: newOwnerRules(c.Rules, int(rows.ValueSize()/8)), rows: rows})
+	}
 	if err := cmp.Or(errs[:]...); err != nil {
 		p.Close()
 		return nil, explain(err)
@@ -102,7 +119,10 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 }
 
 func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error {
-	var s bpfSpecs
+	var s struct {
+		bpfMapSpecs
+		bpfVariableSpecs
+	}
 	if err := spec.Assign(&s); err != nil {
 		return err
 	}
@@ -120,6 +140,11 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error
 	fill(s.Rows, indexed(t.rows))
 	fill(s.Targets, indexed(targets))
 	s.Rows.ValueSize = uint32(8 * t.words)
+	s.Allowed.ValueSize = s.Rows.ValueSize
+	s.OwnerRows.ValueSize = s.Rows.ValueSize
+	if c.HasWorkloads() {
+		s.OwnerRows.MaxEntries = s.KnownCgroups.MaxEntries + uint32(2*len(c.Rules)+traits)
+	}
 	slots := min(cpus, maxTallySlots)
 	s.Services.MaxEntries = uint32(len(c.Services))
 	s.Locks.MaxEntries = uint32(len(c.Services))
@@ -133,6 +158,8 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error
 	hasAddress := func(r Rule) bool { return r.Address.IsValid() }
 	return errors.Join(
 		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
+		s.HasOwners.Set(c.HasWorkloads()),
+		s.HasHostFields.Set(slices.ContainsFunc(c.Rules, func(r Rule) bool { return hasHostFields(r.Match) })),
 		s.RowWords.Set(uint32(t.words)),
 		s.OwnRuleCount.Set(uint32(len(c.Rules))),
 		s.TallySlots.Set(uint32(slots)),
@@ -153,11 +180,14 @@ func (p *Program) Close() {
 	if p == nil {
 		return
 	}
+	if p.stopFollowingOwners != nil {
+		p.stopFollowingOwners()
+	}
 	p.services.close()
 	p.tallies.close()
 	p.budgets.close()
 	p.records.close()
-	_ = errors.Join(p.Egress.Close(), p.Ingress.Close(), p.Return.Close(), p.note.Close())
+	_ = errors.Join(p.Egress.Close(), p.Ingress.Close(), p.Return.Close(), p.note.Close(), p.sentFlows.Close())
 }
 
 func fill[K comparable, V any](m *ebpf.MapSpec, contents map[K]V) {

@@ -24,7 +24,7 @@ type fataler interface{ Fatal(...any) }
 // skb is struct __sk_buff, by words.
 type skb [48]uint32
 
-const priorityWord, ingressIfindexWord, departureWord, gsoSizeWord = 8, 9, 38, 44
+const markWord, priorityWord, ingressIfindexWord, departureWord, gsoSizeWord = 2, 8, 9, 38, 44
 
 // The programs' verdicts.
 const passed, dropped, redirected = -1, 2, 7
@@ -53,7 +53,7 @@ func run(t fataler, program *ebpf.Program, frame []byte, context skb) outcome {
 	const firstCBWord, lastCBWord = 12, 16
 	var in, out skb
 	copy(in[firstCBWord:], context[firstCBWord:lastCBWord+1])
-	for _, word := range []int{priorityWord, ingressIfindexWord, departureWord, departureWord + 1, gsoSizeWord} {
+	for _, word := range []int{markWord, priorityWord, ingressIfindexWord, departureWord, departureWord + 1, gsoSizeWord} {
 		in[word] = context[word]
 	}
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: in, ContextOut: &out}

@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"math"
 	"os"
@@ -19,10 +18,12 @@ import (
 
 // Sample is a packet whose sender should be told a rate.
 type Sample struct {
-	Packet  packet.Packet
-	Service feedback.ID
-	Rate    units.Rate    // Unlimited frees it
-	Age     time.Duration // since the packet arrived
+	Packet packet.Packet
+	// IsForFlow means that the sender cannot guess the packet's service here, so the rate holds for no other flow.
+	IsForFlow bool
+	Service   feedback.ID
+	Rate      units.Rate    // Unlimited frees it
+	Age       time.Duration // since the packet arrived
 }
 
 // Samples calls handle for each sample until ctx ends.
@@ -36,17 +37,13 @@ func (d *Datapath) Samples(ctx context.Context, handle func(Sample)) error {
 		}
 		t := s.Flow.Transport
 		handle(Sample{
-			Service: feedback.ID(s.Service), Rate: rate, Age: kernelTime() - time.Duration(s.At),
+			Service: feedback.ID(s.Service), Rate: rate, IsForFlow: s.IsForFlow != 0, Age: kernelTime() - time.Duration(s.At),
 			Packet: packet.Packet{
 				Source: s.Flow.Source.addr(), Destination: s.Flow.Destination.addr(), Protocol: uint8(t.Protocol), DSCP: s.Flow.Dscp,
-				SourcePort: fromNetwork(t.SourcePort), DestinationPort: fromNetwork(t.DestinationPort),
+				SourcePort: swapToNetwork(t.SourcePort), DestinationPort: swapToNetwork(t.DestinationPort),
 			},
 		})
 	})
-}
-
-func fromNetwork(port uint16) uint16 {
-	return binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(make([]byte, 0, 2), port))
 }
 
 // Feedback calls handle for each message that arrives until ctx ends. It must not keep the slice.

@@ -2,6 +2,7 @@
 //
 // The value of each header field selects a row: a bit set of the rules that
 // allow that value. The lowest bit that all six rows share is the rule.
+// What no header shows makes a seventh row, which classify.h works out.
 
 #pragma once
 
@@ -32,6 +33,9 @@ struct prefixes addresses SEC(".maps"), peers SEC(".maps");
 struct field_rows {
 	__u16 local_port[65536], peer_port[65536], protocol[256], dscp[64];
 	__u16 ack; // in place of the protocol's, for a TCP segment that only acknowledges
+	__u16 inside; // the rules that allow a peer in the site
+	// The rules that take a whole tunnel: by its port, for each direction, or by its protocol.
+	__u16 tunnel_port[2], tunnel_protocol;
 	__u16 padding;
 };
 
@@ -49,6 +53,14 @@ struct {
 	__uint(value_size, 8);
 } rows SEC(".maps");
 
+// The seventh row.
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, 4);
+	__uint(value_size, 8);
+} allowed SEC(".maps");
+
 // For each own rule, the index of its service; then for each peer rule, the id of its service.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -60,6 +72,8 @@ struct {
 struct verdict {
 	__u64 target;
 	__u8 in_rack, in_site; // of the peer
+	bool depends_on_host;  // on the packet's owner, or on headers that NAT or a tunnel hides
+	bool is_unguessable;   // the sender of what arrives would take it for another service's
 };
 
 static __always_inline const __u64 *row(__u32 number)
@@ -100,8 +114,15 @@ static __always_inline const struct prefix_value *find_prefix(struct prefixes *t
 	return bpf_map_lookup_elem(trie, &key);
 }
 
-// Sets v as the flow's sender sees it, or as its receiver does.
-__noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struct verdict *v)
+static __always_inline __u64 *allowed_row(void)
+{
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(&allowed, &zero);
+}
+
+// Sets v as the flow's sender sees it, or as its receiver does, and returns whether a rule matches.
+// If only_allowed is set, that is one of the seventh row's.
+__noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, bool only_allowed, struct verdict *v)
 {
 	if (!flow || !v)
 		return 0;
@@ -121,74 +142,23 @@ __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, struc
 	const __u64 *a = row(address->row), *b = row(peer->row);
 	const __u64 *c = row(f->local_port[port_index(local_port)]), *d = row(f->peer_port[port_index(peer_port)]);
 	const __u64 *e = row(flow->is_ack ? f->ack : f->protocol[flow->transport.protocol & 255]), *g = row(f->dscp[flow->dscp & 63]);
-	if (!a || !b || !c || !d || !e || !g)
+	const __u64 *h = only_allowed ? allowed_row() : a;
+	if (!a || !b || !c || !d || !e || !g || !h)
 		return 0;
 	for (__u32 i = 0; i < row_words; i++) {
-		__u64 shared = a[i] & b[i] & c[i] & d[i] & e[i] & g[i];
+		__u64 shared = a[i] & b[i] & c[i] & d[i] & e[i] & g[i] & h[i];
 		if (shared) {
 			aim(v, table * own_rule_count + 64 * i + lowest_bit(shared));
-			break;
+			return true;
 		}
 	}
 	return 0;
-}
-
-// Most packets are of a flow that this CPU has just seen, and a search touches much cold memory.
-union flow_words {
-	struct flow flow;
-	__u64 words[sizeof(struct flow) / 8];
-};
-
-struct recent {
-	union flow_words key;
-	struct verdict verdict;
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 256);
-	__type(key, __u32);
-	__type(value, struct recent);
-} recent SEC(".maps");
-
-// Returns a hash whose high bits are the best.
-static __always_inline __u64 hash_flow(const struct flow *flow, __u64 seed)
-{
-	const __u64 golden_ratio = 0x9e3779b97f4a7c15;
-	const __u64 *words = ((const union flow_words *)flow)->words;
-	__u64 hash = seed;
-	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
-		hash = ((hash << 29 | hash >> 35) ^ words[i]) * golden_ratio;
-	return (hash ^ hash >> 32) * golden_ratio;
-}
-
-// Sets v by the host's own rules. The last of them takes what is not IP.
-static __always_inline void classify(enum frame frame, struct headers *h, __u64 hash, bool as_receiver, struct verdict *v)
-{
-	if (frame != FRAME_IP) {
-		aim(v, own_rule_count - 1);
-		return;
-	}
-	const __u64 *words = ((const union flow_words *)&h->flow)->words;
-	__u64 differs = 0;
-	__u32 index = (hash >> 57) * 2 + as_receiver;
-	struct recent *r = bpf_map_lookup_elem(&recent, &index);
-	if (!r)
-		return;
-	for (__u32 i = 0; i < sizeof(struct flow) / 8; i++)
-		differs |= r->key.words[i] ^ words[i];
-	if (differs) {
-		find_rule(&h->flow, OWN_RULES, as_receiver, v);
-		r->key.flow = h->flow;
-		r->verdict = *v;
-	}
-	*v = r->verdict;
 }
 
 // Returns the id of the service that the other end most likely charges the flow to.
 static __always_inline __u64 guess_service(struct flow *flow, bool as_receiver)
 {
 	struct verdict v = {};
-	find_rule(flow, PEER_RULES, as_receiver, &v);
+	find_rule(flow, PEER_RULES, as_receiver, false, &v);
 	return v.target;
 }

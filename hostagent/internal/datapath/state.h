@@ -119,6 +119,7 @@ struct tally {
 struct total {
 	__u64 sent, received; // bytes
 	__u64 feedback_sent;  // the agent's own messages
+	__u64 hidden_flows;   // grows while there are flows whose addresses or ports a switch does not see
 };
 
 struct {
@@ -138,6 +139,12 @@ struct host {
 	__u64 cookie; // marks a packet that is back from the detour
 	// The rates that protocols.h allows each protocol, and Parley's own connections.
 	__u64 protocol_byte_time, control_byte_time;
+
+	__u64 generation;    // changes when the rules may give a flow another service than before
+	__u64 has_tunnels;   // tunnel_ends is not empty
+	__u64 reads_cgroups; // known_cgroups is kept up to date
+	__u64 may_translate; // it has guests, or the programs have seen NAT at work
+	__u64 slowed_at;     // when the programs last had a sender told a limit
 };
 
 #define SHARED(name, type_)                       \
@@ -184,7 +191,7 @@ static __always_inline struct total *this_total(void)
 	return bpf_map_lookup_elem(&totals, &zero);
 }
 
-static __always_inline const struct host *this_host(void)
+static __always_inline struct host *this_host(void)
 {
 	__u32 zero = 0;
 	return bpf_map_lookup_elem(&hosts, &zero);

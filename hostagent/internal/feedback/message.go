@@ -43,6 +43,8 @@ type Message struct {
 	Packet            packet.Packet
 	// Bits is the length of the receiver's prefix that holds the packet's destination.
 	Bits uint8
+	// IsForFlow means that the packet's headers do not tell its service at the receiver. The rate then holds for no other flow.
+	IsForFlow bool
 }
 
 // layout is a message on the wire, in network byte order. A MAC follows it.
@@ -62,6 +64,9 @@ const (
 	bodySize = Size - 16
 )
 
+// forFlowBit stands above the DSCP's six bits. An older agent takes the packet for one of a DSCP that no rule has.
+const forFlowBit = 0x80
+
 // Seal returns the message with its MAC.
 func (m Message) Seal(key []byte) []byte {
 	p := m.Packet
@@ -72,6 +77,9 @@ func (m Message) Seal(key []byte) []byte {
 	}
 	if p.Source.Is4() {
 		l.Version = 4
+	}
+	if m.IsForFlow {
+		l.DSCP |= forFlowBit
 	}
 	body, _ := binary.Append(make([]byte, 0, Size), binary.BigEndian, &l) // its size is fixed
 	return append(body, mac(key, body)...)
@@ -87,12 +95,13 @@ func Open(key, data []byte) (Message, bool) {
 	_, _ = binary.Decode(data, binary.BigEndian, &l)
 	p := packet.Packet{
 		Source: netip.AddrFrom16(l.Source), Destination: netip.AddrFrom16(l.Destination),
-		Protocol: l.Protocol, DSCP: l.DSCP, SourcePort: l.SourcePort, DestinationPort: l.DestinationPort,
+		Protocol: l.Protocol, DSCP: l.DSCP &^ forFlowBit, SourcePort: l.SourcePort, DestinationPort: l.DestinationPort,
 	}
 	if l.Version == 4 {
 		p.Source, p.Destination = p.Source.Unmap(), p.Destination.Unmap()
 	}
 	m := Message{Stamp: l.Stamp, Rate: units.Rate(l.Rate), Receiver: ID(l.Receiver), Service: ID(l.Service), Packet: p, Bits: l.Bits}
+	m.IsForFlow = l.DSCP&forFlowBit != 0
 	return m, m.Rate >= 0 && m.Prefix().IsValid()
 }
 

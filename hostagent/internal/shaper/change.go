@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
+	"github.com/parley-sdn/parley/hostagent/internal/guests"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/units"
@@ -66,7 +67,8 @@ func (s *Shaper) Work() {
 	}
 	// If this is the first to touch the interface, it takes back what it has done.
 	if s.checks.wasUntouched && s.rules == nil {
-		err = errors.Join(err, s.device.Clean(), s.detour.Remove())
+		s.followers.close()
+		err = errors.Join(err, s.device.Clean(), s.detour.Remove(), guests.Clean(s.device.Name()))
 	}
 	s.abandonChange()
 	s.next = &change{rules: c.rules, err: err, failedAt: time.Now()}
@@ -103,6 +105,9 @@ func (s *Shaper) load(c *change) error {
 	if s.rules != nil && reflect.DeepEqual(s.lists, c.rules.lists) && s.program.HasRoomFor(noteSize) {
 		c.program = s.program
 		return nil
+	}
+	if err := s.follow(c.rules.lists.Rules); err != nil {
+		return err
 	}
 	c.program, err = s.Datapath.Load(c.rules.lists, noteSize)
 	return err
@@ -158,6 +163,7 @@ func (s *Shaper) commit(c *change) error {
 		s.counters = counters{} // the new one counts from zero
 	}
 	maps.DeleteFunc(s.Totals, func(id lane.ID, _ units.Size) bool { return s.leaves[id.Service] == nil })
+	s.stopUnneededFollowers()
 	s.next = nil
 	s.checks.audited = time.Now()
 	return nil

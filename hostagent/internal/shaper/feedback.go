@@ -1,6 +1,7 @@
 package shaper
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
@@ -25,9 +26,9 @@ func (s *Shaper) Hear(now time.Time, m feedback.Message) {
 	if s.rules == nil || s.lists.OnlyCounts || !contains(s.own, m.Packet.Source) {
 		return
 	}
-	id := lane.ID{Service: serviceOf(s.lists.Rules, m.Packet), InRack: contains(s.lists.Rack, m.Packet.Destination)}
+	id := lane.ID{Service: s.sentService(m.Packet), InRack: contains(s.lists.Rack, m.Packet.Destination)}
 	key := limiter.Key{Lane: id, Receiver: m.Receiver, Service: m.Service}
-	route := limiter.Route{Service: id.Service, Guess: serviceOf(s.lists.PeerRules, m.Packet.Reversed()), Receiver: m.Receiver, Prefix: m.Prefix()}
+	route := limiter.Route{Service: id.Service, Guess: s.guess(m), Receiver: m.Receiver, Prefix: m.Prefix()}
 	rate := m.Rate.Scale(s.leaves[id.Service].GetTx().GetWeight())
 	l, isNewRoute := s.limiters.Hear(now, key, route, rate, s.loop.Ceiling(id))
 	if l == nil {
@@ -41,6 +42,27 @@ func (s *Shaper) Hear(now time.Time, m feedback.Message) {
 		s.limiters.Drop(route) // the next message starts afresh
 		s.auditSoon()
 	}
+}
+
+// sentService returns the service that the programs have charged a packet to.
+func (s *Shaper) sentService(p packet.Packet) string {
+	if id, isKnown := s.program.SentService(p); isKnown {
+		if i := slices.IndexFunc(s.lists.Services, func(service string) bool { return feedback.IDOf(service) == id }); i >= 0 {
+			return s.lists.Services[i]
+		}
+	}
+	return serviceOf(s.lists.Rules, p)
+}
+
+// guess returns what the programs take for the receiver's service of a message's flow. If the rules cannot tell that, it pins the flow.
+func (s *Shaper) guess(m feedback.Message) string {
+	if !m.IsForFlow {
+		s.Datapath.Unpin(m.Packet)
+		return serviceOf(s.lists.PeerRules, m.Packet.Reversed())
+	}
+	told := fmt.Sprintf("/%x", m.Service) // no service has such a path
+	s.Datapath.Pin(m.Packet, told)
+	return told
 }
 
 func contains(prefixes []netip.Prefix, a netip.Addr) bool {

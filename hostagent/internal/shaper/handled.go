@@ -13,6 +13,8 @@ type Handled struct {
 	Sent, Received units.Size
 	FeedbackSent   uint64 // the messages that reached the interface
 	Unlisted       []Unlisted
+	// HasHiddenFlows means that NAT or a tunnel has hidden the headers by which some flow was classified.
+	HasHiddenFlows bool
 }
 
 // Unlisted is what has arrived for a leaf service from addresses that no topology lists.
@@ -38,9 +40,10 @@ func (s *Shaper) Handled() (Handled, error) {
 	}
 	s.handled = handledCounters{totals: totals, program: s.program, unlisted: make([]uint64, len(s.lists.Services))}
 	h := Handled{
-		Sent:         units.Size(totals.Sent - before.totals.Sent),
-		Received:     units.Size(totals.Received - before.totals.Received),
-		FeedbackSent: totals.FeedbackSent - before.totals.FeedbackSent,
+		Sent:           units.Size(totals.Sent - before.totals.Sent),
+		Received:       units.Size(totals.Received - before.totals.Received),
+		FeedbackSent:   totals.FeedbackSent - before.totals.FeedbackSent,
+		HasHiddenFlows: totals.HiddenFlows != before.totals.HiddenFlows,
 	}
 	for i, service := range s.lists.Services {
 		bytes, source := s.program.Unlisted(i)

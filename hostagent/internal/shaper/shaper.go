@@ -16,6 +16,7 @@ import (
 
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/datapath"
+	"github.com/parley-sdn/parley/hostagent/internal/guests"
 	"github.com/parley-sdn/parley/hostagent/internal/limiter"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 	"github.com/parley-sdn/parley/internal/loop/hostloop"
@@ -45,13 +46,14 @@ type Shaper struct {
 	next    *change // to newer rules, if one is under way
 	program *datapath.Program
 
-	loop     hostloop.Loop
-	limiters limiter.Table
-	applied  applied
-	checks   checks
-	counters counters
-	handled  handledCounters
-	levels   datapath.Levels // of an earlier agent's meters
+	followers followers
+	loop      hostloop.Loop
+	limiters  limiter.Table
+	applied   applied
+	checks    checks
+	counters  counters
+	handled   handledCounters
+	levels    datapath.Levels // of an earlier agent's meters
 }
 
 // Open checks that an interface can be shaped and that the programs load, and changes
@@ -94,18 +96,18 @@ func CheckIdle(name string) error {
 	return err
 }
 
-// Clean removes all that an agent put on an interface, and its detour.
+// Clean removes all that an agent put on an interface and on the devices of guests, and its detour.
 func Clean(name string) error {
 	device, err := tc.Open(name)
 	if err != nil {
-		return errors.Join(err, tc.RemoveDetourOf(name))
+		return errors.Join(err, tc.RemoveDetourOf(name), guests.Clean(name))
 	}
 	defer device.Close()
 	if _, err := inherit(device, name); err != nil {
 		return err
 	}
 	cleanErr := device.Clean()
-	return errors.Join(cleanErr, tc.RemoveDetourOf(name))
+	return errors.Join(cleanErr, tc.RemoveDetourOf(name), guests.Clean(name))
 }
 
 func inherit(device *tc.Device, name string) (*datapath.HandoverState, error) {
@@ -119,6 +121,7 @@ func inherit(device *tc.Device, name string) (*datapath.HandoverState, error) {
 // Close leaves the interface shaped. Its live limits lapse unless another Shaper takes over.
 func (s *Shaper) Close() {
 	s.abandonChange()
+	s.followers.close()
 	s.program.Close()
 	if s.Datapath != nil {
 		s.Datapath.Close()

@@ -13,8 +13,6 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 )
 
-const filterName = "parley"
-
 var filterParents = [...]uint32{Egress: netlink.HANDLE_MIN_EGRESS, Ingress: netlink.HANDLE_MIN_INGRESS}
 
 // A filterList holds the filters at one hook of the clsact qdisc. They run by priority, the
@@ -27,15 +25,15 @@ type filterList struct {
 
 func (d *Device) filters(hook Hook) (filterList, error) {
 	all, err := nic.RetryDump(func() ([]netlink.Filter, error) { return d.nl.FilterList(d.link, filterParents[hook]) })
-	return newFilterList(all), err
+	return d.tag.sort(all), err
 }
 
-// newFilterList takes filters in the order in which the kernel lists them.
-func newFilterList(all []netlink.Filter) (list filterList) {
+// sort takes filters in the order in which the kernel lists them.
+func (t tag) sort(all []netlink.Filter) (list filterList) {
 	for _, f := range all {
 		bpf, isBPF := f.(*netlink.BpfFilter)
 		switch {
-		case isBPF && bpf.Handle == major && bpf.Name == filterName:
+		case isBPF && bpf.Handle == t.filterHandle && bpf.Name == t.filterName:
 			list.own = bpf
 		case list.own == nil && isInFirstChain(f):
 			list.before = append(list.before, f)
@@ -81,7 +79,7 @@ func (d *Device) attachFilter(hook Hook, program *ebpf.Program, id ebpf.ProgramI
 	if err != nil {
 		return d.explain("list the filters", "sch_ingress", err)
 	}
-	attrs := netlink.FilterAttrs{LinkIndex: d.link.Attrs().Index, Parent: filterParents[hook], Handle: major, Protocol: unix.ETH_P_ALL, Priority: list.bestPriority()}
+	attrs := netlink.FilterAttrs{LinkIndex: d.link.Attrs().Index, Parent: filterParents[hook], Handle: d.tag.filterHandle, Protocol: unix.ETH_P_ALL, Priority: list.bestPriority()}
 	switch {
 	case list.isWellPlaced() && list.own.Id == int(id):
 		return nil
@@ -93,7 +91,7 @@ func (d *Device) attachFilter(hook Hook, program *ebpf.Program, id ebpf.ProgramI
 			return err
 		}
 	}
-	filter := &netlink.BpfFilter{FilterAttrs: attrs, Fd: program.FD(), Name: filterName, DirectAction: true}
+	filter := &netlink.BpfFilter{FilterAttrs: attrs, Fd: program.FD(), Name: d.tag.filterName, DirectAction: true}
 	return d.explain("attach the eBPF program", "cls_bpf", d.nl.FilterReplace(filter))
 }
 

@@ -13,7 +13,7 @@ func TestWhereTheFilterBelongs(t *testing.T) {
 		return netlink.FilterAttrs{Priority: priority, Protocol: protocol}
 	}
 	own := func(priority uint16) netlink.Filter {
-		return &netlink.BpfFilter{FilterAttrs: netlink.FilterAttrs{Priority: priority, Protocol: unix.ETH_P_ALL, Handle: major}, Name: filterName}
+		return &netlink.BpfFilter{FilterAttrs: netlink.FilterAttrs{Priority: priority, Protocol: unix.ETH_P_ALL, Handle: major}, Name: shapingTag.filterName}
 	}
 	bpf := func(priority uint16) netlink.Filter {
 		return &netlink.BpfFilter{FilterAttrs: attrs(priority, unix.ETH_P_ALL)}
@@ -39,7 +39,7 @@ func TestWhereTheFilterBelongs(t *testing.T) {
 		"behind one that it can pass": {[]netlink.Filter{u32(2), own(3)}, 1, false, ""},
 		"beside another chain":        {[]netlink.Filter{otherChain, own(1)}, 1, true, ""},
 	} {
-		list := newFilterList(tc.filters)
+		list := shapingTag.sort(tc.filters)
 		obstacle, _, _ := strings.Cut(list.obstacle(), " holds")
 		if list.bestPriority() != tc.best || list.isWellPlaced() != tc.wellPlaced || obstacle != tc.obstacle {
 			t.Errorf("%s: priority %d, well placed %v, obstacle %q", name, list.bestPriority(), list.isWellPlaced(), obstacle)

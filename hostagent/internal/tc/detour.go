@@ -34,11 +34,13 @@ const (
 	sparsePackets = 1000
 )
 
+const endPrefix = "parley-"
+
 // endName fits the 15 bytes of a device's name, however long the interface's own is.
 func endName(of string, direction policy.Direction) string {
 	hash := fnv.New32a()
 	_, _ = hash.Write([]byte(of))
-	return fmt.Sprintf("parley-%v-%05x", direction, hash.Sum32()>>12)
+	return endPrefix + fmt.Sprintf("%v-%05x", direction, hash.Sum32()>>12)
 }
 
 // OpenDetour returns that of an interface, whether or not it has been made. It changes nothing.

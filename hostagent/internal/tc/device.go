@@ -34,6 +34,7 @@ type Device struct {
 	name string
 	nl   *netlink.Handle
 	link netlink.Link
+	tag  tag
 	raw  *nl.SocketHandle // for what the netlink package cannot say
 
 	handles   map[string]uint32 // of the wanted classes
@@ -74,7 +75,7 @@ func newDevice(name string) (*Device, error) {
 		return nil, err
 	}
 	d := &Device{
-		name: name, nl: handle, raw: &nl.SocketHandle{Socket: socket},
+		name: name, tag: shapingTag, nl: handle, raw: &nl.SocketHandle{Socket: socket},
 		handles: map[string]uint32{}, names: map[uint32]string{}, attached: map[Hook]ebpf.ProgramID{},
 	}
 	timeout := unix.NsecToTimeval(int64(netlinkTimeout))
@@ -90,6 +91,9 @@ func (d *Device) Close() {
 	d.nl.Close()
 	d.raw.Close()
 }
+
+// Name returns the device's.
+func (d *Device) Name() string { return d.name }
 
 // Index returns the device's ifindex.
 func (d *Device) Index() int { return d.link.Attrs().Index }

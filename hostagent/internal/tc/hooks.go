@@ -21,6 +21,18 @@ const (
 
 var hooks = []Hook{Egress, Ingress}
 
+// A tag is what tells Parley's programs and filters on a device from all others.
+type tag struct {
+	programs     [2][]string // their names, by hook
+	filterName   string
+	filterHandle uint32
+}
+
+var shapingTag = tag{
+	programs:   [...][]string{Egress: {"parley_egress"}, Ingress: {"parley_ingress", "parley_return"}},
+	filterName: "parley", filterHandle: major,
+}
+
 // UsesTCX reports whether the programs go into tcx, rather than on the clsact qdisc.
 func (d *Device) UsesTCX() bool { return d.usesTCX }
 

@@ -13,7 +13,6 @@ import (
 
 // Parley's programs are attached directly, not through a link, so they stay when the agent
 // ends and need no file to pin them. The next agent knows them by their names.
-var programNames = [...][]string{Egress: {"parley_egress"}, Ingress: {"parley_ingress", "parley_return"}}
 
 var attachTypes = [...]ebpf.AttachType{Egress: ebpf.AttachTCXEgress, Ingress: ebpf.AttachTCXIngress}
 
@@ -41,12 +40,12 @@ func (d *Device) tcxPrograms(hook Hook) (ids []ebpf.ProgramID, err error) {
 }
 
 // openOwn returns nil unless a program is one of Parley's.
-func openOwn(hook Hook, id ebpf.ProgramID) *ebpf.Program {
+func (d *Device) openOwn(hook Hook, id ebpf.ProgramID) *ebpf.Program {
 	program, err := ebpf.NewProgramFromID(id)
 	if err != nil {
 		return nil
 	}
-	if info, err := program.Info(); err != nil || !slices.Contains(programNames[hook], info.Name) {
+	if info, err := program.Info(); err != nil || !slices.Contains(d.tag.programs[hook], info.Name) {
 		_ = program.Close()
 		return nil
 	}
@@ -56,7 +55,7 @@ func openOwn(hook Hook, id ebpf.ProgramID) *ebpf.Program {
 func (d *Device) ownInTCX(hook Hook) ebpf.ProgramID {
 	ids, _ := d.tcxPrograms(hook)
 	for _, id := range ids {
-		if program := openOwn(hook, id); program != nil {
+		if program := d.openOwn(hook, id); program != nil {
 			_ = program.Close()
 			return id
 		}
@@ -88,7 +87,7 @@ func (d *Device) putFirst(hook Hook, program *ebpf.Program, id ebpf.ProgramID, i
 	}
 	options.Anchor = link.Head()
 	if len(ids) > 0 {
-		if earlier := openOwn(hook, ids[0]); earlier != nil {
+		if earlier := d.openOwn(hook, ids[0]); earlier != nil {
 			defer earlier.Close()
 			options.Anchor = link.ReplaceProgram(earlier)
 		}
@@ -106,7 +105,7 @@ func (d *Device) removeOwn(hook Hook, keep ebpf.ProgramID) error {
 		if id == keep {
 			continue
 		}
-		program := openOwn(hook, id)
+		program := d.openOwn(hook, id)
 		if program == nil {
 			continue
 		}

@@ -1,0 +1,105 @@
+package workloads
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/fsnotify/fsnotify"
+	"golang.org/x/sys/unix"
+)
+
+// findCgroupRoot returns where cgroup v2 is mounted. "ip netns exec" hides the mount from its command, so the first process's view counts too.
+func findCgroupRoot() (string, error) {
+	for _, root := range []string{"/", "/proc/1/root/"} {
+		for _, mount := range []string{"sys/fs/cgroup", "sys/fs/cgroup/unified"} {
+			var info unix.Statfs_t
+			if unix.Statfs(root+mount, &info) == nil && info.Type == unix.CGROUP2_SUPER_MAGIC {
+				return root + mount, nil
+			}
+		}
+	}
+	return "", errors.New("cgroup v2 is mounted neither at /sys/fs/cgroup nor at /sys/fs/cgroup/unified")
+}
+
+// A cgroupTree knows the cgroups of the machine. It is not safe for concurrent use.
+type cgroupTree struct {
+	root    string
+	watcher *fsnotify.Watcher
+	ids     map[string]uint64  // of those that exist, by path
+	all     map[uint64]*cgroup // with those that were removed of late
+}
+
+type cgroup struct {
+	path    string
+	removed time.Time // zero while it exists
+}
+
+func newCgroupTree(root string) (*cgroupTree, error) {
+	watcher, err := fsnotify.NewWatcher()
+	if err != nil {
+		return nil, fmt.Errorf("cgroups cannot be watched; raise fs.inotify.max_user_instances: %w", err)
+	}
+	return &cgroupTree{root: root, watcher: watcher, ids: map[string]uint64{}, all: map[uint64]*cgroup{}}, nil
+}
+
+func (t *cgroupTree) pathOf(folder string) string {
+	return "/" + strings.TrimPrefix(strings.TrimPrefix(folder, t.root), "/")
+}
+
+// scan watches a folder and all below it, and calls found for each cgroup that is new.
+func (t *cgroupTree) scan(folder string, found func(id uint64)) (problem error) {
+	_ = filepath.WalkDir(folder, func(folder string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() {
+			err = t.add(folder, found)
+		}
+		if errors.Is(err, unix.ENOSPC) {
+			err = fmt.Errorf("new cgroups under %s are noticed late; raise fs.inotify.max_user_watches", t.pathOf(folder))
+		}
+		if problem == nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
+			problem = err // one that is gone has no traffic, and one that is private counts as its parent
+		}
+		return nil
+	})
+	return problem
+}
+
+func (t *cgroupTree) add(folder string, found func(id uint64)) error {
+	info, err := os.Stat(folder)
+	if err != nil {
+		return err
+	}
+	id := info.Sys().(*syscall.Stat_t).Ino // the kernel uses a cgroup's id as its inode number
+	if t.all[id] == nil {
+		t.remove(folder) // an earlier one of the same name
+		t.ids[t.pathOf(folder)] = id
+		t.all[id] = &cgroup{path: t.pathOf(folder)}
+		found(id)
+	}
+	return t.watcher.Add(folder)
+}
+
+// remove notes that the cgroup which was in a folder is gone, unless it is still there.
+func (t *cgroupTree) remove(folder string) {
+	id, isKnown := t.ids[t.pathOf(folder)]
+	info, err := os.Stat(folder)
+	if !isKnown || err == nil && info.Sys().(*syscall.Stat_t).Ino == id {
+		return
+	}
+	t.all[id].removed = time.Now()
+	delete(t.ids, t.pathOf(folder))
+	_ = t.watcher.Remove(folder) // the kernel tells of no removal to a cgroup's own watch
+}
+
+// rescan makes up for events that were lost.
+func (t *cgroupTree) rescan(found func(id uint64)) error {
+	for path := range t.ids {
+		t.remove(filepath.Join(t.root, path))
+	}
+	return t.scan(t.root, found)
+}
