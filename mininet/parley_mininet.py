@@ -142,7 +142,8 @@ class SiteNet(Mininet):  # type: ignore[misc]
     def _shape_links(self) -> None:
         """Shapes what switches send. A host's own queue is its agent's."""
         ports = [(link[end], link["rate_bps"]) for link in self.site.network["links"] for end in ("from", "to")]
-        ports += [(host, host["rate_bps"]) for host in self.site.network["hosts"]]
+        ports += [(host, host.get("rate_by_direction", {}).get("rx_bps", host["rate_bps"]))
+                  for host in self.site.network["hosts"]]
         for port, rate in ports:
             if rate:
                 interface = f"{port['switch']}-eth{port['port']}"

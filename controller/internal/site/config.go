@@ -48,24 +48,27 @@ func NewConfigs(p *policy.Policy, feedbackKey []byte) *Configs {
 // Of returns the Config of a host in the policy's topology.
 func (cs *Configs) Of(name string) *agentpb.Config {
 	p, h := cs.policy, cs.policy.Topology.Host(name)
-	view, capacity := p.OnHost(h), h.Capacity()
+	view, capacity := p.OnHost(h), h.Capacities()
 	c := &agentpb.Config{
-		RateBps: int64(h.Rate), CapacityBps: int64(capacity), NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
+		NoiseBps: int64(lane.Noise(h)), Rules: cs.rules[view],
 		RackPrefixes: cs.rackPrefixes[h.Rack], HostPrefixes: wire.FromPrefixes(h.Addresses),
 		SitePrefixes: cs.common.GetSitePrefixes(), FeedbackKey: cs.common.GetFeedbackKey(),
 		LeastWeight: cs.common.GetLeastWeight(), Tuning: cs.common.GetTuning(), ObserveOnly: p.Topology.ObserveOnly,
 		RackSize: uint32(len(h.Rack.Hosts)),
 	}
+	c.RateBps, c.Rates = wire.FromDuplex(h.Rates())
+	c.CapacityBps, c.Capacities = wire.FromDuplex(capacity)
 	if len(view.Services) < len(p.Services) {
 		c.PeerRules = cs.common.GetPeerRules()
 	}
+	fixed := view.At(units.Duplex{}) // With no capacity, percentages come to nothing.
 	for _, s := range view.Services {
 		share := func(dir policy.Direction) *agentpb.Share {
 			stated := view.Share(s, dir)
 			return &agentpb.Share{
-				GuaranteeBps: int64(stated.Guarantee), Floor: stated.Floor, Weight: stated.Weight,
-				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity)),
-				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity)),
+				GuaranteeBps: int64(stated.Guarantee), Floor: stated.Floor, Weight: stated.Weight, Priority: stated.Priority,
+				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity[dir])),
+				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity[dir])),
 				RackGuaranteeBps:    int64(nearestGuarantee(p.OnRack(h.Rack), s, dir)),
 				EachPeerBps:         eachPeer(view, s, dir),
 			}
@@ -76,6 +79,16 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 		})
 	}
 	return c
+}
+
+// relativeCeiling returns the lowest max that is a percentage, of a service and those above it, or 0 if none is.
+func relativeCeiling(view *policy.View, s *policy.Service, direction policy.Direction) (lowest units.Rate) {
+	for ; s != nil; s = s.Parent {
+		if share := view.Share(s, direction); share.MaxPercent > 0 && (lowest == 0 || share.Max < lowest) {
+			lowest = share.Max
+		}
+	}
+	return lowest
 }
 
 // nearestGuarantee returns that of a service, or else of the nearest above it that has one.

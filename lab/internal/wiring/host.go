@@ -12,7 +12,7 @@ func (p *Plan) addHost(h *topology.Host, port string) {
 	near, far := p.newName("w"), p.newName("w")
 	p.ip("link add name %s type veth peer name %s netns %s", near, HostInterface, p.namespace(h.Name))
 	p.ip("link set dev %s up", near)
-	p.addCable(far, port, h.Rate)
+	p.addCable(far, port, h.Rates())
 	for _, pair := range [][2]string{{near, far}, {far, near}} {
 		p.tc("qdisc add dev %s clsact", pair[0])
 		p.tc("filter add dev %s ingress u32 match u32 0 0 action mirred egress redirect dev %s", pair[0], pair[1])

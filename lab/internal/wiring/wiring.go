@@ -61,7 +61,7 @@ func New(t *topology.Topology, namespace func(host string) string) (*Plan, error
 		p.addBridge(s)
 	}
 	for _, l := range t.Links {
-		p.addCable(p.addPort(l.From), p.addPort(l.To), l.Rate)
+		p.addCable(p.addPort(l.From), p.addPort(l.To), units.BothWays(l.Rate))
 	}
 	var openEnds []string // the far ends of uplinks that lead nowhere yet
 	for _, r := range t.Racks {
@@ -114,12 +114,12 @@ func (p *Plan) addPort(port topology.Port) string {
 func (p *Plan) ip(format string, args ...any) { p.IP = append(p.IP, fmt.Sprintf(format, args...)) }
 func (p *Plan) tc(format string, args ...any) { p.TC = append(p.TC, fmt.Sprintf(format, args...)) }
 
-// addCable joins two new interfaces, at a rate in each direction.
-func (p *Plan) addCable(a, b string, rate units.Rate) {
+// addCable joins two new interfaces, at the rates that a sends and receives.
+func (p *Plan) addCable(a, b string, rates units.Duplex) {
 	p.ip("link add name %s type veth peer name %s", a, b)
-	for _, end := range []string{a, b} {
+	for i, end := range []string{a, b} {
 		p.ip("link set dev %s up", end)
-		if rate != units.Unlimited {
+		if rate := rates[i]; rate != units.Unlimited {
 			q := queueFor(rate)
 			p.tc("qdisc add dev %s root tbf rate %dbit burst %d limit %d", end, rate, q.Bucket, q.Limit)
 			p.Queues[end] = q
@@ -150,7 +150,7 @@ func queueFor(r units.Rate) Queue {
 // addSwitchlessRack joins a rack's hosts and its uplink with a Linux bridge. It returns the far end of the uplink.
 func (p *Plan) addSwitchlessRack(r *topology.Rack) string {
 	near, far := p.newName("u"), p.newName("u")
-	p.addCable(near, far, r.Rate)
+	p.addCable(near, far, r.Rates())
 	ports := []string{near}
 	for _, h := range r.Hosts {
 		port := p.newName("p")
@@ -168,15 +168,15 @@ func (p *Plan) addUplink(island []*topology.Switch) string {
 	if spine := slices.IndexFunc(island, func(s *topology.Switch) bool { return s.Rack == nil }); spine >= 0 {
 		port.Switch = island[spine]
 	}
-	rate := units.Unlimited
+	rates := units.BothWays(units.Unlimited)
 	if port.Switch.Rack != nil {
-		rate = port.Switch.Rack.Rate
+		rates = port.Switch.Rack.Rates()
 	}
 	for p.bridges[port.Switch].Ports[port.Number] != "" {
 		port.Number--
 	}
 	far := p.newName("u")
-	p.addCable(p.addPort(port), far, rate)
+	p.addCable(p.addPort(port), far, rates)
 	return far
 }
 

@@ -58,7 +58,7 @@ func (l *layout) addLaneFlows(p plannedLane, table uint8, priority int, m openfl
 		l.add(table, priority, m, openflow.Instructions{}, limitRank).lane = p.id
 		return
 	}
-	if p.ceiling < p.host.Rate {
+	if p.ceiling < p.lineRate() {
 		staticRank = limitRank
 	}
 	static := l.add(table, priority, m, next, staticRank)
@@ -72,13 +72,16 @@ func (l *layout) addLaneFlows(p plannedLane, table uint8, priority int, m openfl
 	}
 }
 
+// lineRate returns the rate of the lane's host, in the lane's direction.
+func (p plannedLane) lineRate() units.Rate { return p.host.Rates()[p.id.Direction] }
+
 // addLaneMeters adds the meters that addLaneFlows needs.
 func (l *layout) addLaneMeters(p plannedLane) {
 	if p.ceiling == 0 {
 		return
 	}
-	static := wantedMeter{slot: Slot{Lane: p.id}, rate: p.host.Rate.Scale(countingFactor), kind: countOnly}
-	if p.ceiling < p.host.Rate {
+	static := wantedMeter{slot: Slot{Lane: p.id}, rate: p.lineRate().Scale(countingFactor), kind: countOnly}
+	if p.ceiling < p.lineRate() {
 		rate, exact := meterRate(l.Plan, p.id, p.ceiling)
 		static = wantedMeter{slot: Slot{Lane: p.id}, rate: rate, burst: burstOf(l.Policy, p.host, p.service), kind: staticCap, exact: exact}
 	}

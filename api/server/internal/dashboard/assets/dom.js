@@ -64,6 +64,11 @@ export function rate(bps) {
   return `${Number((rounded / 1000 ** power).toPrecision(3))}${["", "k", "M", "G", "T", "P"][power]}bit`;
 }
 
+/** @param {object} place @param {string} direction @returns {number | null} what its shares divide in that direction */
+export function capacityOf(place, direction) {
+  return place.capacity_by_direction ? place.capacity_by_direction[direction + "_bps"] : place.capacity_bps;
+}
+
 /** @param {number} n @param {string} one @param {string} many @returns {string} */
 export function count(n, one, many = one + "s") {
   return `${n.toLocaleString("en")} ${n === 1 ? one : many}`;

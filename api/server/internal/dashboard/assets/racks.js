@@ -1,13 +1,14 @@
 // The racks and their links, and the site's health.
 
-import {cells, count, node, rate, show, table} from "./dom.js";
+import {capacityOf, cells, count, node, rate, show, table} from "./dom.js";
 
 const mostRows = 7;
 const mostWarnings = 4;
 
 /** @param {object} rack @param {string} direction @returns {number} the part of its capacity in use */
 export function load(rack, direction) {
-  return rack.capacity_bps ? rack[direction + "_bps"] / rack.capacity_bps : 0;
+  const capacity = capacityOf(rack, direction);
+  return capacity ? rack[direction + "_bps"] / capacity : 0;
 }
 
 /** @param {number} fraction @returns {Element} */
@@ -26,7 +27,7 @@ export function showRacks(status, view) {
     "data-rack": rack.name,
     "aria-current": rack.name === view.rack,
     "tabindex": -1, // the search and the table reach every rack by keyboard
-    "title": `${rack.name}: ${rate(rack[view.direction + "_bps"])} of ${rate(rack.capacity_bps)}`,
+    "title": `${rack.name}: ${rate(rack[view.direction + "_bps"])} of ${rate(capacityOf(rack, view.direction))}`,
     "style": `--load: ${Math.min(Math.round(20 * load(rack, view.direction)) * 5, 100)}%`,
   })));
 
@@ -37,7 +38,7 @@ export function showRacks(status, view) {
     table([many ? "Busiest" : "Rack", "Load", "Traffic", "Capacity", "Agents"], listed.map((rack) =>
       node("tr", {"data-rack": rack.name, "aria-current": rack.name === view.rack}, cells(
         node("button", {class: "name"}, rack.name), bar(load(rack, view.direction)), rate(rack[view.direction + "_bps"]),
-        node("span", {class: rack.degraded && "bad"}, rate(rack.capacity_bps)),
+        node("span", {class: rack.degraded && "bad"}, rate(capacityOf(rack, view.direction))),
         node("span", {class: rack.agents < rack.size && "bad"}, `${rack.agents}/${rack.size}`))))));
 
   const links = status.racks.find((rack) => rack.name === view.rack)?.links ?? [];

@@ -1,6 +1,6 @@
 // The tree of services, with usage over time, and the explanation of one.
 
-import {cells, count, node, rate, show, table} from "./dom.js";
+import {capacityOf, cells, count, node, rate, show, table} from "./dom.js";
 
 const mostRows = 100;
 const [shortestSpan, longestSpan] = [30_000, 120_000];
@@ -20,9 +20,9 @@ export function remember(tree, now) {
 function chart(tree, path, direction) {
   const samples = past.get(tree.name ?? "").filter((sample) => sample.services.has(path));
   const shares = samples.map((sample) => sample.services.get(path)[direction]);
-  const capacity = tree.capacity_bps ?? Infinity;
+  const capacity = capacityOf(tree, direction) ?? Infinity;
   const cap = (share) => (share.max_bps !== null && share.max_bps <= capacity ? share.max_bps : null);
-  const top = Math.max(1e5, tree.capacity_bps / 20, ...shares.flatMap((share) => [share.usage_bps, share.guarantee_bps, cap(share)]));
+  const top = Math.max(1e5, capacityOf(tree, direction) / 20, ...shares.flatMap((share) => [share.usage_bps, share.guarantee_bps, cap(share)]));
   const now = samples.at(-1).at;
   const span = Math.max(shortestSpan, now - samples[0].at);
   const x = (i) => (width * (1 - (now - samples[i].at) / span)).toFixed(1);
@@ -36,10 +36,21 @@ function chart(tree, path, direction) {
     node("path", {class: "cap", d: level(cap)}));
 }
 
+/** @param {number | undefined} stated @returns {Element | false} the percentage that a rate comes from */
+function percent(stated) {
+  return stated > 0 && node("small", {}, `${stated}%`);
+}
+
+/** @param {object} share @returns {Element | false} */
+function priority(share) {
+  return share.priority !== undefined && node("small", {}, `priority ${share.priority}`);
+}
+
 /** @param {object} tree @param {{service: string, direction: string, findService: string}} view */
 export function showServices(tree, view) {
   const place = tree.name ? `in rack ${tree.name}` : "across the fabric";
-  show("services-title", `Services ${place}`, tree.capacity_bps !== null && node("span", {class: "quiet"}, ` · ${rate(tree.capacity_bps)} to share`));
+  const capacity = capacityOf(tree, view.direction);
+  show("services-title", `Services ${place}`, capacity !== null && node("span", {class: "quiet"}, ` · ${rate(capacity)} to share`));
   document.getElementById("fabric").hidden = !tree.name;
   let found = tree.services.filter((s) => s.path.toLowerCase().includes(view.findService));
   const total = found.length;
@@ -52,7 +63,8 @@ export function showServices(tree, view) {
         service.description && node("small", {title: service.description}, service.description)),
       chart(tree, service.path, view.direction),
       [rate(share.usage_bps), share.in_rack_bps > 0 && node("small", {}, `+${rate(share.in_rack_bps)} in rack`)],
-      share.guarantee_bps ? rate(share.guarantee_bps) : "–", share.max_bps === null ? "–" : rate(share.max_bps),
+      [share.guarantee_bps ? rate(share.guarantee_bps) : "–", percent(share.guarantee_percent), priority(share)],
+      [share.max_bps === null ? "–" : rate(share.max_bps), percent(share.max_percent)],
       node("span", {class: "limit"}, share.limited_by)));
   })), found.length < total && node("p", {class: "quiet"}, `${count(total - found.length, "more service")}, idle or further down. Search to see them.`));
 }
@@ -64,8 +76,9 @@ function describe(finding) {
     node("p", {class: "verdict"}, finding.summary, finding.hosts > 1 && ` The same holds on ${count(finding.hosts - 1, "more host")}.`),
     table(["Scope", "Capacity", "Guarantee", "Cap", "Demand", "Allocation", "Usage"], finding.scopes.map((s) =>
       node("tr", {class: s.scope === finding.constraint?.scope && "binding"}, cells(`${s.scope} ${s.name ?? ""}`,
-        ...[s.capacity_bps, s.guarantee_bps, s.max_bps, s.demand_bps, s.allocation_bps, s.usage_bps].map(rate))))),
-    list("Who has the rest", finding.holders?.map((h) => `${h.service}${h.elsewhere ? " on other hosts" : ""}: ${rate(h.allocation_bps)}`)),
+        rate(s.capacity_bps), [rate(s.guarantee_bps), percent(s.guarantee_percent), priority(s)], [rate(s.max_bps), percent(s.max_percent)],
+        ...[s.demand_bps, s.allocation_bps, s.usage_bps].map(rate))))),
+    list("Who has the rest", finding.holders?.map((h) => `${h.service}${h.elsewhere ? " on other hosts" : ""}: ${rate(h.allocation_bps)}${h.priority ? `, with priority ${h.priority}` : ""}`)),
     list("What would raise it", finding.remedies));
 }
 
