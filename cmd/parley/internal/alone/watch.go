@@ -30,7 +30,8 @@ type watcher struct {
 	agent  hostagent.Config
 	reader *reader
 
-	last, settled reading // of the last poll, and the last on which two polls agreed
+	last, settled reading       // of the last poll, and the last on which two polls agreed
+	pause         time.Duration // until the next poll
 	machine       topology.Machine
 	device        string // empty until the machine is known
 	deviceErr     error  // why it is not
@@ -42,7 +43,7 @@ type watcher struct {
 }
 
 func newWatcher(c Config) *watcher {
-	return &watcher{log: c.Agent.Log, agent: c.Agent, reader: newReader(c.Paths, c.Stdin)}
+	return &watcher{log: c.Agent.Log, agent: c.Agent, reader: newReader(c.Paths, c.Stdin), pause: readEvery}
 }
 
 // start takes the files as they are, and returns why they cannot be enforced.
@@ -59,23 +60,29 @@ func (w *watcher) start() error {
 func (w *watcher) watch(ctx context.Context, report func(store.State)) {
 	w.logChanges(state{})
 	report(*w.latest.Load())
-	for pause := readEvery; ; {
+	for {
 		select {
-		case <-time.After(pause):
+		case <-time.After(w.pause):
 		case <-ctx.Done():
 			return
 		}
-		now := time.Now()
-		hasNewFiles := w.read()
-		pause = rest(now, readEvery)
-		hasNewMachine := w.look(now)
-		if hasNewFiles || hasNewMachine || w.state.hasExpired(now) {
-			before := w.state
-			w.decide(now)
-			w.logChanges(before)
+		if w.poll(time.Now()) {
 			report(*w.latest.Load())
 		}
 	}
+}
+
+// poll takes in what has changed, and reports whether anything has.
+func (w *watcher) poll(now time.Time) bool {
+	hasNewFiles := w.read()
+	hasNewMachine := w.look(now)
+	if !hasNewFiles && !hasNewMachine && !w.state.hasExpired(now) {
+		return false
+	}
+	before := w.state
+	w.decide(now)
+	w.logChanges(before)
+	return true
 }
 
 // rest returns the pause after a poll that began at some time.
@@ -85,8 +92,9 @@ func rest(began time.Time, least time.Duration) time.Duration {
 
 // read polls the files, and reports whether they have settled on something new.
 func (w *watcher) read() bool {
-	before := w.last
+	before, began := w.last, time.Now()
 	w.last = w.reader.read()
+	w.pause = rest(began, readEvery)
 	if !w.last.equal(before) || w.last.equal(w.settled) {
 		return false
 	}
