@@ -176,6 +176,7 @@ func (a *agents) post(s *session, r *agentpb.Report, first bool) {
 		Shaping:   r.GetShaping(),
 		Problem:   clip(r.GetProblem(), maxProblemBytes),
 		Version:   s.version,
+		Lacks:     *s.lacks.Load(),
 		Contested: s.contested && now.Sub(s.since) < wire.StaleAfter,
 		Usage:     s.report.Usage.Next(r),
 		Health:    toHealth(r.GetHealth()),

@@ -31,6 +31,9 @@ type session struct {
 
 	initialGrants map[lane.ID]units.Rate // what the agent was enforcing when it attached
 
+	missing []string                 // the features that its agent does not have
+	lacks   atomic.Pointer[[]string] // those of them that its Config needs; never nil
+
 	claim *joining.Claim // nil unless the agent joins a rack by itself; guarded by agents.mu
 	// joinProblem is the part of the claim that is not granted. It holds a string, or nothing.
 	joinProblem atomic.Value
@@ -55,7 +58,9 @@ func newSession(stream agentpb.Controller_AttachServer, first *agentpb.Report) *
 		version:       clip(first.GetVersion(), maxVersionBytes),
 		since:         time.Now(),
 		initialGrants: map[lane.ID]units.Rate{},
+		missing:       wire.Missing(first.GetFeatures()),
 	}
+	s.lacks.Store(new([]string))
 	if join := first.GetJoin(); join != nil {
 		s.claim = toClaim(s.host, join, certificateOf(stream.Context()))
 	}
@@ -128,6 +133,7 @@ func (s *session) update(o *order) *agentpb.Update {
 		// The Config that was sent last is rebuilt for the comparison, since keeping one for each agent would take much memory.
 		if config := a.configs.Of(s.host); s.configs == nil || !proto.Equal(config, s.configs.Of(s.host)) {
 			update.Config = config
+			s.lacks.Store(new(wire.Needed(s.missing, config)))
 		}
 		s.configs = a.configs
 	}

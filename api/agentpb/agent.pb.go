@@ -95,7 +95,9 @@ type Report struct {
 	// One for each rate, or none if all are 0: what an rx lane's queues drop. That has crossed the links, and is not in the rate.
 	DroppedBps []int64 `protobuf:"varint,12,rep,packed,name=dropped_bps,json=droppedBps,proto3" json:"dropped_bps,omitempty"`
 	// Set by an agent that joins a rack by itself: in the first report, and when it changes.
-	Join          *Join `protobuf:"bytes,13,opt,name=join,proto3" json:"join,omitempty"`
+	Join *Join `protobuf:"bytes,13,opt,name=join,proto3" json:"join,omitempty"`
+	// What it enforces beyond the first release's Config, such as "unit" or "priority". Only the first report has them.
+	Features      []string `protobuf:"bytes,14,rep,name=features,proto3" json:"features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -217,6 +219,13 @@ func (x *Report) GetDroppedBps() []int64 {
 func (x *Report) GetJoin() *Join {
 	if x != nil {
 		return x.Join
+	}
+	return nil
+}
+
+func (x *Report) GetFeatures() []string {
+	if x != nil {
+		return x.Features
 	}
 	return nil
 }
@@ -1501,7 +1510,7 @@ var File_agent_proto protoreflect.FileDescriptor
 
 const file_agent_proto_rawDesc = "" +
 	"\n" +
-	"\vagent.proto\x12\x0fparley.agent.v1\"\xaf\x03\n" +
+	"\vagent.proto\x12\x0fparley.agent.v1\"\xcb\x03\n" +
 	"\x06Report\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\ashaping\x18\x02 \x01(\bR\ashaping\x12\x18\n" +
@@ -1517,7 +1526,8 @@ const file_agent_proto_rawDesc = "" +
 	"\tsustained\x18\v \x03(\bR\tsustained\x12\x1f\n" +
 	"\vdropped_bps\x18\f \x03(\x03R\n" +
 	"droppedBps\x12)\n" +
-	"\x04join\x18\r \x01(\v2\x15.parley.agent.v1.JoinR\x04join\"\x81\x01\n" +
+	"\x04join\x18\r \x01(\v2\x15.parley.agent.v1.JoinR\x04join\x12\x1a\n" +
+	"\bfeatures\x18\x0e \x03(\tR\bfeatures\"\x81\x01\n" +
 	"\x04Join\x12\x12\n" +
 	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x1c\n" +

@@ -26,6 +26,8 @@ type Report struct {
 	Shaping  bool
 	Problem  string
 	Version  string
+	// Lacks names what the host's policy uses, and its agent does not understand.
+	Lacks []string
 	// Contested means that agents keep taking the host's name from each other.
 	Contested bool
 	Usage     wire.Usage

@@ -33,6 +33,7 @@ var (
 	Unenforced     = Kind{"unenforced", api.Critical}
 	UnderReports   = Kind{"under_reports", api.Notice}
 	TwoAgents      = Kind{"two_agents", api.Critical}
+	OldAgent       = Kind{"old_agent", api.Critical}
 	TwoControllers = Kind{"two_controllers", api.Critical}
 	NoController   = Kind{"no_controller", api.Critical}
 	NoFabric       = Kind{"no_fabric", api.Critical}
@@ -50,7 +51,7 @@ var (
 // Standing lists the kinds that a controller can raise about its own part of the site. Each has a metric series from the start.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
-	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble, JoinRefused, JoinedInPart,
+	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble, JoinRefused, JoinedInPart, OldAgent,
 }
 
 // Is reports whether a warning is of one of some kinds.

@@ -1,0 +1,55 @@
+package wire
+
+import (
+	"slices"
+
+	"github.com/parley-sdn/parley/api/agentpb"
+	"github.com/parley-sdn/parley/internal/loop/workload"
+)
+
+// A feature is a part of a Config that the first release's agents ignore. Agents send these names,
+// so none may change. They are also shown to users, and so are spelled as in documents.
+// Each workload.Kind is one too.
+const (
+	featureACK       = "ack"
+	featureOutside   = "peer: outside"
+	featurePriority  = "priority"
+	featureEachPeer  = "each_peer"
+	featureDirection = "rate: {tx, rx}"
+)
+
+// Features returns those that the agents of this release enforce.
+func Features() []string {
+	features := []string{featureACK, featureOutside, featurePriority, featureEachPeer, featureDirection}
+	for _, kind := range workload.Kinds {
+		features = append(features, string(kind))
+	}
+	return features
+}
+
+// Missing returns the Features that are not among an agent's, in order.
+func Missing(has []string) []string {
+	return slices.DeleteFunc(Features(), func(feature string) bool { return slices.Contains(has, feature) })
+}
+
+// Needed returns those of some features that it takes to enforce a Config.
+func Needed(features []string, config *agentpb.Config) []string {
+	if len(features) == 0 {
+		return nil
+	}
+	needs := map[string]bool{featureDirection: config.GetCapacities() != nil}
+	for _, rule := range config.GetRules() {
+		needs[featureACK] = needs[featureACK] || rule.Ack != nil
+		needs[featureOutside] = needs[featureOutside] || rule.GetHostFields().GetOutside()
+		for _, condition := range rule.GetHostFields().GetWorkload() {
+			needs[condition.GetKind()] = true
+		}
+	}
+	for _, service := range config.GetServices() {
+		for _, share := range []*agentpb.Share{service.GetTx(), service.GetRx()} {
+			needs[featurePriority] = needs[featurePriority] || share.GetPriority() != 0
+			needs[featureEachPeer] = needs[featureEachPeer] || share.GetEachPeerBps() != 0
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(features), func(feature string) bool { return !needs[feature] })
+}
