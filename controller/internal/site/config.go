@@ -67,10 +67,12 @@ func (cs *Configs) Of(name string) *agentpb.Config {
 			stated := view.Share(s, dir)
 			return &agentpb.Share{
 				GuaranteeBps: int64(stated.Guarantee), Floor: stated.Floor, Weight: stated.Weight, Priority: stated.Priority,
-				CeilingBps:          int64(min(p.Ceiling(h, s, dir, true), capacity[dir])),
-				CrossRackCeilingBps: int64(min(p.Ceiling(h, s, dir, false), capacity[dir])),
-				RackGuaranteeBps:    int64(nearestGuarantee(p.OnRack(h.Rack), s, dir)),
-				EachPeerBps:         eachPeer(view, s, dir),
+				CeilingBps:           int64(min(p.Ceiling(h, s, dir, true), capacity[dir])),
+				CrossRackCeilingBps:  int64(min(p.Ceiling(h, s, dir, false), capacity[dir])),
+				RackGuaranteeBps:     int64(nearestGuarantee(p.OnRack(h.Rack), s, dir)),
+				EachPeerBps:          eachPeer(view, s, dir),
+				RelativeGuaranteeBps: int64(stated.Guarantee - fixed.Share(s, dir).Guarantee),
+				RelativeCeilingBps:   int64(relativeCeiling(view, s, dir)),
 			}
 		}
 		c.Services = append(c.Services, &agentpb.Service{
