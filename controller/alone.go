@@ -9,6 +9,7 @@ import (
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/site"
+	"github.com/parley-sdn/parley/internal/loop/joining"
 	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/store"
 )
@@ -22,6 +23,9 @@ func (c *Controller) RunAlone(ctx context.Context, watch func(ctx context.Contex
 	post := func(s store.State) {
 		s.Members = []store.Member{c.self}
 		s.Secret = secret
+		if s.Policy != nil {
+			s.Joined = joining.Resolve(s.Policy, nil) // no host joins one that runs alone
+		}
 		c.inbox.postState(s)
 	}
 	group, ctx := errgroup.WithContext(ctx)
