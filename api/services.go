@@ -46,6 +46,16 @@ type Explanation struct {
 	Findings []Finding `json:"findings"`
 	Omitted  int       `json:"omitted"` // how many more there are
 	Notes    []string  `json:"notes,omitempty"`
+	// Rules are those of the service and of the services above it, the topmost first.
+	Rules []Rule `json:"rules,omitempty"`
+}
+
+// Rule is one item of a service's "match".
+type Rule struct {
+	Service string `json:"service"`
+	// Text is the rule as it was written, on one line. It is empty if the caller may not read its document.
+	Text     string `json:"text,omitempty"`
+	StatedAt string `json:"stated_at"`
 }
 
 // Finding tells why a service gets what it gets on a host, and on others for the same reason.
@@ -99,6 +109,10 @@ type Charge struct {
 	Direction string      `json:"direction"`
 	Scopes    []string    `json:"scopes"`
 	Ceiling   *units.Rate `json:"ceiling_bps"` // the lowest max on its way; nil if there is none
+	// Rules are those that take the packet: one of each service on its way that has a match.
+	Rules []Rule `json:"rules,omitempty"`
+	// Candidates are earlier rules that would take it instead, if its owner were the workload that they name.
+	Candidates []Rule `json:"candidates,omitempty"`
 }
 
 // Headroom is the answer to GET /v1/headroom.

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 
 	"github.com/parley-sdn/parley/document"
@@ -35,7 +36,7 @@ func (p *Policy) Cautions() (found document.Problems) {
 	}
 	p.checkPercentages(&found)
 	p.checkPeerLimits(&found)
-	deadRules(p.root, []Match{{}}, &found)
+	deadRules(p.root, []Match{{}}, p.Topology.Prefixes(), &found)
 	return found
 }
 
@@ -121,22 +122,22 @@ func (p *Policy) isUnderFabricMax(s *Service) bool {
 }
 
 // deadRules finds the rules under parent that lie outside its region, or
-// within one rule of an earlier sibling that runs everywhere.
-func deadRules(parent *Service, region []Match, found *strict.Problems) {
+// within one rule of an earlier sibling that runs everywhere. site holds the prefixes that are not outside.
+func deadRules(parent *Service, region []Match, site []netip.Prefix, found *strict.Problems) {
 	var earlier []Rule
 	for _, s := range parent.Children {
 		for _, r := range s.rules {
-			alive, shadowedBy := r.canMatch(region, earlier)
+			alive, shadowedBy := r.canMatch(region, earlier, site)
 			if !alive && shadowedBy != nil {
-				found.Add(r.at, "this rule of %s never matches: %s, at %s, comes first and takes all of it", s.Path, shadowedBy.Path, shadowedBy.at)
+				found.Add(r.At, "this rule of %s never matches: %s, at %s, comes first and takes all of it", s.Path, shadowedBy.Path, shadowedBy.at)
 			} else if !alive {
-				found.Add(r.at, "this rule of %s never matches: no such packet matches its parent", s.Path)
+				found.Add(r.At, "this rule of %s never matches: no such packet matches its parent", s.Path)
 			}
 		}
 		if s.hasMatch {
-			deadRules(s, s.match, found)
+			deadRules(s, s.match, site, found)
 		} else {
-			deadRules(s, region, found)
+			deadRules(s, region, site, found)
 		}
 		for _, m := range s.match {
 			if s.hosts == nil {
@@ -148,23 +149,14 @@ func deadRules(parent *Service, region []Match, found *strict.Problems) {
 
 // canMatch reports whether a packet in region can get past the earlier rules and match r.
 // If none can, shadowedBy is a service whose earlier rule takes such packets, or nil.
-func (r statedRule) canMatch(region []Match, earlier []Rule) (alive bool, shadowedBy *Service) {
-	for _, m := range r.matches {
+func (r StatedRule) canMatch(region []Match, earlier []Rule, site []netip.Prefix) (alive bool, shadowedBy *Service) {
+	for _, m := range r.Matches {
+		m = m.locatePeer(site)
 		if i := slices.IndexFunc(earlier, func(e Rule) bool { return e.covers(m) }); i >= 0 {
 			shadowedBy = earlier[i].Service
-		} else if slices.ContainsFunc(region, m.overlaps) {
+		} else if slices.ContainsFunc(region, func(outer Match) bool { return m.overlaps(outer, site) }) {
 			return true, nil
 		}
 	}
 	return false, shadowedBy
-}
-
-func (m Match) overlaps(other Match) bool {
-	_, some := m.Intersect(other)
-	return some
-}
-
-func (m Match) covers(other Match) bool {
-	both, some := m.Intersect(other)
-	return some && both == other
 }

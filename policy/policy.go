@@ -56,7 +56,7 @@ type Service struct {
 	at        strict.Place
 	match     []Match
 	hasMatch  bool
-	rules     []statedRule // the source of match
+	rules     []StatedRule // the source of match
 	hosts     *selector    // nil means everywhere
 	terms     scopedTerms
 	overrides []override

@@ -131,7 +131,7 @@ func (r *treeReader) readSettings(f strict.Fields, s *Service) {
 	for _, rule := range f.Get("match").List() {
 		matches := readRule(rule)
 		s.match = append(s.match, matches...)
-		s.rules = append(s.rules, statedRule{rule.Place(), matches})
+		s.rules = append(s.rules, StatedRule{Service: s, At: rule.Place(), Text: rule.Inline(), Matches: matches})
 		s.hasMatch = true
 	}
 	if hosts := f.NotNull("hosts", "leave it out to mean everywhere"); hosts.Present() && s.name == defaultName {

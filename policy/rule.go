@@ -10,12 +10,6 @@ import (
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
-// A statedRule is one item of a "match" list, with the Matches that it stands for.
-type statedRule struct {
-	at      strict.Place
-	matches []Match
-}
-
 // readRule reads one item of a "match" list. It returns a Match for each way to pick one item
 // from every field's list, and for each side of "port".
 func readRule(v strict.Value) []Match {

@@ -15,7 +15,7 @@ func TestTheDashboardOfAThousandSimulatedRacks(t *testing.T) {
 		racks += fmt.Sprintf("{name: r%d, rate: 1Gbit, hosts: [{name: h%[1]d, rate: 10Gbit}]},\n", i)
 	}
 	r.apply("{kind: topology, version: 1, racks: ["+racks+"]}", fmt.Sprintf(`{kind: policy, version: 1, services: [
-	  {name: dfs, rack: {min: 300Mbit}, services: [{name: hbase, match: {port: 1}, description: %q}]},
+	  {name: dfs, rack: {min: 300Mbit}, services: [{name: hbase, match: [{port: [1, 3]}, {container_label: "a=<img src=x>"}], description: %q}]},
 	  {name: vms, match: {port: 2}, rack: {max: 500Mbit}}]}`, markup))
 	for i := range 1000 {
 		if i%150 != 149 {
@@ -40,6 +40,8 @@ func TestTheDashboardOfAThousandSimulatedRacks(t *testing.T) {
 
 	page.Click(`[data-service="dfs/hbase"]`)
 	page.ExpectText("#explanation", markup)
+	page.ExpectText("#rules", "dfs/hbase: {port: [1, 3]}")
+	page.ExpectText("#rules", `{container_label: "a=<img src=x>"}`)
 	page.Expect(`document.title + document.images.length`, "Parley0")
 	page.Type("#find-rack", "r99")
 	page.Expect(`document.querySelectorAll(".cell[data-rack]").length`, "11")

@@ -58,6 +58,20 @@ func TestEachRoleGetsJustItsRoutes(t *testing.T) {
 	}
 }
 
+func TestATeamIsShownJustItsOwnRules(t *testing.T) {
+	r, _, as := withTokens(t)
+	r.apply("{kind: topology, version: 1, racks: {name: r, hosts: {name: h, rate: 1Gbit, addresses: 10.0.0.1}}}",
+		"{kind: policy, version: 1, name: ours, parent: dfs, services: {name: a, match: {unit: ours}}}")
+	for _, line := range []string{"GET /v1/explain?service=dfs/a", "GET /v1/classify?packet=tcp+h:1+192.0.2.1"} {
+		for role, seesAll := range map[string]bool{"team": false, "read": true} {
+			_, body := r.call(200, line, "", as[role]...)
+			if !strings.Contains(body, "{unit: ours}") || strings.Contains(body, "{port: 1}") != seesAll {
+				t.Errorf("%s gives the role %s %s", line, role, body)
+			}
+		}
+	}
+}
+
 func TestATeamStaysUnderItsParent(t *testing.T) {
 	r, _, as := withTokens(t)
 	put := func(status int, name, rest string) string {

@@ -124,7 +124,9 @@ func (s *server) explain(w http.ResponseWriter, r *request) error {
 	if sel.Service == nil {
 		return badParameter("service", errors.New("name the one to explain"))
 	}
-	return reply(w, site.Explain(sel))
+	explanation := site.Explain(sel)
+	r.hideOthersRules(explanation.Rules)
+	return reply(w, explanation)
 }
 
 func (s *server) classify(w http.ResponseWriter, r *request) error {
@@ -132,11 +134,16 @@ func (s *server) classify(w http.ResponseWriter, r *request) error {
 	if err != nil {
 		return err
 	}
-	p, err := packet.Parse(r.query.Get("packet"), site.Policy.Topology)
+	flow, err := packet.Parse(r.query.Get("packet"), site.Policy.Topology)
 	if err != nil {
 		return badParameter("packet", err)
 	}
-	return reply(w, site.Classify(p))
+	result := site.Classify(flow)
+	for _, c := range result.Charges {
+		r.hideOthersRules(c.Rules)
+		r.hideOthersRules(c.Candidates)
+	}
+	return reply(w, result)
 }
 
 func (s *server) headroom(w http.ResponseWriter, r *request) error {

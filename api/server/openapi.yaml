@@ -128,7 +128,7 @@ paths:
     get:
       operationId: classify
       summary: Learn what a packet is charged to
-      parameters: [{name: packet, in: query, required: true, example: "tcp 10.0.1.1:40000 > h21:5201 dscp ef", schema: *text}]
+      parameters: [{name: packet, in: query, required: true, example: "tcp 10.0.1.1:40000 > h21:5201 dscp ef unit backup.service", schema: *text}]
       responses:
         "200": {description: The endpoints., content: {application/json: {schema: {$ref: "#/components/schemas/Charges"}}}}
         default: *error
@@ -298,7 +298,11 @@ components:
     Explanation:
       type: object
       required: [service, findings, omitted]
-      properties: {service: *text, description: *text, findings: {type: array, items: {$ref: "#/components/schemas/Finding"}}, omitted: *count, notes: *texts}
+      properties: {service: *text, description: *text, findings: {type: array, items: {$ref: "#/components/schemas/Finding"}}, omitted: *count, notes: *texts, rules: {$ref: "#/components/schemas/Rules"}}
+    Rules:
+      type: array
+      description: Items of "match" lists, as they were written. The text is left out if the token may not read it.
+      items: {type: object, required: [service, stated_at], properties: {service: *text, text: *text, stated_at: *text}}
     Finding:
       type: object
       required: [host, hosts, direction, summary, scopes, constraint]
@@ -325,7 +329,14 @@ components:
           items:
             type: object
             required: [host, service, direction, scopes, ceiling_bps]
-            properties: {host: *text, service: *text, direction: *direction, scopes: {type: array, items: *scope}, ceiling_bps: *bound}
+            properties:
+              host: *text
+              service: *text
+              direction: *direction
+              scopes: {type: array, items: *scope}
+              ceiling_bps: *bound
+              rules: {$ref: "#/components/schemas/Rules"}
+              candidates: {$ref: "#/components/schemas/Rules"}
     Headroom:
       type: object
       required: [places]

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/credentials/access"
 	"github.com/parley-sdn/parley/policy"
@@ -17,6 +18,15 @@ func (r *request) mayAccess(id document.ID, text string) bool {
 		return true
 	}
 	return id.Kind == document.Policy && strings.HasPrefix(document.Parent(text)+"/", r.holder.Parent+"/")
+}
+
+// hideOthersRules clears the text of the rules that a team may not read: those of services that are not under its parent.
+func (r *request) hideOthersRules(rules []api.Rule) {
+	for i, rule := range rules {
+		if r.holder.Role == access.Team && !strings.HasPrefix(rule.Service, r.holder.Parent+"/") {
+			rules[i].Text = ""
+		}
+	}
 }
 
 // notOwn refuses a team a document that is out of its reach.

@@ -64,12 +64,13 @@ func allocationsCommand() *cobra.Command {
 func explainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "explain SERVICE", Short: "Tell why a service gets what it gets, or what a packet is charged to",
-		Example: "  parley explain storage --host h11\n  parley explain --packet 'tcp h11:40000 > 10.0.2.1:5201 dscp ef'",
+		Example: "  parley explain storage --host h11\n  parley explain --packet 'tcp h11:40000 > 10.0.2.1:5201 dscp ef'\n" +
+			"  parley explain --packet 'tcp h11 > h21:5432 from user backup to unit postgresql.service'",
 	}
 	client := serverFlag(cmd)
 	out := outputFlag(cmd)
 	filter := filterFlags(cmd, client, "host", "rack", "direction")
-	packet := cmd.Flags().String("packet", "", "a `flow`: its protocol, source and destination, each an address or a host, with or without a port")
+	packet := cmd.Flags().String("packet", "", "a `flow`: its protocol, source and destination, each an address or a host, with or without a port; then any of dscp, ack, and its owner, like \"unit NAME\"")
 	for _, flag := range []string{"host", "rack", "direction"} {
 		cmd.MarkFlagsMutuallyExclusive("packet", flag)
 	}

@@ -2,48 +2,54 @@ package insight
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/loop/packet"
+	"github.com/parley-sdn/parley/internal/loop/workload"
 	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/policy"
-	"github.com/parley-sdn/parley/topology"
 )
 
 // Classify tells which endpoints a packet is charged to.
-func (s *Site) Classify(p packet.Packet) api.Charges {
+func (s *Site) Classify(f packet.Flow) api.Charges {
 	result := api.Charges{Charges: []api.Charge{}}
-	sender, receiver := s.hostWith(p.Source), s.hostWith(p.Destination)
+	note := func(format string, args ...any) { result.Notes = append(result.Notes, fmt.Sprintf(format, args...)) }
+	sender, receiver := f.Ends[policy.TX].Host, f.Ends[policy.RX].Host
 	if sender != nil && sender == receiver {
-		result.Notes = []string{fmt.Sprintf("Both addresses are on %s, so the packet does not pass its interface.", sender.Name)}
+		note("Both addresses are on %s, so the packet does not pass its interface.", sender.Name)
 		return result
 	}
 	inRack := sender != nil && receiver != nil && sender.Rack == receiver.Rack
-	hosts := [...]*topology.Host{policy.TX: sender, policy.RX: receiver}
 	// Rules take the source to be the host's own side, so the receiver matches the packet reversed.
-	packets := [...]packet.Packet{policy.TX: p, policy.RX: p.Reversed()}
+	packets := [...]packet.Packet{policy.TX: f.Packet, policy.RX: f.Reversed()}
 	for _, dir := range directions {
-		if hosts[dir] == nil && s.Policy.Topology.Alone && sender != receiver {
-			continue // one end is always elsewhere
+		end, address := f.Ends[dir], packets[dir].Source
+		switch {
+		case end.Host == nil && s.Policy.Topology.Alone && sender != receiver: // one end is always elsewhere
+		case end.Host == nil:
+			note("No host in the topology has the address %v, so no %v endpoint is known.", address, dir)
+			if address.IsPrivate() {
+				note("If it is behind a host's NAT or in its tunnel, add \"%s host NAME\".", [...]string{policy.TX: "from", policy.RX: "to"}[dir])
+			}
+		default:
+			result.Charges = append(result.Charges, s.charge(end, packets[dir], dir, inRack))
 		}
-		if hosts[dir] == nil {
-			result.Notes = append(result.Notes, fmt.Sprintf("No host in the topology has the address %v, so no %v endpoint is known.", packets[dir].Source, dir))
-			continue
+		if end.IsGuest && sender != nil && receiver != nil {
+			note("The other end is taken to see the address %v, as in a tunnel. Behind NAT it sees one of %s instead.", address, end.Host.Name)
 		}
-		result.Charges = append(result.Charges, s.charge(hosts[dir], packets[dir], dir, inRack))
 	}
 	return result
 }
 
 // charge classifies a packet at one of its ends.
-func (s *Site) charge(h *topology.Host, p packet.Packet, dir policy.Direction, inRack bool) api.Charge {
-	rules := s.Policy.OnHost(h).Rules
-	first := slices.IndexFunc(rules, func(r policy.Rule) bool { return p.Matches(r.Match) }) // The last rule matches everything.
-	service := rules[first].Service
-	ceiling := s.Policy.Ceiling(h, service, dir, inRack)
-	c := api.Charge{Host: h.Name, Service: service.Path, Direction: dir.String(), Ceiling: endpoint.Finite(ceiling)}
+func (s *Site) charge(end packet.End, p packet.Packet, dir policy.Direction, inRack bool) api.Charge {
+	rule, candidates := firstRule(s.Policy.OnHost(end.Host).Rules, p, end.Owner)
+	ceiling := s.Policy.Ceiling(end.Host, rule.Service, dir, inRack)
+	c := api.Charge{
+		Host: end.Host.Name, Service: rule.Service.Path, Direction: dir.String(), Ceiling: endpoint.Finite(ceiling),
+		Rules: toRules(rule.Sources()), Candidates: toRules(openRules(candidates, rule.Service, end.Owner)),
+	}
 	for _, scope := range s.scopesInForce() {
 		if scope == policy.Machine || !inRack {
 			c.Scopes = append(c.Scopes, scope.String())
@@ -52,13 +58,43 @@ func (s *Site) charge(h *topology.Host, p packet.Packet, dir policy.Direction, i
 	return c
 }
 
-func (s *Site) hostWith(a netip.Addr) *topology.Host {
-	for _, r := range s.Policy.Topology.Racks {
-		for _, h := range r.Hosts {
-			if slices.ContainsFunc(h.Addresses, func(p netip.Prefix) bool { return p.Contains(a) }) {
-				return h
-			}
+// firstRule returns the first rule that is sure to take a packet, and those before it that may, for all that is known of its owner.
+func firstRule(rules []policy.Rule, p packet.Packet, owner workload.Conditions) (sure policy.Rule, candidates []policy.Rule) {
+	for _, r := range rules {
+		headers := r.Match
+		headers.Workload = workload.Conditions{}
+		switch {
+		case !p.Matches(headers) || owner.RulesOut(r.Workload):
+		case owner.Implies(r.Workload):
+			return r, candidates
+		default:
+			candidates = append(candidates, r)
 		}
 	}
-	return nil
+	panic("the last rule matches everything")
+}
+
+// openRules returns the stated rules on which it depends whether a candidate takes a packet from a service, each once.
+func openRules(candidates []policy.Rule, from *policy.Service, owner workload.Conditions) (open []policy.StatedRule) {
+	isListed := map[*policy.Match]bool{} // a stated rule is known by the address of its first Match
+	isSettled := func(m policy.Match) bool { return owner.Implies(m.Workload) }
+	for _, candidate := range candidates {
+		if candidate.Service == from {
+			continue
+		}
+		for _, r := range candidate.Sources() {
+			if !isListed[&r.Matches[0]] && !slices.ContainsFunc(r.Matches, isSettled) {
+				open = append(open, r)
+			}
+			isListed[&r.Matches[0]] = true
+		}
+	}
+	return open
+}
+
+func toRules(stated []policy.StatedRule) (rules []api.Rule) {
+	for _, r := range stated {
+		rules = append(rules, api.Rule{Service: r.Service.Path, Text: r.Text, StatedAt: r.At.String()})
+	}
+	return rules
 }

@@ -97,6 +97,7 @@ func (s *Site) Explain(sel Selection) api.Explanation {
 		}
 		e.Findings = append(e.Findings, s.finding(sel.Service, g, trees))
 	}
+	e.Rules = rulesOf(sel.Service)
 	e.Notes = s.notes(sel, groups)
 	return e
 }

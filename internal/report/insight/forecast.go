@@ -66,9 +66,7 @@ func (s *Site) forecastNotes(next *policy.Policy, flowing bool, leaving map[stri
 	} else if !flowing {
 		notes = append(notes, "No traffic flows now.")
 	}
-	if flowing && !sameRules(s.Policy, next) {
-		notes = append(notes, "Matches change. The forecast leaves all traffic with the service that has it now, as far as that still exists.")
-	}
+	notes = append(notes, changeNotes(s.Policy, next, flowing)...)
 	if flowing && s.Policy.Topology.ObserveOnly {
 		notes = append(notes, "The site only observes, and cannot see what a squeezed service wants. On a full link, such a service would get more than this, and the others less.")
 	}
@@ -114,10 +112,6 @@ func (s *Site) capacitiesUnder(p *policy.Policy) map[*topology.Rack]units.Rate {
 		})
 	}
 	return capacities
-}
-
-func sameRules(a, b *policy.Policy) bool {
-	return slices.EqualFunc(a.OnFabric().Rules, b.OnFabric().Rules, func(x, y policy.Rule) bool { return x.Match == y.Match && x.Service.Path == y.Service.Path })
 }
 
 // endpointShifts adds up the lanes of each endpoint.

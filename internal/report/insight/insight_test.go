@@ -139,7 +139,8 @@ func TestClassify(t *testing.T) {
 }
 
 func FuzzPacket(f *testing.F) {
-	s := &Site{Policy: load(f, "{name: web, match: {port: 80}}")}
+	s := &Site{Policy: load(f, "{name: db, match: {unit: db}, services: {name: ml, match: {container_label: a=b}}}, {name: web, match: {port: 80}}")}
+	f.Add("udp 192.168.0.2 h3 host h1 unit=db container_label a=b to user: 7")
 	f.Add("tcp h1:4000 > [fd00::3]:80 dscp ef")
 	f.Fuzz(func(t *testing.T, text string) {
 		if p, err := packet.Parse(text, s.Policy.Topology); err == nil && len(s.Classify(p).Charges)+len(s.Classify(p).Notes) == 0 {

@@ -24,6 +24,9 @@ func (s *Site) notes(sel Selection, groups []*group) (notes []string) {
 		notes = slices.Concat(breaches, blocks)
 	case len(groups) == 0:
 		add("No traffic is charged to %s there now. If some should be, see where it goes with \"parley explain --packet\".", path)
+		if len(workloadMatches(sel.Service)) > 0 {
+			add("A rule for a workload takes nothing on a host that has no agent, or no workload of just that name.")
+		}
 		for _, c := range s.Policy.Cautions() {
 			if strings.Contains(" "+c.Message, " "+path+" ") {
 				add("Mind %v.", c)

@@ -45,6 +45,7 @@ var (
 	JoinRefused    = Kind{"join_refused", api.Critical}
 	JoinedInPart   = Kind{"joined_in_part", api.Notice}
 	ObserveOnly    = Kind{"observe_only", api.Notice}
+	AgentsOnly     = Kind{"agents_only", api.Notice}
 	LoweredLoad    = Kind{"lowered_load", api.Notice}
 )
 
@@ -69,11 +70,12 @@ func (k Kind) About(subject, cause string) api.Warning {
 	return api.Warning{Code: k.code, Severity: k.severity, Subject: subject, Cause: cause}
 }
 
-// Of returns the warnings for a policy's author: what has no effect, what lowers a peak load, and whether it is enforced.
+// Of returns the warnings for a policy's author: what has no effect, what no switch can enforce, what lowers a peak load, and whether it is enforced.
 func Of(p *policy.Policy) (list []api.Warning) {
 	for _, c := range p.Cautions() {
 		list = append(list, NoEffect.About(c.Place.String(), c.Message))
 	}
+	list = append(list, beyondSwitches(p)...)
 	for _, l := range p.Lowerings() {
 		list = append(list, LoweredLoad.About(l.Place.String(), l.Message))
 	}

@@ -25,6 +25,7 @@ func Explanation(w io.Writer, e api.Explanation) {
 		fmt.Fprintf(w, "And %s; narrow them down with --host or --rack.\n", Count(e.Omitted, "more finding", "more findings"))
 	}
 	lines(w, "", e.Notes)
+	rules(w, "Its traffic is chosen by:", e.Rules)
 }
 
 func finding(w io.Writer, f api.Finding) {
@@ -70,6 +71,9 @@ func Charges(w io.Writer, c api.Charges) {
 	}
 	if len(c.Charges) > 0 {
 		table(w, rows)
+	}
+	for _, charge := range c.Charges {
+		chargeRules(w, charge)
 	}
 	lines(w, "", c.Notes)
 }

@@ -2,7 +2,7 @@
 
 import {capacityOf, cells, count, node, rate, show, table} from "./dom.js";
 
-const mostRows = 100;
+const [mostRows, mostRules] = [100, 8];
 const [shortestSpan, longestSpan] = [30_000, 120_000];
 const [width, height] = [240, 40];
 
@@ -82,6 +82,14 @@ function describe(finding) {
     list("What would raise it", finding.remedies));
 }
 
+/** @param {Array<{service: string, text?: string, stated_at: string}>} rules @returns {Element} */
+function describeRules(rules) {
+  const items = rules.slice(0, mostRules).map((rule) => node("li", {}, `${rule.service}: `,
+    rule.text ? node("code", {}, rule.text) : "not yours to read", node("span", {class: "quiet"}, ` at ${rule.stated_at}`)));
+  return node("article", {id: "rules"}, node("h4", {}, "What chooses its traffic"), node("ul", {}, items),
+    rules.length > mostRules && node("p", {class: "quiet"}, `${count(rules.length - mostRules, "more rule")}.`));
+}
+
 /** @param {object | undefined} explanation */
 export function showExplanation(explanation) {
   show("explanation", explanation && [
@@ -89,5 +97,6 @@ export function showExplanation(explanation) {
     ...explanation.findings.map(describe),
     ...[explanation.omitted > 0 && `${count(explanation.omitted, "more finding")} on other hosts.`, ...explanation.notes ?? []]
       .filter(Boolean).map((note) => node("p", {class: "quiet"}, note)),
+    explanation.rules && describeRules(explanation.rules),
   ]);
 }
