@@ -52,6 +52,7 @@ type Rack struct {
 	// Agents counts the hosts that are shaping, out of Size.
 	Agents int    `json:"agents"`
 	Size   int    `json:"size"`
+	Joined int    `json:"joined,omitempty"` // how many of those no topology lists
 	Links  []Link `json:"links"`
 	Hosts  []Host `json:"hosts,omitempty"`
 }

@@ -96,7 +96,7 @@ func toApplied(result store.Result, dryRun bool) api.Applied {
 		Number:   result.Number,
 		DryRun:   dryRun,
 		Changes:  changes(result.Edits, dryRun),
-		Warnings: warning.Of(result.Policy),
+		Warnings: append(warning.Of(result.Policy), warning.OfJoined(result.Joined)...),
 	}
 	if result.Rejected != nil {
 		applied.Warnings = append(applied.Warnings, warning.BadDocument.About("etcd", result.Rejected.Error()))

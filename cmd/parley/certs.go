@@ -29,6 +29,8 @@ const maxCertificateDays = 7000
 type certsFlags struct {
 	dir                      string
 	files, controllers, etcd []string
+	joining                  []string // hosts that join rack
+	rack                     string
 	days                     int
 	renew                    bool
 }
@@ -39,6 +41,7 @@ type holder struct {
 	role      identity.Role
 	name      string
 	addresses []string
+	racks     []string // for a host that joins
 }
 
 func certsCommand() *cobra.Command {
@@ -46,7 +49,7 @@ func certsCommand() *cobra.Command {
 		Use: "certs -f FILE --controller NAME,...", Short: "Make the certificates and the first token of a site", Args: cobra.NoArgs,
 		Long: "Make an authority, a folder with a certificate for the controllers, for etcd and for each host and switch\n" +
 			"of a topology, and an admin's token. Run again, it adds what is missing.",
-		Example: "  parley certs -f parley.yaml --controller ctl1.example.net,192.0.2.10",
+		Example: "  parley certs -f parley.yaml --controller ctl1.example.net,192.0.2.10\n  parley certs --rack r1 --host web1,web2",
 	}
 	var c certsFlags
 	flags := cmd.Flags()
@@ -54,6 +57,9 @@ func certsCommand() *cobra.Command {
 	flags.StringArrayVarP(&c.files, "file", "f", nil, "a `file` or folder with the topology; repeats")
 	flags.StringSliceVar(&c.controllers, "controller", nil, "the `names` and IP addresses by which REST clients reach controllers, beside localhost")
 	flags.StringSliceVar(&c.etcd, "etcd", nil, "the `names` and IP addresses of the members of an external etcd, beside localhost")
+	flags.StringSliceVar(&c.joining, "host", nil, "the `names` of hosts that no topology lists, and that may join --rack")
+	flags.StringVar(&c.rack, "rack", "", "the `rack` that those may join")
+	cmd.PreRunE = func(*cobra.Command, []string) error { return c.checkJoining() }
 	flags.BoolVar(&c.renew, "renew", false, "replace the certificates that exist; the authorities and tokens stay")
 	days := parsedFlag(cmd, "days", "825", "the `number` of days for which certificates are good", strict.Between(1, maxCertificateDays))
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
@@ -72,15 +78,34 @@ func certsCommand() *cobra.Command {
 	return cmd
 }
 
-// holders lists the parties that every site has, and the hosts and switches of the topology if one is given.
+// checkJoining validates --host and --rack. A host's name becomes that of a folder.
+func (c certsFlags) checkJoining() error {
+	if (c.rack == "") != (len(c.joining) == 0) {
+		return errors.New("--host and --rack need each other")
+	}
+	if c.rack == "" {
+		return nil
+	}
+	for _, name := range append([]string{c.rack}, c.joining...) {
+		if _, err := strict.Name(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// holders lists the parties that every site has, the hosts that join, and the hosts and switches of the topology if one is given.
 func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 	local := []string{"localhost", "127.0.0.1", "::1"}
 	holders := []holder{
-		{"controller", identity.Controller, "controller", slices.Concat(local, c.controllers)},
-		{"monitor", identity.Monitor, "monitor", nil},
-		{"any-switch", identity.Switch, identity.AnySwitch, nil},
-		{"etcd", identity.Etcd, "member", slices.Concat(local, c.etcd)},
-		{"etcd-client", identity.Etcd, "parley", nil},
+		{folder: "controller", role: identity.Controller, name: "controller", addresses: slices.Concat(local, c.controllers)},
+		{folder: "monitor", role: identity.Monitor, name: "monitor"},
+		{folder: "any-switch", role: identity.Switch, name: identity.AnySwitch},
+		{folder: "etcd", role: identity.Etcd, name: "member", addresses: slices.Concat(local, c.etcd)},
+		{folder: "etcd-client", role: identity.Etcd, name: "parley"},
+	}
+	for _, name := range c.joining {
+		holders = append(holders, holder{folder: filepath.Join("hosts", name), role: identity.Host, name: name, addresses: []string{name}, racks: []string{c.rack}})
 	}
 	if len(c.files) == 0 {
 		return holders, nil
@@ -95,16 +120,19 @@ func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 		return nil, err
 	}
 	for _, name := range t.HostNames() {
+		if slices.Contains(c.joining, name) {
+			return nil, fmt.Errorf("the topology lists host %s, so it needs no --host", name)
+		}
 		addresses := []string{name}
 		for _, prefix := range t.Host(name).Addresses {
 			if prefix.IsSingleIP() {
 				addresses = append(addresses, prefix.Addr().String())
 			}
 		}
-		holders = append(holders, holder{filepath.Join("hosts", name), identity.Host, name, addresses})
+		holders = append(holders, holder{folder: filepath.Join("hosts", name), role: identity.Host, name: name, addresses: addresses})
 	}
 	for _, sw := range t.Switches {
-		holders = append(holders, holder{filepath.Join("switches", sw.Name), identity.Switch, sw.Name, nil})
+		holders = append(holders, holder{folder: filepath.Join("switches", sw.Name), role: identity.Switch, name: sw.Name})
 	}
 	return holders, nil
 }
@@ -127,14 +155,17 @@ func (c certsFlags) issue(holders []holder) (made int, err error) {
 		if existing, err := identity.Load(dir); err == nil {
 			leaf := existing.Certificates[0].Leaf
 			lacksAddress := slices.ContainsFunc(h.addresses, func(a string) bool { return leaf.VerifyHostname(a) != nil })
-			if !c.renew && !lacksAddress {
+			hasOtherRacks := h.racks != nil && !slices.Equal(h.racks, identity.Racks(leaf))
+			if !c.renew && !lacksAddress && !hasOtherRacks {
 				continue
 			}
-			// The replacement stays valid for the addresses of the old certificate.
-			h.addresses = append(h.addresses, identity.Addresses(leaf)...)
+			// The replacement stays valid for the addresses of the old certificate, unless they would confine a host that joins.
+			if h.racks == nil {
+				h.addresses = append(h.addresses, identity.Addresses(leaf)...)
+			}
 		}
 		addresses := slices.Compact(slices.Sorted(slices.Values(h.addresses)))
-		if err := authority.Issue(dir, h.role, h.name, addresses, validity); err != nil {
+		if err := authority.Issue(dir, h.role, h.name, addresses, validity, h.racks...); err != nil {
 			return made, err
 		}
 		made++

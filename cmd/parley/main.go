@@ -44,7 +44,7 @@ func newRoot() *cobra.Command {
 	}
 	section("Offline:", initCommand(), checkCommand(), allocateCommand(), latencyCommand(), schemaCommand())
 	section("Documents:", applyCommand(), getCommand(), deleteCommand(), historyCommand(), rollbackCommand(), backupCommand(), discoverCommand())
-	section("Traffic:", statusCommand(), explainCommand(), topCommand(), allocationsCommand(), headroomCommand())
+	section("Traffic:", statusCommand(), hostsCommand(), explainCommand(), topCommand(), allocationsCommand(), headroomCommand())
 	section("Running:", controllerCommand(), agentCommand(), doctorCommand(), certsCommand(), tokenCommand(), labCommand(), demoCommand(), experimentCommand())
 	return root
 }

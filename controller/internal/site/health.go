@@ -65,6 +65,9 @@ func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bo
 			status.Capacity = new(h.capacity())
 		}
 		o.Status.Hosts = append(o.Status.Hosts, status)
+		if h.Joined {
+			o.Status.Joined++
+		}
 		if status.Shaping {
 			o.Status.Agents++
 			troubles = append(troubles, s.findings(h)...)
@@ -86,6 +89,9 @@ func mostGuaranteed(view *policy.View) units.Rate {
 // agentTrouble returns what is wrong with a host's agent, if anything is.
 func agentTrouble(now time.Time, h *host, hasSwitch bool) (kind warning.Kind, cause string) {
 	cause = "no agent is attached"
+	if h.Joined {
+		cause = `the agent that joined is not attached (if the host is gone for good, run "parley hosts remove")`
+	}
 	if h.report.Attached {
 		cause = "its agent does not shape: " + cmp.Or(h.report.Problem, "it is silent")
 	}
