@@ -36,6 +36,8 @@ import (
 // Config says where an agent runs.
 type Config struct {
 	Host string // its name in the topology
+	// Rack makes the agent join that rack with its rate and addresses, unless a topology lists the host.
+	Rack string
 	// Interface leads to the device to shape: the NIC or the bond that carries its
 	// traffic. If it is empty, the interface of the default route does.
 	Interface string

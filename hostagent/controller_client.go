@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
@@ -31,6 +32,9 @@ type controllerClient struct {
 	updates chan *agentpb.Update
 	report  atomic.Pointer[agentpb.Report] // the newest
 	due     *time.Timer                    // fires when that is to be sent
+
+	join        atomic.Pointer[agentpb.Join] // the newest; nil unless the agent joins a rack
+	joinProblem string                       // the last that a controller has told
 
 	directory directory
 	// These are of the last update that was taken.
@@ -66,24 +70,46 @@ var (
 func (c *controllerClient) start(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	running.Go(func() { c.run(ctx) })
+	if c.Rack == "" {
+		running.Go(func() { c.run(ctx) })
+	} else {
+		running.Go(func() { c.runJoining(ctx) })
+	}
 	return func() {
 		cancel()
 		running.Wait()
 	}
 }
 
+// runJoining is run for an agent that joins a rack. It attaches once it can describe its host, and reports each change of that at once.
+func (c *controllerClient) runJoining(ctx context.Context) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	followHost(ctx, c.Config, func(join *agentpb.Join) {
+		before := c.join.Swap(join)
+		if before == nil {
+			running.Go(func() { c.run(ctx) })
+		} else {
+			c.due.Reset(0)
+		}
+	})
+}
+
 func (c *controllerClient) run(ctx context.Context) {
 	complaints := map[string]string{} // the last for each address, so that none is logged twice
+	var err error                     // of the last try
 	for {
 		controller, pause := c.directory.next(time.Now())
+		if status.Code(err) == codes.FailedPrecondition {
+			pause += refusedPause
+		}
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
 			return
 		}
 		heard := c.heard
-		err := c.attach(ctx, controller)
+		err = c.attach(ctx, controller)
 		if c.heard != heard {
 			c.directory.lost = time.Now()
 			clear(complaints)
@@ -95,6 +121,9 @@ func (c *controllerClient) run(ctx context.Context) {
 		text := status.Convert(err).Message()
 		if c.TLS == nil && strings.Contains(text, "server preface") {
 			text = "it hung up at once; if it has TLS, the agent needs --tls"
+		}
+		if c.Rack != "" && status.Code(err) == codes.NotFound {
+			text = "the controller is of a release that lets no host join; upgrade it, or list this host in a topology"
 		}
 		if ctx.Err() == nil && text != complaints[controller] && !errors.Is(err, errRedirect) {
 			c.log.Warn("not attached; retrying", "controller", controller, "error", text)
@@ -157,7 +186,17 @@ func (c *controllerClient) attach(ctx context.Context, controller string) error 
 // sendReports sends the first report, and then each that is due. If a send fails, the stream's Recv tells why.
 func (c *controllerClient) sendReports(ctx context.Context, stream agentpb.Controller_AttachClient, report *agentpb.Report) {
 	var before *agentpb.Report
-	for stream.Send(wire.Abridge(report, before)) == nil {
+	var joinSent *agentpb.Join
+	for {
+		message := wire.Abridge(report, before)
+		if join := c.join.Load(); join != joinSent {
+			message = proto.CloneOf(message)
+			message.Join = join
+			joinSent = join
+		}
+		if stream.Send(message) != nil {
+			return
+		}
 		select {
 		case <-c.due.C:
 		case <-ctx.Done():
@@ -190,9 +229,17 @@ func (c *controllerClient) take(update *agentpb.Update) error {
 	if !update.GetHold() || !c.isGranted() {
 		c.grants = update.GetGrants()
 	}
+	c.noteJoinProblem(update.GetJoinProblem())
 	c.epoch = update.GetEpoch()
 	c.heard = time.Now()
 	return nil
+}
+
+func (c *controllerClient) noteJoinProblem(problem string) {
+	if problem != "" && problem != c.joinProblem {
+		c.log.Warn("joined, but not with all that this host has", "cause", problem)
+	}
+	c.joinProblem = problem
 }
 
 func (c *controllerClient) mayDial(controller string) bool {

@@ -83,6 +83,8 @@ func (s *server) routes() []route {
 		{get, "/v1/classify", anyToken, "packet", s.classify},
 		{get, "/v1/headroom", anyToken, paging + "host rack free", s.headroom},
 		{get, "/v1/status", anyToken, "hosts", s.status},
+		{get, "/v1/hosts", anyToken, paging + "rack", s.listHosts},
+		{http.MethodDelete, "/v1/hosts", admins, "host absent rack dry_run", s.removeHosts},
 		{post, "/v1/discover", admins, "scan", s.discover},
 		{get, "/healthz", anyone, "", fixedText("text/plain", "ok\n")},
 		{get, "/readyz", anyone, "", s.ready},

@@ -15,6 +15,7 @@ import (
 
 	"github.com/parley-sdn/parley/hostagent"
 	"github.com/parley-sdn/parley/internal/credentials/identity"
+	"github.com/parley-sdn/parley/internal/strict"
 	"github.com/parley-sdn/parley/internal/transport/address"
 )
 
@@ -34,11 +35,15 @@ type agentOptions struct {
 func agentCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "agent {-f FILE | --controller ADDR,...}", Short: "Run the host agent, alone or with a controller", Args: cobra.NoArgs,
-		Example: "  sudo parley agent -f policy.yaml --rate 1Gbit\n  sudo parley agent --controller 127.0.0.1:7654\n  sudo parley agent --name h11 --interface eth0\n  sudo parley agent --clean",
+		Example: "  sudo parley agent -f policy.yaml --rate 1Gbit\n  sudo parley agent --controller 127.0.0.1:7654\n  sudo parley agent --name h11 --interface eth0\n  sudo parley agent --rack r1 --controller 127.0.0.1:7654\n  sudo parley agent --clean",
 	}
 	o := &agentOptions{security: securityFlags(cmd)}
 	flags := cmd.Flags()
 	flags.StringVar(&o.Host, "name", "", "this `host`'s name in the topology (default: that in the certificate of --tls, or else the machine's)")
+	flags.Func("rack", "join this `rack` with the host's rate and addresses, unless a topology lists the host", func(text string) (err error) {
+		o.Rack, err = strict.Name(text)
+		return err
+	})
 	interfaceFlags(cmd, &o.Config)
 	flags.Func("rate", "the `rate` that the interface can carry, unless a topology lists this host (default: its link speed)", func(text string) (err error) {
 		o.Rate, err = parsePositiveRate(text)
@@ -49,6 +54,7 @@ func agentCommand() *cobra.Command {
 	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
 	flags.BoolVar(&o.clean, "clean", false, "remove all that an agent put on the interface, and exit")
 	o.alone.addTo(cmd)
+	cmd.MarkFlagsMutuallyExclusive("file", "rack")
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return cmp.Or(o.alone.check(cmd, o.security), o.check()) }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error { return o.run(cmd) })
 	return cmd
