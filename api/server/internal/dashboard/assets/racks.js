@@ -39,7 +39,7 @@ export function showRacks(status, view) {
       node("tr", {"data-rack": rack.name, "aria-current": rack.name === view.rack}, cells(
         node("button", {class: "name"}, rack.name), bar(load(rack, view.direction)), rate(rack[view.direction + "_bps"]),
         node("span", {class: rack.degraded && "bad"}, rate(capacityOf(rack, view.direction))),
-        node("span", {class: rack.agents < rack.size && "bad"}, `${rack.agents}/${rack.size}`))))));
+        node("span", {class: rack.agents < rack.size && "bad"}, `${rack.agents}/${rack.size}${rack.joined ? ` (${rack.joined} joined)` : ""}`))))));
 
   const links = status.racks.find((rack) => rack.name === view.rack)?.links ?? [];
   show("links", links.length > 0 && table([`Links of ${view.rack}`, "Load", "Traffic", "Rate"], links.map((link) => {
