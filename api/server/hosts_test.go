@@ -50,7 +50,7 @@ func TestJoinedHostsAreKnownEverywhereAndCanBeRemoved(t *testing.T) {
 		t.Errorf("closing the rack warns of %v", closed.Warnings)
 	}
 
-	for query, status := range map[string]int{"": 400, "host=gone&absent": 400, "host=gone&host=web": 409, "host=gnoe": 404, "absent&rack=shut": 404, "absent&dry_run": 200} {
+	for query, status := range map[string]int{"": 400, "host=gone&absent": 400, "host=gone&host=web": 409, "host=gnoe": 404, "absent&rack=shut": 404, "absent=true&dry_run=true": 200} {
 		r.call(status, "DELETE /v1/hosts?"+query, "")
 	}
 	if removed := must(r.RemoveAbsentHosts(ctx, false, "open")).Hosts; len(removed) != 1 || removed[0].Name != "gone" {

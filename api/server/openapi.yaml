@@ -148,6 +148,25 @@ paths:
       responses:
         "200": {description: The state., content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: *error
+  /v1/hosts:
+    get:
+      operationId: listJoinedHosts
+      summary: List the hosts that have joined a rack by themselves, by name
+      parameters: [*limit, *after, *rack]
+      responses:
+        "200": {description: One page., content: &joined {application/json: {schema: {$ref: "#/components/schemas/JoinedHosts"}}}}
+        default: *error
+    delete:
+      operationId: removeJoinedHosts
+      summary: Remove joined hosts, or none if the agent of one is attached
+      parameters:
+        - {name: host, in: query, description: The hosts to remove., schema: *texts}
+        - {name: absent, in: query, description: "In place of host: all that are absent or left out.", schema: *flag}
+        - {name: dry_run, in: query, description: Remove nothing., schema: *flag}
+        - *rack
+      responses:
+        "200": {description: The hosts that were removed., content: *joined}
+        default: *error
   /v1/discover:
     post:
       operationId: discover
@@ -373,12 +392,31 @@ components:
         limited: *count
         agents: *count
         size: *count
+        joined: *count
         links:
           type: array
           items: {type: object, required: [from, to, rate_bps, tx_bps, rx_bps], properties: {from: *text, to: *text, rate_bps: *bound, tx_bps: *rate, rx_bps: *rate}}
         hosts:
           type: array
-          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, version: *text, capacity_bps: *rate}}
+          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, joined: *flag, version: *text, capacity_bps: *rate}}
+    JoinedHosts:
+      type: object
+      required: [hosts]
+      properties:
+        next: *text
+        hosts:
+          type: array
+          items:
+            type: object
+            required: [name, rack, rate_bps, addresses, state]
+            properties:
+              name: *text
+              rack: *text
+              port: *count
+              rate_bps: *rate
+              addresses: *texts
+              state: {type: string, enum: [attached, absent, unknown, left_out]}
+              problem: {type: string, description: "Why it is left out, or what the documents deny it."}
     Network:
       type: object
       required: [switches, links, hosts]

@@ -70,7 +70,7 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 	}
 	for _, path := range []string{
 		"/v1/topologies", "/v1/topologies/more", "/v1/policies/job", "/v1/history", "/v1/history/1", "/v1/services?rack=r1", "/v1/services", "/v1/explain?service=batch",
-		"/v1/explain?service=default", "/v1/classify?packet=udp+h11+192.0.2.1:5202", "/v1/status?hosts=false", "/healthz", "/readyz", "/metrics", "/openapi.yaml", "/schema.json",
+		"/v1/explain?service=default", "/v1/classify?packet=udp+h11+192.0.2.1:5202", "/v1/status?hosts=false", "/v1/hosts", "/healthz", "/readyz", "/metrics", "/openapi.yaml", "/schema.json",
 	} {
 		r.call(200, "GET "+path, "")
 	}
@@ -80,6 +80,7 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 		t.Errorf("the forecast is %+v", f)
 	}
 	r.call(200, "DELETE /v1/topologies/more", "")
+	r.call(200, "DELETE /v1/hosts?absent=true", "")
 	events := 0
 	for a, err := range r.WatchAllocations(ctx, api.Filter{Limited: true}) {
 		events++
