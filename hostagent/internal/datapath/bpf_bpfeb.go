@@ -163,6 +163,36 @@ type bpfPeer struct {
 	GreetedAt     uint64
 }
 
+type bpfPeerLimit struct {
+	_        structs.HostLayout
+	Queue    bpfQueues
+	Depth    uint64
+	MostDebt uint64
+	Pool     uint32
+	PoolSize uint32
+	Outer    uint32
+	Level    uint32
+}
+
+type bpfPeerQueue struct {
+	_         structs.HostLayout
+	Minor     uint32
+	Level     uint32
+	Holder    uint64
+	LentUntil uint64
+}
+
+type bpfPeerSet struct {
+	_       structs.HostLayout
+	Buckets [4]struct {
+		_         structs.HostLayout
+		PaidUntil uint64
+		Peer      uint32
+		Limit     uint16
+		Queue     uint16
+	}
+}
+
 type bpfPrefixValue struct {
 	_      structs.HostLayout
 	Row    uint16
@@ -211,7 +241,7 @@ type bpfRecent struct {
 		InSite        uint8
 		DependsOnHost bool
 		IsUnguessable bool
-		_             [4]byte
+		Peer          uint32
 	}
 }
 
@@ -243,7 +273,8 @@ type bpfService struct {
 		Live     bpfQueues
 		Lapsed   bpfQueues
 	}
-	Meters [2][2]bpfMeter
+	Meters     [2][2]bpfMeter
+	PeerLimits [2]uint32
 }
 
 type bpfTally struct {
@@ -254,12 +285,14 @@ type bpfTally struct {
 		Delivered uint64
 		Refused   uint64
 	}
-	Packets        [2]uint64
-	Marked         [2]uint64
-	Metered        [3][2]uint64
-	UnlistedAt     uint64
-	UnlistedSource bpfAddress
-	Padding        [6]uint64
+	Packets            [2]uint64
+	Marked             [2]uint64
+	Metered            [3][2]uint64
+	UnlistedAt         uint64
+	UnlistedSource     bpfAddress
+	PeerExcess         [2]uint64
+	UnlistedPeerExcess uint64
+	Padding            [3]uint64
 }
 
 type bpfTold struct {
@@ -347,6 +380,9 @@ const (
 	bpfMapLimiters        = "limiters"
 	bpfMapLocks           = "locks"
 	bpfMapOwnerRows       = "owner_rows"
+	bpfMapPeerLimits      = "peer_limits"
+	bpfMapPeerQueues      = "peer_queues"
+	bpfMapPeerSets        = "peer_sets"
 	bpfMapPeerStates      = "peer_states"
 	bpfMapPeers           = "peers"
 	bpfMapPinnedFlows     = "pinned_flows"
@@ -379,10 +415,12 @@ const (
 	bpfVarHasAddresses    = "has_addresses"
 	bpfVarHasHostFields   = "has_host_fields"
 	bpfVarHasOwners       = "has_owners"
+	bpfVarHasPeerLimits   = "has_peer_limits"
 	bpfVarHtbHandle       = "htb_handle"
 	bpfVarMarksEct        = "marks_ect"
 	bpfVarOnlyCounts      = "only_counts"
 	bpfVarOwnRuleCount    = "own_rule_count"
+	bpfVarPeerSecret      = "peer_secret"
 	bpfVarRowWords        = "row_words"
 	bpfVarSampleType      = "sample_type"
 	bpfVarSlotsAreShared  = "slots_are_shared"
@@ -462,6 +500,9 @@ type bpfMapSpecs struct {
 	Limiters      *ebpf.MapSpec `ebpf:"limiters"`
 	Locks         *ebpf.MapSpec `ebpf:"locks"`
 	OwnerRows     *ebpf.MapSpec `ebpf:"owner_rows"`
+	PeerLimits    *ebpf.MapSpec `ebpf:"peer_limits"`
+	PeerQueues    *ebpf.MapSpec `ebpf:"peer_queues"`
+	PeerSets      *ebpf.MapSpec `ebpf:"peer_sets"`
 	PeerStates    *ebpf.MapSpec `ebpf:"peer_states"`
 	Peers         *ebpf.MapSpec `ebpf:"peers"`
 	PinnedFlows   *ebpf.MapSpec `ebpf:"pinned_flows"`
@@ -494,10 +535,12 @@ type bpfVariableSpecs struct {
 	HasAddresses    *ebpf.VariableSpec `ebpf:"has_addresses"`
 	HasHostFields   *ebpf.VariableSpec `ebpf:"has_host_fields"`
 	HasOwners       *ebpf.VariableSpec `ebpf:"has_owners"`
+	HasPeerLimits   *ebpf.VariableSpec `ebpf:"has_peer_limits"`
 	HtbHandle       *ebpf.VariableSpec `ebpf:"htb_handle"`
 	MarksEct        *ebpf.VariableSpec `ebpf:"marks_ect"`
 	OnlyCounts      *ebpf.VariableSpec `ebpf:"only_counts"`
 	OwnRuleCount    *ebpf.VariableSpec `ebpf:"own_rule_count"`
+	PeerSecret      *ebpf.VariableSpec `ebpf:"peer_secret"`
 	RowWords        *ebpf.VariableSpec `ebpf:"row_words"`
 	SampleType      *ebpf.VariableSpec `ebpf:"sample_type"`
 	SlotsAreShared  *ebpf.VariableSpec `ebpf:"slots_are_shared"`
@@ -543,6 +586,9 @@ type bpfMaps struct {
 	Limiters      *ebpf.Map `ebpf:"limiters"`
 	Locks         *ebpf.Map `ebpf:"locks"`
 	OwnerRows     *ebpf.Map `ebpf:"owner_rows"`
+	PeerLimits    *ebpf.Map `ebpf:"peer_limits"`
+	PeerQueues    *ebpf.Map `ebpf:"peer_queues"`
+	PeerSets      *ebpf.Map `ebpf:"peer_sets"`
 	PeerStates    *ebpf.Map `ebpf:"peer_states"`
 	Peers         *ebpf.Map `ebpf:"peers"`
 	PinnedFlows   *ebpf.Map `ebpf:"pinned_flows"`
@@ -583,6 +629,9 @@ func (m *bpfMaps) Close() error {
 		m.Limiters,
 		m.Locks,
 		m.OwnerRows,
+		m.PeerLimits,
+		m.PeerQueues,
+		m.PeerSets,
 		m.PeerStates,
 		m.Peers,
 		m.PinnedFlows,
@@ -616,10 +665,12 @@ type bpfVariables struct {
 	HasAddresses    *ebpf.Variable `ebpf:"has_addresses"`
 	HasHostFields   *ebpf.Variable `ebpf:"has_host_fields"`
 	HasOwners       *ebpf.Variable `ebpf:"has_owners"`
+	HasPeerLimits   *ebpf.Variable `ebpf:"has_peer_limits"`
 	HtbHandle       *ebpf.Variable `ebpf:"htb_handle"`
 	MarksEct        *ebpf.Variable `ebpf:"marks_ect"`
 	OnlyCounts      *ebpf.Variable `ebpf:"only_counts"`
 	OwnRuleCount    *ebpf.Variable `ebpf:"own_rule_count"`
+	PeerSecret      *ebpf.Variable `ebpf:"peer_secret"`
 	RowWords        *ebpf.Variable `ebpf:"row_words"`
 	SampleType      *ebpf.Variable `ebpf:"sample_type"`
 	SlotsAreShared  *ebpf.Variable `ebpf:"slots_are_shared"`

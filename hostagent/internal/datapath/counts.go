@@ -26,6 +26,8 @@ type Counts [2][2]LaneCounts
 type LaneCounts struct {
 	Delivered uint64 // at once, or from a queue
 	Refused   uint64 // by the lane's own queue, which was full
+	// PeerExcess has arrived beyond its peer's limit, and was dropped before it met the lane.
+	PeerExcess uint64
 }
 
 // Of returns those of one lane.
@@ -41,6 +43,9 @@ func (p *Program) Counts(service int) (c Counts) {
 				sum.Delivered += atomic.LoadUint64(&from.Delivered)
 				sum.Refused += atomic.LoadUint64(&from.Refused)
 			}
+		}
+		for side := range c[policy.RX] {
+			c[policy.RX][side].PeerExcess += atomic.LoadUint64(&tallies[slot].PeerExcess[side])
 		}
 	}
 	return c
@@ -77,6 +82,7 @@ func (p *Program) Unlisted(service int) (bytes uint64, source netip.Addr) {
 		for side := range t.Metered[unlistedSenders] {
 			bytes += atomic.LoadUint64(&t.Metered[unlistedSenders][side])
 		}
+		bytes += atomic.LoadUint64(&t.UnlistedPeerExcess)
 		if at := atomic.LoadUint64(&t.UnlistedAt); at > latest {
 			latest = at
 			source = t.UnlistedSource.addr()

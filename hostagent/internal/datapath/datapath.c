@@ -17,6 +17,7 @@
 #include "budget.h"
 #include "classify.h"
 #include "detour.h"
+#include "each_peer.h"
 #include "ecn.h"
 #include "guests.h"
 #include "limiters.h"
@@ -76,7 +77,7 @@ __noinline int enforce(struct __sk_buff *skb, struct packet *p)
 				add(&counts->refused, p->bytes);
 			return refuse(skb, p);
 		}
-		verdict = take_detour(skb, detour, &ticket, limiter && has_shared_socket(skb, p));
+		verdict = take_detour(skb, p, detour, &ticket, limiter && has_shared_socket(skb, p));
 	} else {
 		add(&counts->delivered, p->bytes);
 	}
@@ -101,7 +102,13 @@ static __always_inline int handle_sent(struct __sk_buff *skb, const struct host 
 	if (!only_counts && !is_parleys && is_feedback(skb, &p->headers))
 		return TC_ACT_SHOT;
 
-	classify(skb, p, host);
+	if (has_peer_limits && p->peer_queue)
+		recall_verdict(skb, p, host);
+	else
+		classify(skb, p, host);
+	int verdict = limit_peer(skb, p);
+	if (verdict != TC_ACT_UNSPEC)
+		return verdict;
 	if (marks_ect && !only_counts && p->has_agent && p->verdict.in_site)
 		offer_ecn(skb, p);
 	return enforce(skb, p);
@@ -112,24 +119,14 @@ int parley_egress(struct __sk_buff *skb)
 {
 	const struct host *host = this_host();
 	struct total *total = this_total();
-	if (!host || !total || restore_if_back(skb, host, TX))
-		return TC_ACT_UNSPEC;
 	struct packet p = {};
+	if (!host || !total || restore_if_back(skb, host, TX, &p))
+		return TC_ACT_UNSPEC;
 	read_packet(skb, TX, host, &p);
 	int verdict = handle_sent(skb, host, total, &p);
 	if (verdict == TC_ACT_UNSPEC)
 		total->sent += p.bytes;
 	return verdict;
-}
-
-// Keeps one source in every so many bytes, so that it is most likely that of a heavy sender.
-static __always_inline void note_unlisted(struct tally *t, const struct packet *p, __u64 before)
-{
-	const __u64 bytes_per_source = 1 << 15;
-	if (before == 0 || before / bytes_per_source != (before + p->bytes) / bytes_per_source) {
-		t->unlisted_source = p->headers.flow.source;
-		t->unlisted_at = p->coarse_now;
-	}
 }
 
 // Picks one packet in so many bytes, on average.
@@ -208,9 +205,9 @@ int parley_ingress(struct __sk_buff *skb)
 {
 	const struct host *host = this_host();
 	struct total *total = this_total();
-	if (!host || !total || restore_if_back(skb, host, RX))
-		return TC_ACT_UNSPEC;
 	struct packet p = {};
+	if (!host || !total || restore_if_back(skb, host, RX, &p))
+		return TC_ACT_UNSPEC;
 	read_packet(skb, RX, host, &p);
 	total->received += p.bytes;
 
@@ -225,10 +222,15 @@ int parley_ingress(struct __sk_buff *skb)
 	__u32 counted = p.bytes;
 	classify(skb, &p, host);
 	total->received += (__s32)(p.bytes - counted); // a tunnel's frames have more headers than it seemed
+	if (has_peer_limits && p.peer_queue)
+		total->received -= p.bytes; // it was counted when it first came
+	int verdict = limit_peer(skb, &p);
+	if (verdict != TC_ACT_UNSPEC)
+		return verdict;
 	p.senders = p.verdict.in_site ? SILENT : UNLISTED;
 	if (!only_counts)
 		p.senders = find_senders(&p);
-	int verdict = enforce(skb, &p);
+	verdict = enforce(skb, &p);
 	count_arrival(&p, frames(skb, &p.headers));
 	return verdict;
 }

@@ -9,6 +9,7 @@
 //	identity.h, guests.h carry those past the host's NAT
 //	classify.h           put all that together
 //	budget.h             tell whether it must wait
+//	each_peer.h          hold it to its peer's limit
 //	queue.h, detour.h    find room for it, and take it there and back
 //	protocols.h          let routing and link protocols pass
 //	meter.h, feedback.h  slow the senders of what arrives
@@ -106,7 +107,8 @@ func (d *Datapath) tryLoading() error {
 		{Service: "trial", Match: policy.Match{Address: netip.MustParsePrefix("192.0.2.0/24"), Workload: workload.Of(workload.Condition{Kind: workload.User, Value: "0"})}},
 		{Service: "trial"},
 	}
-	program, err := d.Load(Config{Services: []string{"trial"}, Rules: rules, PeerRules: rules, LeastWeight: 1, MarkECT: true}, 0)
+	peerLimits := []PeerLimit{{Service: "trial", Rate: units.Mbit}}
+	program, err := d.Load(Config{Services: []string{"trial"}, Rules: rules, PeerRules: rules, LeastWeight: 1, MarkECT: true, PeerLimits: peerLimits}, 0)
 	program.Close()
 	if err != nil {
 		return err

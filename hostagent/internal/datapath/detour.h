@@ -40,15 +40,20 @@ enum { COOKIE_LOW = TICKET_QUEUE, COOKIE_HIGH };
 #define TICKET_MAGIC 0x70620000
 #define TICKET_INDEX ((2 << MINOR_BITS) - 1)
 
+// A packet that waits at its peer's limit has yet to meet its lane. Its ticket has the index of its service in
+// place of the magic. On the way back, that index and the one of its peer_queue flip the low bits of the cookie.
+#define SERVICE_BITS (32 - MINOR_BITS - 1)
+#define PEER_QUEUE_BITS 14
+
 // Sends a packet into the detour, and returns the program's verdict.
 // A packet that leaves_socket no longer counts against its socket's buffer while it waits.
-static __always_inline int take_detour(struct __sk_buff *skb, __u32 ifindex, const struct ticket *t, bool leaves_socket)
+static __always_inline int take_detour(struct __sk_buff *skb, const struct packet *p, __u32 ifindex, const struct ticket *t, bool leaves_socket)
 {
 	__u64 departure = skb->tstamp;
 	skb->cb[SAVED_PRIORITY] = skb->priority;
 	skb->cb[SAVED_TIME_LOW] = departure;
 	skb->cb[SAVED_TIME_HIGH] = departure >> 32;
-	skb->cb[TICKET_QUEUE] = TICKET_MAGIC | t->queue;
+	skb->cb[TICKET_QUEUE] = (p->peer_queue ? p->verdict.target << (32 - SERVICE_BITS) : TICKET_MAGIC) | t->queue;
 	skb->cb[TICKET_POSITION] = t->position;
 	skb->priority = htb_handle | (__u16)t->queue; // this picks the class
 	if (!leaves_socket)
@@ -58,12 +63,25 @@ static __always_inline int take_detour(struct __sk_buff *skb, __u32 ifindex, con
 	return drop_silently();
 }
 
+static __always_inline void count_delivery(__u32 direction, __u32 lane, __u32 bytes)
+{
+	struct tally *t = lane & LENT_TO_PEERS ? 0 : this_tally(lane >> 1); // the peer's limit has been removed meanwhile
+	if (t)
+		add(&t->lanes[bit(direction)][bit(lane)].delivered, bytes);
+	struct total *total = this_total();
+	if (total && direction == TX)
+		total->sent += bytes;
+}
+
 // Sends a packet that has come out of the detour back to the interface.
 static __always_inline int send_back(struct __sk_buff *skb, const struct host *host)
 {
 	__u32 word = skb->cb[TICKET_QUEUE], index = word & TICKET_INDEX;
 	struct queue *q = queue_at(index);
-	if (!q || (word & ~TICKET_INDEX) != TICKET_MAGIC)
+	if (!q)
+		return TC_ACT_SHOT;
+	__u32 lane = q->lane;
+	if (!(lane & LENT_TO_PEERS) && (word & ~TICKET_INDEX) != TICKET_MAGIC)
 		return TC_ACT_SHOT;
 	__u32 direction = index >> MINOR_BITS;
 	struct headers h = {}, inner = {};
@@ -72,29 +90,30 @@ static __always_inline int send_back(struct __sk_buff *skb, const struct host *h
 	__u32 bytes = wire_bytes(skb, &h);
 	leave(q, skb->cb[TICKET_POSITION], bytes);
 
-	__u32 lane = q->lane;
-	struct tally *t = this_tally(lane >> 1);
-	if (t)
-		add(&t->lanes[bit(direction)][bit(lane)].delivered, bytes);
-	struct total *total = this_total();
-	if (total && direction == TX)
-		total->sent += bytes;
-
-	skb->cb[COOKIE_LOW] = host->cookie;
+	__u32 flipped = 0;
+	if (has_peer_limits && lane & LENT_TO_PEERS)
+		flipped = (lane & ~LENT_TO_PEERS) << SERVICE_BITS | word >> (32 - SERVICE_BITS);
+	else
+		count_delivery(direction, lane, bytes);
+	skb->cb[COOKIE_LOW] = host->cookie ^ flipped;
 	skb->cb[COOKIE_HIGH] = host->cookie >> 32;
 	return bpf_redirect(device(SHAPED_INTERFACE), direction == RX ? BPF_F_INGRESS : 0);
 }
 
-// If a packet is back from the detour, this makes it what it was and returns true.
-static __always_inline bool restore_if_back(struct __sk_buff *skb, const struct host *host, enum direction direction)
+// If a packet is back from the detour, this makes it what it was. It returns true if the packet has then passed
+// all its limits. For one that is back from its peer's queue, it notes that queue and the service in p.
+static __always_inline bool restore_if_back(struct __sk_buff *skb, const struct host *host, enum direction direction, struct packet *p)
 {
 	__u64 cookie = (__u64)skb->cb[COOKIE_HIGH] << 32 | skb->cb[COOKIE_LOW];
-	if (cookie != host->cookie || !cookie)
+	__u64 flipped = cookie ^ host->cookie;
+	if (flipped >> (has_peer_limits ? SERVICE_BITS + PEER_QUEUE_BITS : 0) || !host->cookie)
 		return false;
 	skb->cb[COOKIE_LOW] = 0;
 	skb->cb[COOKIE_HIGH] = 0;
 	skb->priority = skb->cb[SAVED_PRIORITY];
 	if (direction == TX)
 		skb->tstamp = (__u64)skb->cb[SAVED_TIME_HIGH] << 32 | skb->cb[SAVED_TIME_LOW];
-	return true;
+	p->peer_queue = flipped >> SERVICE_BITS;
+	p->verdict.target = flipped & ((1 << SERVICE_BITS) - 1);
+	return !flipped;
 }

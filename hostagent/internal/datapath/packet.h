@@ -20,6 +20,7 @@ struct packet {
 	// It is inside one of the host's tunnels. Once it is classified, its headers
 	// have the tunnel's addresses and DSCP, with the protocol and ports from inside.
 	bool is_tunneled;
+	__u16 peer_queue; // the one of each_peer.h that it is back from, or is about to enter; 0 for none
 };
 
 // Returns how many frames a GSO or GRO packet is on the wire.
@@ -35,7 +36,7 @@ static __always_inline __u32 wire_bytes(struct __sk_buff *skb, const struct head
 	return skb->len + (frames(skb, h) - 1) * h->length;
 }
 
-// Fills in all of p, which must be zero, but for what the rules say.
+// Fills in all of p, which must be zero, but for what the rules say and what restore_if_back has noted.
 static __always_inline void read_packet(struct __sk_buff *skb, enum direction direction, const struct host *host, struct packet *p)
 {
 	p->direction = direction;
@@ -50,4 +51,14 @@ static __always_inline void read_packet(struct __sk_buff *skb, enum direction di
 static __always_inline bool is_local(struct __sk_buff *skb, const struct packet *p)
 {
 	return p->direction == TX && !skb->ingress_ifindex && !p->is_guests; // a tunnel clears the former
+}
+
+// Keeps one source in every so many bytes, so that it is most likely that of a heavy sender.
+static __always_inline void note_unlisted(struct tally *t, const struct packet *p, __u64 before)
+{
+	const __u64 bytes_per_source = 1 << 15;
+	if (before == 0 || before / bytes_per_source != (before + p->bytes) / bytes_per_source) {
+		t->unlisted_source = p->headers.flow.source;
+		t->unlisted_at = p->coarse_now;
+	}
 }

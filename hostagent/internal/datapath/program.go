@@ -36,6 +36,8 @@ type Config struct {
 	Rack, Site []netip.Prefix
 	// Budgets is the most that SetBudget will be given.
 	Budgets int
+	// PeerLimits has those of parents first.
+	PeerLimits []PeerLimit
 	// HTB is the handle of the detour's qdiscs.
 	HTB uint32
 
@@ -62,6 +64,9 @@ type Program struct {
 	records  mapped[record]
 	note     *ebpf.Map
 
+	peers      peerTable
+	peerQueues mapped[bpfPeerQueue]
+
 	sentFlows           *ebpf.Map
 	stopFollowingOwners func()
 
@@ -76,6 +81,7 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 	for i, service := range c.Services {
 		p.index[service] = i
 	}
+	p.peers = newPeerTable(c.PeerLimits)
 	spec := d.spec.Copy()
 	for _, program := range guestPrograms {
 		delete(spec.Programs, program)
@@ -94,7 +100,7 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 
 	p.sentFlows = loaded.DetachMap(bpfMapSentFlows)
 
-	var errs [6]error
+	var errs [7]error
 	p.services, errs[0] = mapArray[bpfService](loaded.Maps[bpfMapServices])
 	p.tallies, errs[1] = mapArray[bpfTally](loaded.Maps[bpfMapTallies])
 	p.budgets, errs[2] = mapArray[bpfBudget](loaded.Maps[bpfMapBudgets])
@@ -104,6 +110,7 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 		rows := loaded.DetachMap(bpfMapOwnerRows)
 		p.stopFollowingOwners, errs[5] = d.Owners.follow(&ownerRows{ownerRules: newOwnerRules(c.Rules, int(rows.ValueSize()/8)), rows: rows})
 	}
+	p.peerQueues, errs[6] = mapArray[bpfPeerQueue](loaded.Maps[bpfMapPeerQueues])
 	if err := cmp.Or(errs[:]...); err != nil {
 		p.Close()
 		return nil, explain(err)
@@ -113,6 +120,7 @@ func (d *Datapath) Load(c Config, noteSize int) (*Program, error) {
 		s.Id = uint64(feedback.IDOf(service))
 		for _, id := range lane.Of(service) {
 			s.Lanes[id.Direction][side(id)].IsQueued = 1 // packets of an earlier Program may still wait
+			s.PeerLimits[id.Direction] = p.peers.nearest(id.Direction, service)
 		}
 	}
 	return p, nil
@@ -157,6 +165,7 @@ func (p *Program) configure(spec *ebpf.CollectionSpec, c Config, cpus int) error
 	freeLevel := min(2/min(c.LeastWeight, 1), mostFreeLevel)
 	hasAddress := func(r Rule) bool { return r.Address.IsValid() }
 	return errors.Join(
+		p.peers.configure(&s.bpfMapSpecs, &s.bpfVariableSpecs),
 		s.HasAddresses.Set(slices.ContainsFunc(c.Rules, hasAddress) || slices.ContainsFunc(c.PeerRules, hasAddress)),
 		s.HasOwners.Set(c.HasWorkloads()),
 		s.HasHostFields.Set(slices.ContainsFunc(c.Rules, func(r Rule) bool { return hasHostFields(r.Match) })),
@@ -186,6 +195,7 @@ func (p *Program) Close() {
 	p.services.close()
 	p.tallies.close()
 	p.budgets.close()
+	p.peerQueues.close()
 	p.records.close()
 	_ = errors.Join(p.Egress.Close(), p.Ingress.Close(), p.Return.Close(), p.note.Close(), p.sentFlows.Close())
 }

@@ -32,6 +32,9 @@ struct queue {
 	__u64 paid_until; // of a sparse queue
 };
 
+// In the lane of a queue that is lent to peers, this stands above its index among those.
+#define LENT_TO_PEERS 0x80000000
+
 #define MINOR_BITS 16
 
 // By direction and minor number. An agent takes this map and the next over from its predecessor, with the packets that wait.
@@ -115,7 +118,7 @@ static __always_inline __u32 flow_backlog(const struct flow_state *f, __u64 coar
 static __always_inline void enter(struct queue *q, const struct packet *p, __u32 found, struct ticket *t)
 {
 	__u32 now = milliseconds(p->coarse_now), bytes = p->bytes;
-	__u32 lane = p->verdict.target << 1 | p->verdict.in_rack;
+	__u32 lane = p->peer_queue ? LENT_TO_PEERS | p->peer_queue : p->verdict.target << 1 | p->verdict.in_rack;
 	bpf_spin_lock(&q->lock);
 	bool is_stuck = (__s32)(now - q->moved_at) > STUCK_MILLISECONDS;
 	if (is_stuck)

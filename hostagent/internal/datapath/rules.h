@@ -15,6 +15,8 @@ enum table { OWN_RULES, PEER_RULES };
 volatile const __u32 row_words;
 volatile const __u32 own_rule_count;
 volatile const bool has_addresses; // if no rule has one, row 0 stands for them all
+volatile const bool has_peer_limits;
+volatile const __u64 peer_secret; // keeps a peer from picking addresses that get another's key
 
 struct prefix_value {
 	__u16 row;
@@ -74,6 +76,7 @@ struct verdict {
 	__u8 in_rack, in_site; // of the peer
 	bool depends_on_host;  // on the packet's owner, or on headers that NAT or a tunnel hides
 	bool is_unguessable;   // the sender of what arrives would take it for another service's
+	__u32 peer;	       // a key for its address, if the policy has_peer_limits
 };
 
 static __always_inline const __u64 *row(__u32 number)
@@ -114,6 +117,16 @@ static __always_inline const struct prefix_value *find_prefix(struct prefixes *t
 	return bpf_map_lookup_elem(trie, &key);
 }
 
+// Two addresses have the same key once in four billion times.
+static __always_inline __u32 peer_key(const struct address *address)
+{
+	const __u32 *words = (const __u32 *)address->bytes;
+	__u64 hash = peer_secret ^ address->version;
+	for (__u32 i = 0; i < sizeof(address->bytes) / 4; i++)
+		hash = mix(hash, words[i]);
+	return mix(hash, 0) >> 32;
+}
+
 static __always_inline __u64 *allowed_row(void)
 {
 	__u32 zero = 0;
@@ -138,6 +151,8 @@ __noinline int find_rule(struct flow *flow, __u32 table, bool as_receiver, bool 
 	if (!f || !address || !peer)
 		return 0;
 	v->in_rack = peer->in_rack, v->in_site = peer->in_site;
+	if (has_peer_limits)
+		v->peer = peer_key(there);
 
 	const __u64 *a = row(address->row), *b = row(peer->row);
 	const __u64 *c = row(f->local_port[port_index(local_port)]), *d = row(f->peer_port[port_index(peer_port)]);

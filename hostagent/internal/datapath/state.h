@@ -92,6 +92,7 @@ struct service {
 	__u64 id;
 	struct lane lanes[2][2];   // by direction and lane
 	struct meter meters[2][2]; // by kind of senders and lane
+	__u32 peer_limits[2];	   // by direction: the innermost on its way, or 0
 };
 
 // The bytes of one lane.
@@ -112,7 +113,10 @@ struct tally {
 	// The source of a recent packet from an address that no topology lists.
 	__u64 unlisted_at;
 	struct address unlisted_source;
-	__u64 padding[6];
+
+	// The bytes that arrive beyond their peers' limits and are dropped: by lane, and those from such addresses.
+	__u64 peer_excess[2], unlisted_peer_excess;
+	__u64 padding[3];
 };
 
 // What one CPU has seen of the whole interface. The agent holds it against the interface's own counters.

@@ -1,7 +1,6 @@
 package htb
 
 import (
-	"path"
 	"strconv"
 
 	"github.com/parley-sdn/parley/api/agentpb"
@@ -23,7 +22,6 @@ const (
 // lane like any other packet. So a lane sees only what its peers' limits have let through.
 type PeerLimit struct {
 	Service string
-	Outer   string // the nearest service above it that has a PeerLimit too, or ""
 	Rate    units.Rate
 	// Budget is how far a peer may run ahead of the Rate and still go on at once.
 	Budget units.Size
@@ -33,18 +31,15 @@ type PeerLimit struct {
 // PeerLimits returns those of a direction, parents first.
 func PeerLimits(config *agentpb.Config, direction policy.Direction) (limits []PeerLimit) {
 	const lowestRate = units.Kbit // that the eBPF programs can count
-	nearest := map[string]string{}
 	for _, s := range config.GetServices() {
-		share, outer := wire.ShareOf(s, direction), nearest[path.Dir(s.GetPath())]
-		nearest[s.GetPath()] = outer
+		share := wire.ShareOf(s, direction)
 		stated, ceiling := units.Rate(share.GetEachPeerBps()), units.Rate(share.GetCeilingBps())
 		if stated <= 0 || stated >= ceiling {
 			continue
 		}
-		nearest[s.GetPath()] = s.GetPath()
 		rate := max(stated, lowestRate)
 		limits = append(limits, PeerLimit{
-			Service: s.GetPath(), Outer: outer, Rate: rate,
+			Service: s.GetPath(), Rate: rate,
 			Budget: max(units.Size(s.GetBurstBytes()), burst(rate)),
 			Pool:   poolSize(ceiling, rate),
 		})

@@ -14,7 +14,7 @@ func sendingToEachPeer(path string, each, ceiling units.Rate) *agentpb.Service {
 	return &agentpb.Service{Path: path, Tx: &agentpb.Share{EachPeerBps: int64(each), CeilingBps: int64(ceiling)}}
 }
 
-func TestPeerLimitsNestAndHavePoolsThatSuitTheirCeilings(t *testing.T) {
+func TestPeerLimitsHavePoolsThatSuitTheirCeilings(t *testing.T) {
 	c := &agentpb.Config{Services: []*agentpb.Service{
 		sendingToEachPeer("a", 10*mbit, 900*mbit),
 		sendingToEachPeer("a/b", 0, 900*mbit),
@@ -25,7 +25,7 @@ func TestPeerLimitsNestAndHavePoolsThatSuitTheirCeilings(t *testing.T) {
 	c.Services[4].BurstBytes = 1e6
 	want := []PeerLimit{
 		{Service: "a", Rate: 10 * mbit, Budget: 12500, Pool: 256},
-		{Service: "a/b/c", Outer: "a", Rate: units.Kbit, Budget: 2 * frame, Pool: largestPool},
+		{Service: "a/b/c", Rate: units.Kbit, Budget: 2 * frame, Pool: largestPool},
 		{Service: "d", Rate: 10 * mbit, Budget: 1e6, Pool: smallestPool},
 	}
 	if got := PeerLimits(c, policy.TX); !slices.Equal(got, want) {

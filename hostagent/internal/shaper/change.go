@@ -85,13 +85,18 @@ func (s *Shaper) advance(c *change) error {
 		}
 		c.pending = c.rules.staticBranches()
 	}
-	for deadline := time.Now().Add(workSlice); len(c.pending) > 0; c.pending = c.pending[1:] {
+	deadline := time.Now().Add(workSlice)
+	for ; len(c.pending) > 0; c.pending = c.pending[1:] {
 		if time.Now().After(deadline) {
 			return nil
 		}
 		if err := s.makeMissingClasses(c.rules, c.pending[0]); err != nil {
 			return err
 		}
+	}
+	isDone, err := s.makeMissingPeerQueues(c.rules, deadline)
+	if !isDone {
+		return err
 	}
 	return s.commit(c)
 }

@@ -31,6 +31,8 @@ type applied struct {
 	// stale has the branches that do not yet have what their limits and their traffic call for.
 	stale    map[branchKey]bool
 	limiters map[*limiter.Limiter]limiterState
+	// pools has the size of the queues of each limit for each peer. Its keys may name any service.
+	pools map[branchKey]htb.Queues
 }
 
 type branchState struct {
@@ -70,6 +72,9 @@ func (s *Shaper) prepareProgram() error {
 		if err := s.putBranch(key, old.isFull || s.startsFull()); err != nil {
 			return err
 		}
+	}
+	if err := s.putPools(); err != nil {
+		return err
 	}
 	return s.enforce(time.Now())
 }
@@ -179,6 +184,9 @@ func (s *Shaper) retireUnusedClasses() {
 		for _, name := range l.classes {
 			used[policy.TX][name] = true
 		}
+	}
+	for direction, class := range s.peerQueues() {
+		used[direction][class.Name] = true
 	}
 	for direction, end := range s.detour.Ends {
 		for name := range end.Handles() {

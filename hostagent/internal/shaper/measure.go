@@ -53,7 +53,7 @@ func (s *Shaper) readService(service string, before, after *datapath.Counts) hos
 		var isQueued, isMarked bool
 		r.Received[side], isQueued = s.readLane(id, side, before.Of(id), after.Of(id))
 		r.Advice[side], isMarked = s.program.Advice(id)
-		r.Dropped[side] = units.Size(after.Of(id).Refused - before.Of(id).Refused)
+		r.Dropped[side] = units.Size(after.Of(id).Refused - before.Of(id).Refused + after.Of(id).PeerExcess - before.Of(id).PeerExcess)
 		r.Congested[side] = isQueued || isMarked && r.Received[side] > 0
 	}
 	s.setMeters(receiving) // the round trip may have changed

@@ -26,6 +26,8 @@ type rules struct {
 	own    []netip.Prefix
 	lists  datapath.Config
 	trees  [2]*htb.Tree // by direction
+
+	peerLimits [2][]htb.PeerLimit // by direction
 }
 
 // capacity returns the lower of the two directions.
@@ -86,6 +88,7 @@ func decode(stated *agentpb.Config, linkShare LinkShare) (*rules, error) {
 		}
 	}
 	r.trees = [2]*htb.Tree{policy.TX: htb.NewTree(config, policy.TX), policy.RX: htb.NewTree(config, policy.RX)}
+	r.decodePeerLimits()
 	var errs [5]error
 	r.own, errs[0] = wire.ToPrefixes(config.GetHostPrefixes())
 	l.Rack, errs[1] = wire.ToPrefixes(config.GetRackPrefixes())

@@ -34,6 +34,9 @@ func (r *rules) encodeNote(handleOf func(direction policy.Direction, class strin
 			n.Classes[key.direction][c.Name] = handleOf(key.direction, c.Name)
 		}
 	}
+	for direction, c := range r.peerQueues() {
+		n.Classes[direction][c.Name] = handleOf(direction, c.Name)
+	}
 	return json.Marshal(n)
 }
 
