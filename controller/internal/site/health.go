@@ -102,6 +102,8 @@ func agentTrouble(now time.Time, h *host, hasSwitch bool) (kind warning.Kind, ca
 		return warning.UnderReports, "it sends more than its agent reports or was granted; its switch counts and meters it"
 	case !h.isUnshaped(now):
 		return kind, ""
+	case hasSwitch && h.mayDisagree(now):
+		return warning.NoAgent, cause + "; its switch counts and meters it by the headers on the wire, and sees no workload"
 	case hasSwitch:
 		return warning.NoAgent, cause + "; its switch counts and meters it"
 	}

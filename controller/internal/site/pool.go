@@ -8,6 +8,7 @@ import (
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
@@ -43,6 +44,12 @@ type pooling struct {
 
 func hasOwnRules(view *policy.View) bool {
 	return slices.ContainsFunc(view.Rules, func(r policy.Rule) bool { return orders.NamesWorkload(r) || orders.NamesOutside(r) })
+}
+
+// isHiding reports whether no switch can follow how the agent classifies. An old agent that passes over
+// "peer: outside" counts too, or its switch would blame it for doing so.
+func (r *Report) isHiding() bool {
+	return r.Health.HidesHeaders || slices.Contains(r.Lacks, wire.FeatureOutside)
 }
 
 func (p *pooling) isHiding(now time.Time) bool { return now.Before(p.hidingUntil) }

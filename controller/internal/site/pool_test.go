@@ -9,6 +9,7 @@ import (
 	"github.com/parley-sdn/parley/controller/internal/promise"
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
@@ -99,6 +100,20 @@ func TestALaneThatTheSwitchCanTellIsStillCheckedBesideAPool(t *testing.T) {
 	}
 	if !s.last.Unshaped["h1"] {
 		t.Error("it has passed off one service as another")
+	}
+}
+
+func TestAnOldAgentIsNotBlamedForPassingOverOutsidePeers(t *testing.T) {
+	s := simulate(t)
+	s.apply("{name: a, match: {peer: outside}}, {name: b}")
+	for range 5 {
+		usage := reported(map[lane.ID]lane.Usage{txDefault: {Rate: 40 * mbit}})
+		s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: usage, Lacks: []string{wire.FeatureOutside}}, false)
+		s.tor(lane.List{{ID: a, Usage: lane.Usage{Rate: 40 * mbit}}}, units.Gbit)
+		s.second()
+	}
+	if s.last.Unshaped["h1"] {
+		t.Errorf("the warnings are %v", s.last.Warnings)
 	}
 }
 

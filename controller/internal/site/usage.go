@@ -102,7 +102,7 @@ func (u *usageStage) take(name string, report Report, urgent bool) (e effects) {
 	if urgent && (u.policy.Topology.Tuning.Triggered || hasComeOrGone) {
 		e.dueRacks = []string{h.Rack.Name}
 	}
-	if report.Health.HidesHeaders {
+	if report.isHiding() {
 		if !h.isHiding(report.At) { // until the switches hear of it, they may be dropping its packets
 			e.dueRacks = []string{h.Rack.Name}
 		}

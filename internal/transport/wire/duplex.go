@@ -22,4 +22,6 @@ func ToDuplex(lower int64, byDirection *agentpb.Duplex) units.Duplex {
 }
 
 // Capacities returns what a host's machine shares divide.
-func Capacities(c *agentpb.Config) units.Duplex { return ToDuplex(c.GetCapacityBps(), c.GetCapacities()) }
+func Capacities(c *agentpb.Config) units.Duplex {
+	return ToDuplex(c.GetCapacityBps(), c.GetCapacities())
+}

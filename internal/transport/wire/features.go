@@ -12,7 +12,7 @@ import (
 // Each workload.Kind is one too.
 const (
 	featureACK       = "ack"
-	featureOutside   = "peer: outside"
+	FeatureOutside   = "peer: outside" // the only one that a switch enforces too
 	featurePriority  = "priority"
 	featureEachPeer  = "each_peer"
 	featureDirection = "rate: {tx, rx}"
@@ -20,7 +20,7 @@ const (
 
 // Features returns those that the agents of this release enforce.
 func Features() []string {
-	features := []string{featureACK, featureOutside, featurePriority, featureEachPeer, featureDirection}
+	features := []string{featureACK, FeatureOutside, featurePriority, featureEachPeer, featureDirection}
 	for _, kind := range workload.Kinds {
 		features = append(features, string(kind))
 	}
@@ -40,7 +40,7 @@ func Needed(features []string, config *agentpb.Config) []string {
 	needs := map[string]bool{featureDirection: config.GetCapacities() != nil}
 	for _, rule := range config.GetRules() {
 		needs[featureACK] = needs[featureACK] || rule.Ack != nil
-		needs[featureOutside] = needs[featureOutside] || rule.GetHostFields().GetOutside()
+		needs[FeatureOutside] = needs[FeatureOutside] || rule.GetHostFields().GetOutside()
 		for _, condition := range rule.GetHostFields().GetWorkload() {
 			needs[condition.GetKind()] = true
 		}
