@@ -46,26 +46,32 @@ func Run(ctx context.Context, c Config) error {
 		return err
 	}
 	pipe := bufconn.Listen(pipeBytes)
-	// The watcher logs what matters. The controller would tell of members and sessions.
-	loop := controller.New(controller.Config{Name: c.Agent.Host, Agents: pipe, Advertise: "local", Log: slog.New(slog.DiscardHandler)})
-	machine, _ := os.Hostname()
-	handler, err := server.New(server.Config{Controller: loop, Files: describe(c.Paths), Names: []string{machine}, Log: c.Agent.Log})
-	if err != nil {
-		return err
-	}
 	c.Agent.Local = local{pipe, w}
-
 	group, running := errgroup.WithContext(ctx)
-	group.Go(func() error { return loop.RunAlone(running, w.watch) })
+	group.Go(func() error { return control(running, c, w, pipe) })
 	group.Go(func() error { return hostagent.Run(running, c.Agent) })
-	if c.HTTP != nil {
-		group.Go(func() error { return server.Serve(running, c.HTTP, handler, nil, c.Agent.Log) })
-	}
 	if err := group.Wait(); err != nil {
 		return err
 	}
 	w.logStop()
 	return nil
+}
+
+// control runs the agent's controller and its REST routes, until ctx ends.
+func control(ctx context.Context, c Config, w *watcher, agents net.Listener) error {
+	// The watcher logs what matters. The controller would tell of members and sessions.
+	loop := controller.New(controller.Config{Name: c.Agent.Host, Agents: agents, Advertise: "local", Log: slog.New(slog.DiscardHandler)})
+	machine, _ := os.Hostname()
+	handler, err := server.New(server.Config{Controller: loop, Files: describe(c.Paths), Names: []string{machine}, Log: c.Agent.Log})
+	if err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return loop.RunAlone(ctx, w.watch) })
+	if c.HTTP != nil {
+		group.Go(func() error { return server.Serve(ctx, c.HTTP, handler, nil, c.Agent.Log) })
+	}
+	return group.Wait()
 }
 
 // local implements hostagent.Local.
