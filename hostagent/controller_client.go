@@ -160,6 +160,7 @@ func (c *controllerClient) attach(ctx context.Context, controller string) error 
 	first := proto.CloneOf(c.report.Load())
 	first.Host = c.Host
 	first.Version = version.Get()
+	first.Features = wire.Features()
 	if c.isGranted() {
 		first.Grants = c.grants
 	}

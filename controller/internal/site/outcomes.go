@@ -2,6 +2,7 @@ package site
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/parley-sdn/parley/api"
@@ -70,6 +71,10 @@ func (s *healthStage) findings(h *host) (warnings []api.Warning) {
 		} else {
 			warnings = append(warnings, warning.LinkDown.About(h.Name, health.CapacityCause))
 		}
+	}
+	if lacks := h.report.Lacks; len(lacks) > 0 {
+		cause := fmt.Sprintf(`its agent is too old for "%s" in the documents, and enforces only the rest; upgrade it to this controller's release`, strings.Join(lacks, `", "`))
+		warnings = append(warnings, warning.OldAgent.About(h.Name, cause))
 	}
 	if health.UnseenTraffic != "" {
 		warnings = append(warnings, warning.UnseenTraffic.About(h.Name, health.UnseenTraffic))
