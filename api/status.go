@@ -5,8 +5,10 @@ import "github.com/parley-sdn/parley/units"
 // Status is the answer to GET /v1/status.
 type Status struct {
 	// Revision is etcd's revision at the time when the documents in force were read.
-	Revision    int64        `json:"revision"`
-	ObserveOnly bool         `json:"observe_only"`
+	Revision    int64 `json:"revision"`
+	ObserveOnly bool  `json:"observe_only"`
+	// Alone means that this is the answer of "parley agent -f". It lists no controller, and its one rack stands for that host.
+	Alone       bool         `json:"alone,omitempty"`
 	Controllers []Controller `json:"controllers"`
 	Switches    []Switch     `json:"switches"`
 	Racks       []Rack       `json:"racks"`

@@ -44,6 +44,7 @@ func (c *Controller) RunAlone(ctx context.Context, watch func(ctx context.Contex
 //
 // In a site, the author of a document hears of what has no effect when applying it. Here the status tells that.
 func (v *view) statusAlone(status api.Status) api.Status {
+	status.Alone = true
 	for i, w := range status.Warnings {
 		if warning.Is(w, warning.BadDocument) {
 			status.Warnings[i].Subject = "the agent's files"

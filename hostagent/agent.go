@@ -67,6 +67,7 @@ type Config struct {
 func Run(ctx context.Context, c Config) error {
 	if c.Local != nil {
 		c.Controllers = []string{"local"}
+		c.Rack = "" // there is none to join
 	}
 	if len(c.Controllers) == 0 {
 		return errors.New("an agent needs the address of a controller")

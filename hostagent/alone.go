@@ -38,6 +38,7 @@ func (c Config) Machine() (device string, m topology.Machine, err error) {
 		return "", m, err
 	}
 	m.Name = c.Host
+	m.Rack = c.Rack
 	m.Rate, m.RateProblem = c.rateOf(host, choice.Name)
 	m.Addresses, m.Subnets, err = host.Connected(choice.Name)
 	return choice.Name, m, err

@@ -7,25 +7,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// LinkRate returns Rate, or if that is 0, the link speed of the device that this Config leads to.
-// It fails if the device reports none.
-func (c Config) LinkRate() (units.Rate, error) {
-	if c.Rate != 0 {
-		return c.Rate, nil
-	}
-	host, err := nic.Open()
-	if err != nil {
-		return 0, err
-	}
-	defer host.Close()
-	choice, err := chooseDevice(c, host)
-	if err != nil {
-		return 0, err
-	}
-	return c.rateOf(host, choice.Name)
-}
-
-// rateOf is LinkRate for a device that has been chosen.
+// rateOf returns Rate, or if that is 0, the link speed of a device. It fails if the device reports none.
 func (c Config) rateOf(host *nic.Host, device string) (units.Rate, error) {
 	if c.Rate != 0 {
 		return c.Rate, nil

@@ -1,6 +1,7 @@
 package hostagent_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -10,11 +11,12 @@ import (
 
 func TestADeviceWithNoSpeedNeedsARate(t *testing.T) {
 	c := hostagent.Config{Interface: "lo"}
-	if rate, err := c.LinkRate(); err == nil || !strings.Contains(err.Error(), "lo reports no link speed") || !strings.Contains(err.Error(), "--rate") {
-		t.Errorf("got %v and %v, want an error that names the device and --rate", rate, err)
+	_, m, err := c.Machine()
+	if problem := fmt.Sprint(m.RateProblem); err != nil || !strings.Contains(problem, "lo reports no link speed") || !strings.Contains(problem, "--rate") {
+		t.Errorf("got %+v and %v, want a problem that names the device and --rate", m, err)
 	}
 	c.Rate = 50 * units.Mbit
-	if rate, err := c.LinkRate(); rate != c.Rate || err != nil {
-		t.Errorf("got %v and %v, want the stated rate", rate, err)
+	if _, m, err := c.Machine(); m.Rate != c.Rate || m.RateProblem != nil || err != nil {
+		t.Errorf("got %+v and %v, want the stated rate", m, err)
 	}
 }

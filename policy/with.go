@@ -57,7 +57,7 @@ func (a *admission) firstByPlace() map[string]fault {
 
 // admitFutureHosts checks what would hold on any host that joins a rack, whatever its capacity.
 func (r *resolver) admitFutureHosts(rack *topology.Rack) {
-	if len(rack.Subnets) > 0 {
+	if len(rack.Subnets) > 0 && !r.Topology.Alone {
 		naming := r.byRack[rack.Name]
 		r.admission.admit(r.view(Machine, naming, naming), "any host that joins rack "+rack.Name, units.BothWays(units.Unlimited))
 	}

@@ -370,6 +370,7 @@ components:
       properties:
         revision: *count
         observe_only: *flag
+        alone: {type: boolean, description: 'True from "parley agent -f", which answers the routes of documents with status 409.'}
         controllers:
           type: array
           items: {type: object, required: [name, address, version, racks, fabric], properties: {name: *text, address: *text, version: *text, racks: *count, fabric: *flag}}

@@ -40,7 +40,7 @@ func agentCommand() *cobra.Command {
 	o := &agentOptions{security: securityFlags(cmd)}
 	flags := cmd.Flags()
 	flags.StringVar(&o.Host, "name", "", "this `host`'s name in the topology (default: that in the certificate of --tls, or else the machine's)")
-	flags.Func("rack", "join this `rack` with the host's rate and addresses, unless a topology lists the host", func(text string) (err error) {
+	flags.Func("rack", "join this `rack` with the host's rate and addresses, unless a topology lists the host; with -f, the rack that it is in", func(text string) (err error) {
 		o.Rack, err = strict.Name(text)
 		return err
 	})
@@ -54,7 +54,6 @@ func agentCommand() *cobra.Command {
 	flags.StringVar(&o.metrics, "metrics", "127.0.0.1:7681", "the `address` for /metrics, or off")
 	flags.BoolVar(&o.clean, "clean", false, "remove all that an agent put on the interface, and exit")
 	o.alone.addTo(cmd)
-	cmd.MarkFlagsMutuallyExclusive("file", "rack")
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return cmp.Or(o.alone.check(cmd, o.security), o.check()) }
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error { return o.run(cmd) })
 	return cmd

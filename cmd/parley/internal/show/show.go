@@ -5,6 +5,7 @@
 package show
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -38,6 +39,37 @@ func Allocations(w io.Writer, a api.Allocations) {
 
 // Status prints the controllers and the racks, and then what is wrong.
 func Status(w io.Writer, s api.Status) {
+	if s.Alone {
+		loneHost(w, s)
+	} else {
+		site(w, s)
+	}
+	fmt.Fprintln(w)
+	if len(s.Warnings) == 0 {
+		fmt.Fprintln(w, "No warnings.")
+	}
+	Warnings(w, s.Warnings)
+}
+
+func loneHost(w io.Writer, s api.Status) {
+	fmt.Fprintln(w, "One host with no controller; its agent follows its files.")
+	rows := [][]string{{"HOST", "CAPACITY", "SHAPING", "TX", "RX", "VERSION"}}
+	for _, r := range s.Racks {
+		for _, h := range r.Hosts {
+			shaping := "no"
+			if h.Shaping {
+				shaping = "yes"
+			}
+			rows = append(rows, []string{h.Name, rate(cmp.Or(h.Capacity, r.Capacity)), shaping, rough(&r.TX), rough(&r.RX), h.Version})
+		}
+	}
+	if len(s.Racks) > 0 {
+		fmt.Fprintln(w)
+		table(w, rows)
+	}
+}
+
+func site(w io.Writer, s api.Status) {
 	connected := 0
 	for _, sw := range s.Switches {
 		if sw.Connected {
@@ -67,11 +99,6 @@ func Status(w io.Writer, s api.Status) {
 		fmt.Fprintln(w)
 		table(w, rows)
 	}
-	fmt.Fprintln(w)
-	if len(s.Warnings) == 0 {
-		fmt.Fprintln(w, "No warnings.")
-	}
-	Warnings(w, s.Warnings)
 }
 
 // Warnings prints each warning on a line of its own.

@@ -19,6 +19,8 @@ function bar(fraction) {
 /** @param {object} status @param {{rack: string, direction: string, findRack: string}} view */
 export function showRacks(status, view) {
   const racks = status.racks.filter((rack) => rack.name.toLowerCase().includes(view.findRack));
+  show("racks-title", status.alone ? "Host" : "Racks");
+  document.getElementById("find-rack").hidden = Boolean(status.alone);
   const troubled = (rack) => !rack.owner || rack.degraded || rack.agents < rack.size || rack.links.some((link) => link.rate_bps === 0);
   const many = racks.length > mostRows;
   document.getElementById("map-key").hidden = !many;
@@ -35,7 +37,7 @@ export function showRacks(status, view) {
   const rank = (rack) => (rack.name === view.rack ? 100 : 0) + Math.round(10 * load(rack, view.direction));
   const listed = many ? racks.toSorted((a, b) => rank(b) - rank(a)).slice(0, mostRows) : racks;
   show("racks", racks.length === 0 ? node("p", {class: "quiet"}, status.racks.length ? "No rack has that name." : "No topology has racks yet.") :
-    table([many ? "Busiest" : "Rack", "Load", "Traffic", "Capacity", "Agents"], listed.map((rack) =>
+    table([many ? "Busiest" : status.alone ? "Host" : "Rack", "Load", "Traffic", "Capacity", "Agents"], listed.map((rack) =>
       node("tr", {"data-rack": rack.name, "aria-current": rack.name === view.rack}, cells(
         node("button", {class: "name"}, rack.name), bar(load(rack, view.direction)), rate(rack[view.direction + "_bps"]),
         node("span", {class: rack.degraded && "bad"}, rate(capacityOf(rack, view.direction))),
@@ -65,7 +67,7 @@ export function showStatus(status, allWarnings) {
   else showHealth("good", "Healthy");
 
   const sum = (key) => racks.reduce((total, rack) => total + rack[key], 0);
-  show("summary", [
+  show("summary", status.alone ? "One host, with no controller" : [
     count(controllers.length, "controller"), count(racks.length, "rack"),
     `${switches.filter((s) => s.connected).length} of ${count(switches.length, "switch", "switches")}`,
     `${sum("agents").toLocaleString("en")} of ${count(sum("size"), "agent")}`,

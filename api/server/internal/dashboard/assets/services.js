@@ -48,10 +48,10 @@ function priority(share) {
 
 /** @param {object} tree @param {{service: string, direction: string, findService: string}} view */
 export function showServices(tree, view) {
-  const place = tree.name ? `in rack ${tree.name}` : "across the fabric";
+  const place = tree.name ? `${tree.scope === "machine" ? "on host" : "in rack"} ${tree.name}` : "across the fabric";
   const capacity = capacityOf(tree, view.direction);
   show("services-title", `Services ${place}`, capacity !== null && node("span", {class: "quiet"}, ` · ${rate(capacity)} to share`));
-  document.getElementById("fabric").hidden = !tree.name;
+  document.getElementById("fabric").hidden = tree.scope !== "rack";
   let found = tree.services.filter((s) => s.path.toLowerCase().includes(view.findService));
   const total = found.length;
   if (total > mostRows) found = found.filter((s) => s[view.direction].usage_bps + s[view.direction].in_rack_bps > 0).slice(0, mostRows);
