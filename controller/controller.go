@@ -127,7 +127,7 @@ func (c *Controller) Run(ctx context.Context) error {
 	join := func() { running.Go(func() { c.config.Store.Join(ctx, c.self) }) }
 	running.Go(func() { c.config.Store.Watch(ctx, c.inbox.postState) })
 	running.Go(func() { c.agents.registrar.run(ctx) })
-	running.Go(func() { c.agents.ports.run(ctx) })
+	running.Go(func() { c.agents.ports.run(ctx, c.agents.portsFound) })
 	now := time.Now()
 	l := &loop{Controller: c, site: site.New(now), started: now, join: join, laterMasters: map[uint64]uint64{}}
 	l.run(ctx)

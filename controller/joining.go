@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"net/netip"
@@ -26,7 +27,6 @@ import (
 const (
 	// joinWait is how long an agent's first report waits for its host to come into force. The agent gives up on silence soon after.
 	joinWait = 2 * time.Second
-	joinPoll = 50 * time.Millisecond
 	// noteLasts outlasts the pause of an agent that was refused, even if it tries a few other controllers first.
 	noteLasts = 2 * wire.StaleAfter
 	// mostNotes bounds the memory that agents which are refused can take.
@@ -44,6 +44,8 @@ type joinState struct {
 	divided time.Time              // when racks may last have come to this controller
 	// These hold what the stored records cannot tell, by host.
 	refusals, denials map[string]note
+	// changed is closed, and replaced, when the agents that wait to join should be judged again.
+	changed chan struct{}
 }
 
 type claimant struct{ host, machine string }
@@ -54,7 +56,12 @@ type note struct {
 }
 
 func newJoinState() joinState {
-	return joinState{heard: map[claimant]time.Time{}, refusals: map[string]note{}, denials: map[string]note{}}
+	return joinState{heard: map[claimant]time.Time{}, refusals: map[string]note{}, denials: map[string]note{}, changed: make(chan struct{})}
+}
+
+func (j *joinState) wakeWaiting() {
+	close(j.changed)
+	j.changed = make(chan struct{})
 }
 
 func (j *joinState) assign(now time.Time, before, next *assignment) {
@@ -62,6 +69,7 @@ func (j *joinState) assign(now time.Time, before, next *assignment) {
 		j.divided = now
 	}
 	maps.DeleteFunc(j.heard, func(_ claimant, at time.Time) bool { return now.Sub(at) >= wire.StaleAfter })
+	j.wakeWaiting()
 }
 
 // toClaim converts what an agent says of its host, and bounds its size.
@@ -83,18 +91,35 @@ func toClaim(host string, join *agentpb.Join, certificate *joining.Certificate) 
 
 // addOnceJoined is like add, but gives a host that is joining some time to come into force.
 func (a *agents) addOnceJoined(s *session) error {
-	deadline := time.Now().Add(joinWait)
+	if s.claim == nil {
+		return a.add(s)
+	}
+	ctx, cancel := context.WithTimeout(s.stream.Context(), joinWait)
+	defer cancel()
 	for {
-		err := a.add(s)
-		if !errors.Is(err, errJoining) || time.Now().After(deadline) {
+		changed := a.nextChange() // before add, or a change in between would be missed
+		if err := a.add(s); !errors.Is(err, errJoining) {
 			return err
 		}
 		select {
-		case <-time.After(joinPoll):
-		case <-s.stream.Context().Done():
-			return err
+		case <-changed:
+		case <-ctx.Done():
+			return errJoining
 		}
 	}
+}
+
+func (a *agents) nextChange() <-chan struct{} {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.joins.changed
+}
+
+// portsFound has the agents that wait for their ports judged again.
+func (a *agents) portsFound() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.joins.wakeWaiting()
 }
 
 // followClaim takes the Join of a report, which is nil if it has not changed, and judges the agent again. The caller must hold mu.

@@ -59,10 +59,10 @@ func (r rig) expectJoined(c *Controller, want string) {
 		for _, h := range hosts {
 			got = append(got, fmt.Sprint(h.Name, " ", h.State, " ", h.Addresses))
 		}
-		if strings.Join(got, ", ") != want {
-			return fmt.Errorf("got %q and %v, want %q", got, err, want)
+		if err == nil && strings.Join(got, ", ") != want {
+			err = fmt.Errorf("got %q, want %q", got, want)
 		}
-		return nil
+		return err
 	})
 }
 

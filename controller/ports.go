@@ -74,7 +74,8 @@ func (s *portSearch) isOutdated(now time.Time) bool {
 	return !s.ended.IsZero() && now.Sub(s.ended) >= portAnswerLasts
 }
 
-func (f *portFinder) run(ctx context.Context) {
+// run searches until ctx ends, and calls answered whenever some searches have ended.
+func (f *portFinder) run(ctx context.Context, answered func()) {
 	for {
 		select {
 		case <-f.due:
@@ -88,6 +89,7 @@ func (f *portFinder) run(ctx context.Context) {
 		}
 		searching.Wait()
 		f.discovering.Unlock()
+		answered()
 	}
 }
 

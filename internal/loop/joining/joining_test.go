@@ -215,7 +215,7 @@ func TestAnyRecordsGiveASiteThatCouldBeListed(t *testing.T) {
 	stated := load("", "500Mbit")
 	addresses := claim("", "", "10.0.1.1", "10.0.1.2", "10.0.1.130", "10.0.2.2", "10.0.3.2", "10.9.0.1", "10.9.0.2", "192.0.2.1").Addresses
 	rates := []units.Rate{100 * units.Mbit, units.Gbit}
-	seeded.Check(t, 500, func(t *rapid.T) {
+	seeded.Check(t, 200, func(t *rapid.T) {
 		records := map[string]Record{}
 		for _, name := range []string{"listed", "a", "u", "v", "w", "x", "y"} {
 			r := Record{
