@@ -38,4 +38,6 @@ type NetworkHost struct {
 	NetworkPort
 	Rate      *units.Rate    `json:"rate_bps"` // nil if unknown
 	Addresses []netip.Prefix `json:"addresses"`
+	// RateByDirection is set if the directions differ. Rate is then the lower.
+	RateByDirection *Duplex `json:"rate_by_direction,omitempty"`
 }

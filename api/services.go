@@ -14,6 +14,14 @@ type Place struct {
 	Scope    string      `json:"scope"`          // "machine", "rack" or "fabric"
 	Name     string      `json:"name,omitempty"` // of the host or the rack
 	Capacity *units.Rate `json:"capacity_bps"`   // nil if nothing limits it
+	// CapacityByDirection is set if the directions differ. Capacity is then the lower.
+	CapacityByDirection *Duplex `json:"capacity_by_direction,omitempty"`
+}
+
+// Duplex is a rate in each direction. One that nothing limits is nil.
+type Duplex struct {
+	TX *units.Rate `json:"tx_bps"`
+	RX *units.Rate `json:"rx_bps"`
 }
 
 // Service is a node of the tree, with all that is under it.
@@ -29,12 +37,16 @@ type Share struct {
 	Guarantee  units.Rate  `json:"guarantee_bps"`
 	Max        *units.Rate `json:"max_bps"` // nil if unlimited
 	Weight     float64     `json:"weight"`
+	Priority   int32       `json:"priority,omitempty"`
 	Demand     *units.Rate `json:"demand_bps"` // nil if unlimited
 	Allocation units.Rate  `json:"allocation_bps"`
 	Usage      units.Rate  `json:"usage_bps"`
 	// InRack is further usage, which stays within a rack and so does not count in this scope.
 	InRack    units.Rate `json:"in_rack_bps"`
 	LimitedBy string     `json:"limited_by,omitempty"`
+	// GuaranteePercent and MaxPercent are set if a document states them as percentages of the capacity.
+	GuaranteePercent float64 `json:"guarantee_percent,omitempty"`
+	MaxPercent       float64 `json:"max_percent,omitempty"`
 }
 
 // Explanation is the answer to GET /v1/explain.
@@ -71,7 +83,7 @@ type Finding struct {
 	Remedies []string `json:"remedies,omitempty"`
 }
 
-// Scope is a service's Share of a Place.
+// Scope is a service's Share of a Place, whose Capacity is that of the Finding's direction.
 type Scope struct {
 	Place
 	Share

@@ -43,6 +43,8 @@ type Rack struct {
 	Learning bool   `json:"learning"`
 	// Capacity is what rack shares divide now; nil if nothing limits it.
 	Capacity *units.Rate `json:"capacity_bps"`
+	// CapacityByDirection is set if the directions differ. Capacity is then the lower.
+	CapacityByDirection *Duplex `json:"capacity_by_direction,omitempty"`
 	// Degraded means that the guarantees no longer fit, and have shrunk in proportion.
 	Degraded bool `json:"degraded"`
 	// TX and RX are the traffic that leaves and enters it.
@@ -78,6 +80,8 @@ type Host struct {
 	Joined   bool   `json:"joined,omitempty"` // no topology lists it; its agent has joined the rack
 	// Capacity is what machine shares divide, if a bond has lost some of what the topology states.
 	Capacity *units.Rate `json:"capacity_bps,omitempty"`
+	// CapacityByDirection is set if the directions differ. Capacity is then the lower.
+	CapacityByDirection *Duplex `json:"capacity_by_direction,omitempty"`
 }
 
 // Warning is something that an operator should know.

@@ -221,7 +221,7 @@ func (a *agents) grant(now time.Time, o *site.Outcome) {
 // toHealth converts what an agent says of its health, and bounds its size.
 func toHealth(h *agentpb.Health) site.Health {
 	health := site.Health{
-		Capacity:        units.Rate(h.GetCapacityBps()),
+		Capacity:        wire.ToDuplex(h.GetCapacityBps(), h.GetCapacities()),
 		CapacityCause:   clip(h.GetCapacityCause(), maxProblemBytes),
 		UnseenTraffic:   clip(h.GetUnseenTraffic(), maxProblemBytes),
 		FeedbackProblem: clip(h.GetFeedbackProblem(), maxProblemBytes),

@@ -10,6 +10,7 @@ import (
 	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/controller/internal/site"
 	"github.com/parley-sdn/parley/internal/loop/joining"
+	"github.com/parley-sdn/parley/internal/report/endpoint"
 	"github.com/parley-sdn/parley/internal/report/warning"
 	"github.com/parley-sdn/parley/store"
 )
@@ -51,7 +52,9 @@ func (v *view) statusAlone(status api.Status) api.Status {
 		}
 	}
 	if v.site != nil {
-		status.Racks[0].Capacity = new(v.site.Racks[0].Of.Hosts[0].Capacity())
+		capacity := v.site.Racks[0].Of.Hosts[0].Capacities()
+		status.Racks[0].Capacity = new(capacity.Lower())
+		status.Racks[0].CapacityByDirection = endpoint.ByDirection(capacity)
 		status.Warnings = withoutRepeats(append(status.Warnings, warning.Of(v.site.Policy)...))
 	}
 	return status

@@ -1,9 +1,11 @@
 package controller
 
 import (
+	"cmp"
 	"net/http"
 	"time"
 
+	"github.com/parley-sdn/parley/api"
 	"github.com/parley-sdn/parley/internal/report/insight"
 	"github.com/parley-sdn/parley/internal/report/metric"
 	"github.com/parley-sdn/parley/internal/report/warning"
@@ -19,8 +21,9 @@ var (
 	switchesMetric   = metric.New("switches", "The switches, by whether they are connected.", "state")
 	hostsMetric      = metric.New("hosts", "The hosts, by whether an agent is shaping.", "state")
 
-	rackCapacityMetric = metric.New("rack_capacity_bytes_per_second", "What a rack's shares divide, with the links that are up.", "rack")
-	rackUsageMetric    = metric.New("rack_usage_bytes_per_second", "What leaves or enters a rack.", "rack", "direction")
+	rackCapacityMetric  = metric.New("rack_capacity_bytes_per_second", "What a rack's shares divide, with the links that are up. If the directions differ, the lower.", "rack")
+	rackDirectionMetric = metric.New("rack_direction_capacity_bytes_per_second", "What a rack's shares divide in one direction, with the links that are up.", "rack", "direction")
+	rackUsageMetric     = metric.New("rack_usage_bytes_per_second", "What leaves or enters a rack.", "rack", "direction")
 
 	bytesMetric        = metric.New("service_bytes_total", "The traffic of a leaf service.", "service", "direction")
 	unclassifiedMetric = metric.New("unclassified_bytes_total", "The traffic that matches no service.", "direction")
@@ -60,9 +63,7 @@ func (c *Controller) collect(s metric.Scrape) {
 		s.Add(hostsMetric, float64(r.Size-r.Agents), "unshaped")
 		s.Add(rackUsageMetric, float64(r.TX)/bitsPerByte, r.Name, "tx")
 		s.Add(rackUsageMetric, float64(r.RX)/bitsPerByte, r.Name, "rx")
-		if r.Capacity != nil {
-			s.Add(rackCapacityMetric, float64(*r.Capacity)/bitsPerByte, r.Name)
-		}
+		collectCapacity(s, r)
 	}
 	if v.site == nil {
 		return
@@ -71,6 +72,21 @@ func (c *Controller) collect(s metric.Scrape) {
 		for _, dir := range []policy.Direction{policy.TX, policy.RX} {
 			collectService(s, service, dir, v.ledger[insight.Account{Service: service.Path, Direction: dir}])
 		}
+	}
+}
+
+// collectCapacity leaves out a capacity that nothing limits.
+func collectCapacity(s metric.Scrape, r api.Rack) {
+	if r.Capacity == nil {
+		return
+	}
+	s.Add(rackCapacityMetric, float64(*r.Capacity)/bitsPerByte, r.Name)
+	both := cmp.Or(r.CapacityByDirection, &api.Duplex{TX: r.Capacity, RX: r.Capacity})
+	if both.TX != nil {
+		s.Add(rackDirectionMetric, float64(*both.TX)/bitsPerByte, r.Name, "tx")
+	}
+	if both.RX != nil {
+		s.Add(rackDirectionMetric, float64(*both.RX)/bitsPerByte, r.Name, "rx")
 	}
 }
 

@@ -111,6 +111,7 @@ func (s *survey) whole(own *insight.Site) *insight.Site {
 		r := racks[member.Name]
 		if r == nil {
 			unowned := api.Rack{Name: member.Name, Capacity: endpoint.Finite(member.Capacity()), Size: len(member.Hosts), Links: []api.Link{}}
+			unowned.CapacityByDirection = endpoint.ByDirection(member.Capacities())
 			r = &insight.Rack{Of: member, Status: unowned}
 			r.Warnings = []api.Warning{warning.NoController.About("rack "+member.Name, "no controller answers for it")}
 		}

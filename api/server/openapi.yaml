@@ -295,12 +295,18 @@ components:
     Place:
       type: object
       required: [scope, capacity_bps]
-      properties: {scope: &scope {type: string, enum: [machine, rack, fabric]}, name: *text, capacity_bps: *bound}
+      properties: {scope: &scope {type: string, enum: [machine, rack, fabric]}, name: *text, capacity_bps: *bound, capacity_by_direction: &duplex {$ref: "#/components/schemas/Duplex"}}
+    Duplex:
+      description: Given where the directions differ. The single rate beside it is then the lower.
+      type: object
+      required: [tx_bps, rx_bps]
+      properties: {tx_bps: *bound, rx_bps: *bound}
     Share:
       type: object
       required: [guarantee_bps, max_bps, weight, demand_bps, allocation_bps, usage_bps, in_rack_bps]
       properties:
-        {guarantee_bps: *rate, max_bps: *bound, weight: {type: number}, demand_bps: *bound, allocation_bps: *rate, usage_bps: *rate, in_rack_bps: *rate, limited_by: *text}
+        {guarantee_bps: *rate, max_bps: *bound, weight: {type: number}, demand_bps: *bound, allocation_bps: *rate, usage_bps: *rate, in_rack_bps: *rate, limited_by: *text,
+         priority: {type: integer, format: int32}, guarantee_percent: {type: number}, max_percent: {type: number}}
     Services:
       allOf:
         - &place {$ref: "#/components/schemas/Place"}
@@ -385,6 +391,7 @@ components:
       properties:
         name: *text
         capacity_bps: *bound
+        capacity_by_direction: *duplex
         owner: *text
         learning: *flag
         degraded: *flag
@@ -399,7 +406,7 @@ components:
           items: {type: object, required: [from, to, rate_bps, tx_bps, rx_bps], properties: {from: *text, to: *text, rate_bps: *bound, tx_bps: *rate, rx_bps: *rate}}
         hosts:
           type: array
-          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, joined: *flag, version: *text, capacity_bps: *rate}}
+          items: {type: object, required: [name, attached, shaping], properties: {name: *text, attached: *flag, shaping: *flag, joined: *flag, version: *text, capacity_bps: *rate, capacity_by_direction: *duplex}}
     JoinedHosts:
       type: object
       required: [hosts]
@@ -428,5 +435,5 @@ components:
           items: {type: object, required: [from, to, rate_bps], properties: {from: &port {$ref: "#/components/schemas/Port"}, to: *port, rate_bps: *bound}}
         hosts:
           type: array
-          items: {allOf: [*port, {type: object, required: [name, rate_bps, addresses], properties: {name: *text, rate_bps: *bound, addresses: *texts}}]}
+          items: {allOf: [*port, {type: object, required: [name, rate_bps, addresses], properties: {name: *text, rate_bps: *bound, rate_by_direction: *duplex, addresses: *texts}}]}
     Port: {type: object, required: [switch, port], properties: {switch: *text, port: *count}}

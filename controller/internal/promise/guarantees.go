@@ -58,7 +58,7 @@ func (r *Round) hasGuarantees(host *topology.Host, direction policy.Direction) b
 	if host != nil {
 		return r.Policy.OnHost(host).Guaranteed(direction) > 0
 	}
-	return r.Policy.OnRack(r.Of).Guaranteed(direction) > 0 || r.Policy.OnFabric().Guaranteed(direction) > 0
+	return r.viewOn(nil).Guaranteed(direction) > 0 || r.Policy.OnFabric().Guaranteed(direction) > 0
 }
 
 // A claim sums up the lanes of a service on a link, and those of its children.

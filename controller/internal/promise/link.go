@@ -25,11 +25,14 @@ type link struct {
 	shortAt time.Time
 }
 
-func (l *link) view() *policy.View {
-	if l.host != nil {
-		return l.Policy.OnHost(l.host)
+func (l *link) view() *policy.View { return l.viewOn(l.host) }
+
+// viewOn returns the policy on a host's link, or on the rack's if host is nil, at the capacity that it has now.
+func (r *Round) viewOn(host *topology.Host) *policy.View {
+	if host != nil {
+		return r.Policy.OnHost(host).At(r.Host(host).Capacity)
 	}
-	return l.Policy.OnRack(l.Of)
+	return r.Policy.OnRack(r.Of).At(r.Capacity)
 }
 
 func (l *link) name() string {
@@ -78,10 +81,10 @@ func (l *link) measure(now time.Time) {
 	}
 	loadAt := now
 	peakLoad := l.Of.PeakLoad
-	l.capacity = l.Capacity
+	l.capacity = l.Capacity[l.direction]
 	if l.host != nil {
 		host := l.Host(l.host)
-		l.capacity = host.Capacity
+		l.capacity = host.Capacity[l.direction]
 		loadAt = host.MeasuredAt
 		peakLoad = l.host.PeakLoad
 	}

@@ -39,7 +39,7 @@ const (
 type Round struct {
 	*insight.Rack
 	Policy   *policy.Policy
-	Capacity units.Rate // what the rack's shares divide now
+	Capacity units.Duplex // what the rack's shares divide now
 	// Sustained has an entry for each of the rack's lanes. It is true if the lane is held back all the time, not just in bursts.
 	Sustained []bool
 	// Dropped is parallel to them too. It is what hosts drop on arrival, which has crossed the links and is in no usage.
@@ -53,7 +53,7 @@ type Round struct {
 // Host is what is known of a host besides its lanes.
 type Host struct {
 	MeasuredAt time.Time // when its lanes' usage was measured
-	Capacity   units.Rate
+	Capacity   units.Duplex
 	HasAgent   bool
 	// FeedbackProblem is why its agent cannot send feedback, if it cannot.
 	FeedbackProblem string

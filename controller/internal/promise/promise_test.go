@@ -61,9 +61,9 @@ func modest(host, service string, usage units.Rate) flow {
 func (r *rack) round(flows ...flow) (breaches []string) {
 	r.now = r.now.Add(r.step)
 	of := r.policy.Topology.Racks[0]
-	round := Round{Rack: &insight.Rack{Of: of}, Policy: r.policy, Capacity: of.Capacity(), PortLoad: [2]units.Rate{policy.RX: r.portLoad}, PortLoadAt: r.now}
+	round := Round{Rack: &insight.Rack{Of: of}, Policy: r.policy, Capacity: of.Capacities(), PortLoad: [2]units.Rate{policy.RX: r.portLoad}, PortLoadAt: r.now}
 	round.Host = func(h *topology.Host) Host {
-		known := Host{MeasuredAt: r.now, Capacity: h.Capacity(), HasAgent: true, Unlisted: r.unlisted}
+		known := Host{MeasuredAt: r.now, Capacity: h.Capacities(), HasAgent: true, Unlisted: r.unlisted}
 		if !r.measuredAt.IsZero() {
 			known.MeasuredAt = r.measuredAt
 		}

@@ -83,7 +83,7 @@ func sideOf(f *flow) int {
 func (h *host) shape(flows []*flow) {
 	a := h.agent
 	if a == nil {
-		queue(flows, h.Rate)
+		queue(flows, h.Rates()[policy.TX])
 		return
 	}
 	for _, f := range flows {
@@ -108,7 +108,7 @@ func (h *host) shape(flows []*flow) {
 		for _, service := range slices.Backward(h.view.Services) {
 			wait(pick(flows, func(f *flow) bool { return f.service.IsWithin(service) }), h.view.Share(service, policy.TX).Max)
 		}
-		wait(flows, h.Capacity())
+		wait(flows, h.Capacities()[policy.TX])
 	}
 	for _, f := range flows {
 		a.reading(f.Service).Sent[sideOf(f)] += f.rate.Over(step)

@@ -1,6 +1,7 @@
 package simulator
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -39,10 +40,10 @@ type place struct {
 func (w *world) places() (places []place) {
 	for _, direction := range []policy.Direction{policy.TX, policy.RX} {
 		for _, h := range w.hosts {
-			places = append(places, place{"host " + h.Name, h.view, direction, h.Capacity(), w.pick(func(f *flow) bool { return f.end(direction) == h })})
+			places = append(places, place{"host " + h.Name, h.view, direction, h.Capacities()[direction], w.pick(func(f *flow) bool { return f.end(direction) == h })})
 		}
 		for _, r := range w.policy.Topology.Racks {
-			places = append(places, place{"rack " + r.Name, w.policy.OnRack(r), direction, r.Capacity(), w.crossing(r, direction)})
+			places = append(places, place{"rack " + r.Name, w.policy.OnRack(r), direction, r.Capacities()[direction], w.crossing(r, direction)})
 		}
 		places = append(places, place{"the fabric", w.policy.OnFabric(), direction, w.policy.Topology.FabricRate, w.pick((*flow).crossesRacks)})
 	}
@@ -118,7 +119,23 @@ func (v *verdict) checkCaps(p place) {
 	}
 }
 
-// checkHeldBack is for a flow that wants more. Some limit on its way must be used up, and under that limit it must have its guarantees.
+// outOfTurn names a sibling of a lower priority that has well more than its guarantee, or returns "".
+func (v *verdict) outOfTurn(p place, service *policy.Service) string {
+	priority := p.view.Share(service, p.direction).Priority
+	for _, sibling := range p.view.Services {
+		share := p.view.Share(sibling, p.direction)
+		if sibling.Parent != service.Parent || share.Priority >= priority {
+			continue
+		}
+		if usage := v.usage(p, sibling); usage > share.Guarantee.Scale(capTolerance).Add(negligible) {
+			return fmt.Sprintf("%s has %v of %v on %s, though %s comes first", sibling.Path, usage, p.direction, p.name, service.Path)
+		}
+	}
+	return ""
+}
+
+// checkHeldBack is for a flow that wants more. Some limit on its way must be used up, and under that limit it must have its guarantees,
+// and no sibling of a lower priority may have more than its own.
 func (v *verdict) checkHeldBack(f *flow, places []place) {
 	var shortfalls []string
 	for _, p := range places {
@@ -139,6 +156,7 @@ func (v *verdict) checkHeldBack(f *flow, places []place) {
 			if usage, guarantee := v.usage(p, service), p.view.Share(service, p.direction).Guarantee; usage < guarantee.Scale(guaranteeTolerance) {
 				shortfall = fmt.Sprintf("%s has %v of its %v guarantee of %v on %s", service.Path, usage, p.direction, guarantee, p.name)
 			}
+			shortfall = cmp.Or(v.outOfTurn(p, service), shortfall)
 		}
 	}
 	if len(shortfalls) > 0 {

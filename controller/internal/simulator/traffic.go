@@ -61,7 +61,7 @@ func (w *world) setFlows(wanted []Flow) {
 		}
 		f := &flow{Flow: next, from: w.hostByName[next.From], to: w.hostByName[next.To], service: w.policy.Service(next.Service), window: firstWindow}
 		if f.Cubic {
-			f.window = f.from.Rate
+			f.window = f.from.Rates()[policy.TX]
 		}
 		w.flows = append(w.flows, f)
 	}
@@ -91,7 +91,7 @@ func (w *world) carryTraffic() {
 	w.passUplinks(policy.RX)
 	for _, h := range w.hosts {
 		arriving := w.pick(func(f *flow) bool { return f.to == h })
-		drop(arriving, h.Rate)
+		drop(arriving, h.Rates()[policy.RX])
 		h.receive(arriving)
 	}
 	for _, f := range w.flows {
@@ -104,10 +104,10 @@ func (w *world) passUplinks(direction policy.Direction) {
 		flows := w.crossing(r, direction)
 		for _, f := range flows {
 			if f.Cubic {
-				f.yield(total(flows)-f.rate, r.LineRate())
+				f.yield(total(flows)-f.rate, r.LineRates()[direction])
 			}
 		}
-		drop(flows, r.LineRate())
+		drop(flows, r.LineRates()[direction])
 	}
 }
 

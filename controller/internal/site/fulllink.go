@@ -17,7 +17,7 @@ const (
 	climb = 3
 )
 
-// relieveSqueezed raises the demand of services that are under their guarantee, while the rack's link is full.
+// relieveSqueezed raises the demand of services that are under their guarantee, or that come first by priority, while the rack's link is full.
 //
 // A limit that is loosely kept, as a switch meter's is, can leave a link full. A TCP flow then gets
 // what is left over, and meets no limit of Parley's. It looks modest, is given what it uses, and
@@ -27,23 +27,43 @@ const (
 // A host's own link is left out: its agent shares that by itself, and would not know of this.
 func (d *demands) relieveSqueezed(view *policy.View) {
 	for _, direction := range [...]policy.Direction{policy.TX, policy.RX} {
-		guaranteed := view.Guaranteed(direction)
-		if guaranteed == 0 || !d.isFull(direction) {
+		if !d.isFull(direction) {
 			continue
 		}
-		// Guarantees shrink in proportion when a link has failed.
-		honored := min(float64(d.capacity)/float64(guaranteed), 1)
 		usage := d.usageByService(direction)
+		owed := owedTo(usage, view, direction, d.capacity[direction])
 		for i := range d.crossing(direction) {
 			lane := &d.list[i]
 			for service := lane.Service; service != nil; service = service.Parent {
-				guarantee := view.Share(service, direction).Guarantee.Scale(honored)
-				if used := usage[service]; 0 < used && used < guarantee {
-					lane.Rate = max(lane.Rate, d.usage[i].Scale(min(climb, float64(guarantee)/float64(used))))
+				if used := usage[service]; 0 < used && used < owed[service] {
+					lane.Rate = max(lane.Rate, d.usage[i].Scale(min(climb, float64(owed[service])/float64(used))))
 				}
 			}
 		}
 	}
+}
+
+// owedTo returns the rate up to which each service with some usage must not be squeezed.
+// That is its guarantee, or all of the link if it has a higher priority than a sibling with traffic.
+func owedTo(usage map[*policy.Service]units.Rate, view *policy.View, direction policy.Direction, capacity units.Rate) map[*policy.Service]units.Rate {
+	lowest := map[*policy.Service]int32{} // by parent
+	for service := range usage {
+		priority := view.Share(service, direction).Priority
+		if known, exists := lowest[service.Parent]; !exists || priority < known {
+			lowest[service.Parent] = priority
+		}
+	}
+	// Guarantees shrink in proportion when a link has failed.
+	honored := min(float64(capacity)/float64(max(view.Guaranteed(direction), 1)), 1)
+	owed := make(map[*policy.Service]units.Rate, len(usage))
+	for service := range usage {
+		share := view.Share(service, direction)
+		owed[service] = share.Guarantee.Scale(honored)
+		if share.Priority > lowest[service.Parent] {
+			owed[service] = capacity
+		}
+	}
+	return owed
 }
 
 // crossing yields the indexes of the lanes that leave the rack, or that enter it.
@@ -62,7 +82,7 @@ func (d *demands) isFull(direction policy.Direction) bool {
 	for i := range d.crossing(direction) {
 		load = load.Add(d.usage[i]).Add(d.dropped[i])
 	}
-	return load >= d.capacity.Scale(max(fullFrom/d.of.PeakLoad, overCapacity))
+	return load >= d.capacity[direction].Scale(max(fullFrom/d.of.PeakLoad, overCapacity))
 }
 
 // usageByService counts each lane for its service, and for all above that.

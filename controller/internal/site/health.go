@@ -39,14 +39,16 @@ func (s *healthStage) assign(p *policy.Policy, owners *roster.Roster) {
 // assess fills in the status and the warnings of a round's outcome.
 func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bool) {
 	o := r.outcome
-	capacity, guaranteed := r.demands.capacity, mostGuaranteed(s.policy.OnRack(o.Of))
+	capacity := r.demands.capacity
+	left, guaranteed := tighterDirection(s.policy.OnRack(o.Of), capacity)
 	o.Status = api.Rack{
 		Name: r.Name, Owner: s.self, Learning: r.learning,
-		Capacity: endpoint.Finite(capacity), Degraded: capacity < guaranteed, Size: len(r.Hosts), Links: uplinkStatus(r.Rack, n),
+		Capacity: endpoint.Finite(capacity.Lower()), CapacityByDirection: endpoint.ByDirection(capacity),
+		Degraded: left < guaranteed, Size: len(r.Hosts), Links: uplinkStatus(r.Rack, n),
 		Limited: o.Status.Limited, Hosts: slices.Grow([]api.Host(nil), len(r.Hosts)),
 	}
 	if o.Status.Degraded {
-		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", capacity, guaranteed)
+		cause := fmt.Sprintf("its live links give %v, and %v is guaranteed; the guarantees have shrunk in proportion", left, guaranteed)
 		o.Warnings = append(o.Warnings, warning.Degraded.About("rack "+r.Name, cause))
 	}
 	if lacksFabric {
@@ -61,8 +63,9 @@ func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bo
 	var troubles []api.Warning
 	for _, h := range r.demands.hosts {
 		status := api.Host{Name: h.Name, Attached: h.report.Attached, Shaping: h.isShaping(now), Version: h.report.Version, Joined: h.Joined}
-		if h.capacity() < h.Capacity() {
-			status.Capacity = new(h.capacity())
+		if h.hasLostCapacity() {
+			status.Capacity = new(h.capacity().Lower())
+			status.CapacityByDirection = endpoint.ByDirection(h.capacity())
 		}
 		o.Status.Hosts = append(o.Status.Hosts, status)
 		if h.Joined {
@@ -81,9 +84,14 @@ func (s *healthStage) assess(now time.Time, r *round, n *network, lacksFabric bo
 	o.Warnings = append(o.Warnings, breachWarnings(o.Of, o.Breaches)...)
 }
 
-// mostGuaranteed returns the sum of the guarantees in a place, in the direction that has more.
-func mostGuaranteed(view *policy.View) units.Rate {
-	return max(view.Guaranteed(policy.TX), view.Guaranteed(policy.RX))
+// tighterDirection returns a place's capacity and the sum of its guarantees at that capacity, in the direction that has less to spare.
+func tighterDirection(view *policy.View, capacity units.Duplex) (left, guaranteed units.Rate) {
+	view = view.At(capacity)
+	tx, rx := view.Guaranteed(policy.TX), view.Guaranteed(policy.RX)
+	if capacity[policy.RX]-rx < capacity[policy.TX]-tx {
+		return capacity[policy.RX], rx
+	}
+	return capacity[policy.TX], tx
 }
 
 // agentTrouble returns what is wrong with a host's agent, if anything is.

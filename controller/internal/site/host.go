@@ -39,7 +39,7 @@ type Report struct {
 // Health is what an agent has found wrong on its host. Its empty fields mean that all is well.
 type Health struct {
 	// Capacity is what the interface can carry, if that is less than the topology says, and CapacityCause tells why.
-	Capacity      units.Rate
+	Capacity      units.Duplex
 	CapacityCause string
 
 	UnseenTraffic, FeedbackProblem string
@@ -76,12 +76,15 @@ func (h *host) isUnshaped(now time.Time) bool {
 }
 
 // capacity returns what the host's shares divide now.
-func (h *host) capacity() units.Rate {
-	if reduced := h.measured.Health.Capacity; reduced > 0 && h.report.Attached {
-		return min(reduced, h.Capacity())
+func (h *host) capacity() units.Duplex {
+	if reduced := h.measured.Health.Capacity; reduced.Lower() > 0 && h.report.Attached {
+		return reduced.Within(h.Capacities())
 	}
-	return h.Capacity()
+	return h.Capacities()
 }
+
+// hasLostCapacity reports whether its interface carries less than the topology says.
+func (h *host) hasLostCapacity() bool { return h.capacity() != h.Capacities() }
 
 // observe updates the host's lanes from what its agent has measured and from what switches saw
 // of it. Either is enough.

@@ -165,7 +165,7 @@ func (n *network) switchOf(r *topology.Rack) *switchState {
 }
 
 // capacity returns what a rack's shares divide, as its links are now.
-func (n *network) capacity(r *topology.Rack) units.Rate { return r.CapacityWith(n.linkRate) }
+func (n *network) capacity(r *topology.Rack) units.Duplex { return r.CapacitiesWith(n.linkRate) }
 
 // linkRate takes a link to be up until one of its switches says otherwise.
 func (n *network) linkRate(l *topology.Link) units.Rate {

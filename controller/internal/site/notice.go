@@ -141,6 +141,6 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 func (p *planStage) needsStaticCaps(h *topology.Host) bool {
 	return slices.ContainsFunc(p.policy.OnHost(h).Services, func(service *policy.Service) bool {
 		ceiling := p.policy.Ceiling(h, service, policy.RX, false)
-		return ceiling == 0 || ceiling < h.Rate && p.hostCount <= mostHostsWithStaticCaps
+		return ceiling == 0 || ceiling < h.Rates()[policy.RX] && p.hostCount <= mostHostsWithStaticCaps
 	})
 }

@@ -64,9 +64,9 @@ func breachWarnings(r *topology.Rack, breaches []insight.Breach) (warnings []api
 // findings returns the warnings that a working agent gives of its own host. Their subject is the host's name.
 func (s *healthStage) findings(h *host) (warnings []api.Warning) {
 	health := h.report.Health
-	if h.capacity() < h.Capacity() {
-		if guaranteed := mostGuaranteed(s.policy.OnHost(h.Host)); guaranteed > h.capacity() {
-			cause := fmt.Sprintf("%s, which leaves %v to share, and %v is guaranteed; the guarantees have shrunk in proportion", health.CapacityCause, h.capacity(), guaranteed)
+	if h.hasLostCapacity() {
+		if left, guaranteed := tighterDirection(s.policy.OnHost(h.Host), h.capacity()); guaranteed > left {
+			cause := fmt.Sprintf("%s, which leaves %v to share, and %v is guaranteed; the guarantees have shrunk in proportion", health.CapacityCause, left, guaranteed)
 			warnings = append(warnings, warning.Degraded.About(h.Name, cause))
 		} else {
 			warnings = append(warnings, warning.LinkDown.About(h.Name, health.CapacityCause))

@@ -167,7 +167,7 @@ func poolRooms(d *demands, allocations []allocation) map[string]poolRoom {
 		return nil
 	}
 	rooms, fromOwnRack := map[string]poolRoom{}, map[string]units.Rate{}
-	spare := d.capacity
+	spare := d.capacity[policy.RX]
 	for i, demand := range d.list {
 		name, allocated := demand.Host.Name, allocations[i].Rate
 		switch {
@@ -188,7 +188,7 @@ func poolRooms(d *demands, allocations []allocation) map[string]poolRoom {
 	for _, h := range d.meteredPools {
 		room := rooms[h.Name]
 		room.total = room.total.Add(spare / units.Rate(len(d.meteredPools)))
-		room.total = min(room.total, minus(h.capacity(), fromOwnRack[h.Name]))
+		room.total = min(room.total, minus(h.capacity()[policy.RX], fromOwnRack[h.Name]))
 		metered[h.Name] = room
 	}
 	return metered

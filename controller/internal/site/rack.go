@@ -45,8 +45,8 @@ type rackStage struct{ allocator allocator.Allocator }
 
 // allocate answers each demand, and may use room for the result.
 func (s *rackStage) allocate(p *policy.Policy, d *demands, shares fabricShares, room []allocation) []allocation {
-	s.allocator.RackCapacity = func(*topology.Rack) units.Rate { return d.capacity }
-	s.allocator.HostCapacity = func(h *topology.Host) units.Rate { return d.host(h).capacity() }
+	s.allocator.RackCapacities = func(*topology.Rack) units.Duplex { return d.capacity }
+	s.allocator.HostCapacities = func(h *topology.Host) units.Duplex { return d.host(h).capacity() }
 	s.allocator.FabricShare = nil // the rack is then shared as if it were the whole fabric
 	if shares.exist {
 		s.allocator.FabricShare = func(_ *topology.Rack, service *policy.Service, direction policy.Direction) allocation {

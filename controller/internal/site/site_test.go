@@ -267,12 +267,16 @@ func TestWhatAnAgentFindsIsShownAndItsCapacityShared(t *testing.T) {
 		s.Report("h1", Report{At: s.now, Attached: true, Shaping: true, Usage: reported(map[lane.ID]lane.Usage{a: {Rate: 40 * mbit, Hungry: true}}), Health: health}, false)
 		s.agent(b, lane.Usage{})
 		s.second()
-		s.expect(cmp.Or(health.Capacity, 90*mbit), 0, warnings...)
+		s.expect(cmp.Or(health.Capacity[policy.TX], 90*mbit), 0, warnings...)
 	}
-	report(Health{Capacity: 60 * mbit, CapacityCause: "a member is down"}, "link_down")
-	report(Health{Capacity: 40 * mbit, CapacityCause: "two are down"}, "degraded")
+	report(Health{Capacity: units.BothWays(60 * mbit), CapacityCause: "a member is down"}, "link_down")
+	report(Health{Capacity: units.BothWays(40 * mbit), CapacityCause: "two are down"}, "degraded")
+	report(Health{Capacity: units.Duplex{90 * mbit, 40 * mbit}, CapacityCause: "it receives less"}, "degraded")
 	report(Health{UnseenTraffic: "some", FeedbackProblem: "no route"}, "unseen_traffic", "no_feedback")
 	report(Health{})
+
+	s.apply("{name: a, machine: {min: 90%}}, {name: b}")
+	report(Health{Capacity: units.BothWays(40 * mbit), CapacityCause: "a percentage still fits"}, "link_down")
 }
 
 // The rates are from a lab. Behind a long queue, CUBIC's share swings so much that it passes for a bursty lane, whose estimate is its mean.

@@ -151,7 +151,7 @@ func TestWhenALinkIsFull(t *testing.T) {
 		load     units.Rate
 		want     bool
 	}{{0.9, 94 * mbit, false}, {0.9, 96 * mbit, true}, {1, 100 * mbit, false}} {
-		d := demands{of: &topology.Rack{PeakLoad: tc.peakLoad}, capacity: (100 * mbit).Scale(tc.peakLoad), list: make([]allocator.Demand, 1), usage: []units.Rate{tc.load - 30*mbit}, dropped: []units.Rate{30 * mbit}}
+		d := demands{of: &topology.Rack{PeakLoad: tc.peakLoad}, capacity: units.BothWays(100 * mbit).Scale(tc.peakLoad), list: make([]allocator.Demand, 1), usage: []units.Rate{tc.load - 30*mbit}, dropped: []units.Rate{30 * mbit}}
 		if got := d.isFull(policy.TX); got != tc.want {
 			t.Errorf("%+v: %v", tc, got)
 		}

@@ -29,7 +29,7 @@ type usageStage struct {
 // demands is the result of the usageStage for one rack.
 type demands struct {
 	of       *topology.Rack
-	capacity units.Rate
+	capacity units.Duplex
 	hosts    []*host          // read-only, in the order of the topology
 	byName   map[string]*host // all that are followed
 
@@ -137,12 +137,12 @@ func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
 		d.add(now, u.policy, h)
 	}
 	if !u.policy.Topology.ObserveOnly {
-		d.relieveSqueezed(u.policy.OnRack(r.Rack))
+		d.relieveSqueezed(u.policy.OnRack(r.Rack).At(d.capacity))
 	}
 	return d
 }
 
-func newDemands(r *rack, capacity units.Rate) *demands {
+func newDemands(r *rack, capacity units.Duplex) *demands {
 	lanes := 0 // most likely as many as last time
 	if r.outcome != nil {
 		lanes = len(r.outcome.Demands)

@@ -140,6 +140,7 @@ func Describe(t *topology.Topology) api.Network {
 	for _, r := range t.Racks {
 		for _, h := range r.Hosts {
 			host := api.NetworkHost{Name: h.Name, Rate: endpoint.Finite(h.Rate), Addresses: append([]netip.Prefix{}, h.Addresses...)}
+			host.RateByDirection = endpoint.ByDirection(h.Rates())
 			if r.Switch != nil {
 				host.NetworkPort = port(topology.Port{Switch: r.Switch, Number: h.Port})
 			}

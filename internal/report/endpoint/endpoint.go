@@ -58,6 +58,14 @@ func Finite(r units.Rate) *units.Rate {
 	return &r
 }
 
+// ByDirection returns rates for JSON, or nil if one rate tells both.
+func ByDirection(d units.Duplex) *api.Duplex {
+	if d.IsSymmetric() {
+		return nil
+	}
+	return &api.Duplex{TX: Finite(d[0]), RX: Finite(d[1])}
+}
+
 // Rough rounds a rate to three significant digits, because a measurement is no more exact than that.
 func Rough(r units.Rate) units.Rate {
 	if r < 1000 || r == units.Unlimited {

@@ -74,12 +74,14 @@ func (b bottleneck) remedies(holders []api.Holder) (remedies []string) {
 	const negligiblePart = 100 // Taking a hundredth of the limit from others would hardly help.
 	matters := func(r units.Rate) bool { return r > b.group.limit.Rate/negligiblePart }
 	for _, s := range b.path() {
-		var held units.Rate
-		for _, sibling := range b.activeSiblings(s) {
-			held = held.Add(b.tree.totals[branch{sibling, dir}].allocation)
+		stated := b.tree.view.Share(s, dir)
+		byEquals, byHigher, highest := b.heldBySiblings(s)
+		if matters(byHigher) {
+			add("Give %s a %v priority of %d or more (now %d), or a higher guarantee (now %v%s). Siblings of a higher priority hold %v.",
+				s.Path, scope, highest, stated.Priority, stated.Guarantee, b.room(s), endpoint.Rough(byHigher))
 		}
-		if stated := b.tree.view.Share(s, dir); matters(held) {
-			add("Give %s a higher %v weight (now %v) or guarantee (now %v%s). Its siblings hold %v.", s.Path, scope, stated.Weight, stated.Guarantee, b.room(s), endpoint.Rough(held))
+		if matters(byEquals) {
+			add("Give %s a higher %v weight (now %v) or guarantee (now %v%s). Its siblings hold %v.", s.Path, scope, stated.Weight, stated.Guarantee, b.room(s), endpoint.Rough(byEquals))
 		}
 	}
 	isHeldElsewhere := slices.ContainsFunc(holders, func(h api.Holder) bool { return h.Elsewhere && matters(h.Allocation) })
@@ -92,12 +94,30 @@ func (b bottleneck) remedies(holders []api.Holder) (remedies []string) {
 	return remedies
 }
 
+// heldBySiblings returns what the siblings of s get, of its own priority and of higher ones, and the
+// highest priority among them all. Those of a lower one hold only guarantees, which s cannot take.
+func (b bottleneck) heldBySiblings(s *policy.Service) (byEquals, byHigher units.Rate, highest int32) {
+	dir := b.group.direction
+	own := b.tree.view.Share(s, dir).Priority
+	highest = own
+	for _, sibling := range b.activeSiblings(s) {
+		priority, held := b.tree.view.Share(sibling, dir).Priority, b.tree.totals[branch{sibling, dir}].allocation
+		if priority == own {
+			byEquals = byEquals.Add(held)
+		} else if priority > own {
+			byHigher = byHigher.Add(held)
+		}
+		highest = max(highest, priority)
+	}
+	return byEquals, byHigher, highest
+}
+
 // room tells how much more guarantee is there for a service to take.
 func (b bottleneck) room(s *policy.Service) string {
 	view, capacity := b.tree.in(b.Policy)
 	dir := b.group.direction
 	if s.Parent == nil {
-		return fmt.Sprintf("; %v is not yet guaranteed", capacity-view.Guaranteed(dir))
+		return fmt.Sprintf("; %v is not yet guaranteed", capacity[dir]-view.Guaranteed(dir))
 	}
 	free := view.Share(s.Parent, dir).Guarantee
 	for _, sibling := range s.Parent.Children {
@@ -115,17 +135,18 @@ func (b bottleneck) room(s *policy.Service) string {
 func (b bottleneck) moreCapacity() string {
 	var lowered policy.Lowering
 	var load float64
+	dir := b.group.direction
 	faster := "give it a faster NIC"
 	switch at := b.tree.place; {
-	case at.host != nil && b.tree.capacity < at.host.Capacity():
-		return fmt.Sprintf("Repair the bond of %v; with all its members it has %v.", at, at.host.Capacity())
+	case at.host != nil && b.tree.capacity[dir] < at.host.Capacities()[dir]:
+		return fmt.Sprintf("Repair the bond of %v; with all its members it has %v.", at, at.host.Capacities()[dir])
 	case at.host != nil:
 		lowered = b.Policy.LoweredOnHost(at.host)
 		load = at.host.PeakLoad
 	case at.rack == nil:
 		return "Raise fabric_rate in the topology, if the fabric can carry more."
-	case b.tree.capacity < at.rack.Capacity() && at.rack.Capacity() != units.Unlimited:
-		return fmt.Sprintf("Repair the links of %v; with all of them up it has %v.", at, at.rack.Capacity())
+	case b.tree.capacity[dir] < at.rack.Capacities()[dir] && at.rack.Capacities()[dir] != units.Unlimited:
+		return fmt.Sprintf("Repair the links of %v; with all of them up it has %v.", at, at.rack.Capacities()[dir])
 	default:
 		lowered = b.Policy.LoweredOnRack(at.rack)
 		load = at.rack.PeakLoad

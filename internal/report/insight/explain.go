@@ -107,7 +107,7 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 	f := api.Finding{Host: g.host.Name, Hosts: len(g.hosts), Direction: g.direction.String()}
 	for _, scope := range s.scopesInForce() {
 		t := trees[placeOf(scope, g.host)]
-		f.Scopes = append(f.Scopes, api.Scope{Place: t.describe(t.capacity), Share: t.share(service, g.direction)})
+		f.Scopes = append(f.Scopes, api.Scope{Place: t.describe(units.BothWays(t.capacity[g.direction])), Share: t.share(service, g.direction)})
 	}
 	own := f.Scopes[policy.Machine]
 	verb := [...]string{"sends", "receives"}[g.direction]

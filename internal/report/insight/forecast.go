@@ -52,9 +52,11 @@ func (s *Site) modelUnder(next *policy.Policy) (m *model, leaving map[string]boo
 		m.lanes[index[d]].before.add(f)
 	}
 	capacities := s.capacitiesUnder(next)
-	m.allocator.RackCapacity = func(r *topology.Rack) units.Rate { return capacities[r] }
+	m.allocator.RackCapacities = func(r *topology.Rack) units.Duplex { return capacities[r] }
 	reduced := s.reducedHosts()
-	m.allocator.HostCapacity = func(h *topology.Host) units.Rate { return min(h.Capacity(), cmp.Or(reduced[h.Name], units.Unlimited)) }
+	m.allocator.HostCapacities = func(h *topology.Host) units.Duplex {
+		return h.Capacities().Within(cmp.Or(reduced[h.Name], h.Capacities()))
+	}
 	return m, leaving
 }
 
@@ -95,16 +97,16 @@ func (f flow) under(p *policy.Policy) (d allocator.Demand, exists bool) {
 }
 
 // capacitiesUnder carries over what is known of the links: which are down, and the speeds that the topology does not state.
-func (s *Site) capacitiesUnder(p *policy.Policy) map[*topology.Rack]units.Rate {
+func (s *Site) capacitiesUnder(p *policy.Policy) map[*topology.Rack]units.Duplex {
 	live := map[string]*units.Rate{}
 	for _, r := range s.Racks {
 		for _, l := range r.Status.Links {
 			live[l.From] = l.Rate
 		}
 	}
-	capacities := map[*topology.Rack]units.Rate{}
+	capacities := map[*topology.Rack]units.Duplex{}
 	for _, r := range p.Topology.Racks {
-		capacities[r] = r.CapacityWith(func(l *topology.Link) units.Rate {
+		capacities[r] = r.CapacitiesWith(func(l *topology.Link) units.Rate {
 			if rate := live[l.End(r.Switch).String()]; rate != nil && (*rate == 0 || l.Rate == units.Unlimited) {
 				return *rate
 			}

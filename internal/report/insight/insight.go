@@ -138,26 +138,3 @@ func (s *Site) Endpoints(sel Selection) []api.Endpoint {
 	})
 	return list
 }
-
-// reducedHosts returns, by name, the remaining capacity of each host whose bond has lost a member.
-func (s *Site) reducedHosts() map[string]units.Rate {
-	reduced := map[string]units.Rate{}
-	for _, r := range s.Racks {
-		for _, h := range r.Status.Hosts {
-			if h.Capacity != nil {
-				reduced[h.Name] = *h.Capacity
-			}
-		}
-	}
-	return reduced
-}
-
-// rackCapacity returns what a rack's shares divide with the links that are up.
-func (s *Site) rackCapacity(rack *topology.Rack) units.Rate {
-	for _, r := range s.Racks {
-		if r.Of == rack && r.Status.Capacity != nil {
-			return *r.Status.Capacity
-		}
-	}
-	return rack.Capacity()
-}

@@ -86,6 +86,23 @@ func TestExplainLooksUpTheTree(t *testing.T) {
 	}
 }
 
+func TestExplainNamesAPriorityAndFollowsAFailedLink(t *testing.T) {
+	s := simulate(t, "{name: db, rack: {priority: 2}}, {name: logs, rack: {min: 10%}}", "h1 db tx 81 +", "h1 logs tx 9 +")
+	f := s.explain("h1", "logs").Findings[0]
+	const want = "Give logs a rack priority of 2 or more (now 0), or a higher guarantee (now 9Mbit; 81Mbit is not yet guaranteed). Siblings of a higher priority hold 81Mbit."
+	if len(f.Remedies) != 2 || f.Remedies[0] != want || f.Holders[0].Priority != 2 || f.Scopes[policy.Rack].GuaranteePercent != 10 {
+		t.Errorf("got %+v", f)
+	}
+	if got := s.explain("h1", "db").Findings[0].Remedies; len(got) != 1 {
+		t.Errorf("no weight takes a guarantee, but the remedies are %q", got)
+	}
+	s.Racks[0].Status.Capacity = new(40 * units.Mbit)
+	s.Racks[0].Status.CapacityByDirection = &api.Duplex{TX: new(50 * units.Mbit), RX: new(40 * units.Mbit)}
+	if got := s.explain("h1", "logs").Findings[0].Scopes[policy.Rack]; got.Guarantee != 5*units.Mbit || *got.Capacity != 50*units.Mbit {
+		t.Errorf("with a link down: %+v", got)
+	}
+}
+
 func TestExplainNamesTheObjectiveThatTookTheCapacity(t *testing.T) {
 	s := simulate(t, "{name: rpc, latency: {size: 200kB, within: 47ms}}", "h1 default tx 50 +")
 	if got := s.explain("", "default").Findings[0].Remedies; len(got) != 1 || !strings.HasSuffix(got[0], "objective of rpc, which keeps the load of rack r1 under 50%.") {

@@ -1,6 +1,7 @@
 package insight
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/lane"
@@ -94,23 +95,25 @@ func (s *Site) brokenPromises() map[Promise]bool {
 func (s *Site) starvedBranches() map[branch][3]bool {
 	starved := map[branch][3]bool{}
 	sums := [3]totals{{}, {}, {}} // by scope, for the present host, the present rack and the fabric
-	finish := func(at place) {
-		s.markStarved(at, sums[at.scope], starved)
+	reduced := s.reducedHosts()
+	finish := func(at place, capacity units.Duplex) {
+		view, _ := at.in(s.Policy)
+		markStarved(view.At(capacity), at.scope, sums[at.scope], starved)
 		clear(sums[at.scope])
 	}
 	// Adding up is the costly part, so it is skipped where nothing is guaranteed or nothing is limited.
 	fabric := place{scope: policy.Fabric}
-	canStarve := [3]bool{policy.Fabric: s.hasGuarantees(fabric)}
+	canStarve := [3]bool{policy.Fabric: hasGuarantees(s.Policy.OnFabric())}
 	for _, r := range s.Racks {
 		rack := place{scope: policy.Rack, rack: r.Of}
 		hasLimited := r.Status.Limited > 0
-		canStarve[policy.Rack] = hasLimited && s.hasGuarantees(rack)
+		canStarve[policy.Rack] = hasLimited && hasGuarantees(s.Policy.OnRack(r.Of).At(r.capacity()))
 		for i, d := range r.Demands {
 			host := placeOf(policy.Machine, d.Host)
 			isFirstOfHost := i == 0 || r.Demands[i-1].Host != d.Host
 			isLastOfHost := i+1 == len(r.Demands) || r.Demands[i+1].Host != d.Host
 			if isFirstOfHost {
-				canStarve[policy.Machine] = hasLimited && s.hasGuarantees(host)
+				canStarve[policy.Machine] = hasLimited && hasGuarantees(s.Policy.OnHost(d.Host))
 			}
 			for _, scope := range scopes {
 				if canStarve[scope] {
@@ -118,30 +121,28 @@ func (s *Site) starvedBranches() map[branch][3]bool {
 				}
 			}
 			if isLastOfHost {
-				finish(host)
+				finish(host, cmp.Or(reduced[d.Host.Name], d.Host.Capacities()))
 			}
 		}
-		finish(rack)
+		finish(rack, r.capacity())
 	}
-	finish(fabric)
+	finish(fabric, units.BothWays(s.Policy.Topology.FabricRate))
 	return starved
 }
 
 // markStarved marks the services that a full link holds below their guarantee at a place.
-func (s *Site) markStarved(at place, sums totals, starved map[branch][3]bool) {
-	view, _ := at.in(s.Policy)
+func markStarved(view *policy.View, scope policy.Scope, sums totals, starved map[branch][3]bool) {
 	for b, t := range sums {
 		// A service that a max limits is where the operator wants it.
 		isLimitedByCapacity := t.limit != nil && t.limit.Service == nil
 		if isLimitedByCapacity && t.usage < view.Share(b.service, b.direction).Guarantee.Scale(lane.Shortfall) {
 			marks := starved[b]
-			marks[at.scope] = true
+			marks[scope] = true
 			starved[b] = marks
 		}
 	}
 }
 
-func (s *Site) hasGuarantees(at place) bool {
-	view, _ := at.in(s.Policy)
+func hasGuarantees(view *policy.View) bool {
 	return view.Guaranteed(policy.TX)+view.Guaranteed(policy.RX) > 0
 }

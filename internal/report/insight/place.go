@@ -55,18 +55,18 @@ func (at place) String() string {
 }
 
 // in returns the policy there, and the capacity that it was admitted against.
-func (at place) in(p *policy.Policy) (*policy.View, units.Rate) {
+func (at place) in(p *policy.Policy) (*policy.View, units.Duplex) {
 	switch {
 	case at.host != nil:
-		return p.OnHost(at.host), at.host.Capacity()
+		return p.OnHost(at.host), at.host.Capacities()
 	case at.rack != nil:
-		return p.OnRack(at.rack), at.rack.Capacity()
+		return p.OnRack(at.rack), at.rack.Capacities()
 	}
-	return p.OnFabric(), p.Topology.FabricRate
+	return p.OnFabric(), units.BothWays(p.Topology.FabricRate)
 }
 
-func (at place) describe(capacity units.Rate) api.Place {
-	return api.Place{Scope: at.scope.String(), Name: at.name(), Capacity: endpoint.Finite(capacity)}
+func (at place) describe(capacity units.Duplex) api.Place {
+	return api.Place{Scope: at.scope.String(), Name: at.name(), Capacity: endpoint.Finite(capacity.Lower()), CapacityByDirection: endpoint.ByDirection(capacity)}
 }
 
 // places returns the fabric, and then each selected rack with its hosts. A host that runs alone is the only place.
@@ -97,12 +97,13 @@ func (s *Site) Headroom(sel Selection) (rooms []api.Room) {
 			rack = at.rack.Name
 		}
 		view, capacity := at.in(s.Policy)
-		room := api.Room{Place: at.describe(capacity), Rack: rack}
-		if capacity != units.Unlimited {
-			room.TX = new(capacity - view.Guaranteed(policy.TX))
-			room.RX = new(capacity - view.Guaranteed(policy.RX))
+		free := func(dir policy.Direction) *units.Rate {
+			if capacity[dir] == units.Unlimited {
+				return nil
+			}
+			return new(capacity[dir] - view.Guaranteed(dir))
 		}
-		rooms = append(rooms, room)
+		rooms = append(rooms, api.Room{Place: at.describe(capacity), Rack: rack, TX: free(policy.TX), RX: free(policy.RX)})
 	}
 	return rooms
 }

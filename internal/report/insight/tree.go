@@ -30,7 +30,8 @@ func (t *total) add(f flow) {
 
 func (t total) share(stated policy.Share) api.Share {
 	share := api.Share{
-		Guarantee: stated.Guarantee, Max: endpoint.Finite(stated.Max), Weight: stated.Weight,
+		Guarantee: stated.Guarantee, Max: endpoint.Finite(stated.Max), Weight: stated.Weight, Priority: stated.Priority,
+		GuaranteePercent: stated.GuaranteePercent, MaxPercent: stated.MaxPercent,
 		Demand: endpoint.Finite(t.demand), Allocation: t.allocation, Usage: t.usage, InRack: t.inRack,
 	}
 	if t.limit != nil {
@@ -65,7 +66,7 @@ func (ts totals) add(scope policy.Scope, f flow) {
 type tree struct {
 	place
 	view     *policy.View
-	capacity units.Rate // with the links that are up
+	capacity units.Duplex // with the links that are up
 	totals   totals
 }
 
@@ -78,6 +79,7 @@ func (s *Site) treeAt(at place) tree {
 	if at.host != nil {
 		t.capacity = cmp.Or(s.reducedHosts()[at.host.Name], t.capacity)
 	}
+	t.view = t.view.At(t.capacity)
 	for f := range s.flows(Selection{Host: at.host, Rack: at.rack}) {
 		t.totals.add(at.scope, f)
 	}

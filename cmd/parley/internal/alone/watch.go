@@ -157,7 +157,7 @@ func (w *watcher) logChanges(before state) {
 		return
 	}
 	host := s.policy.Topology.Host(s.machine.Name)
-	w.log.Info("documents in force", "revision", s.revision, "services", len(s.policy.OnHost(host).Services), "rate", host.Rate.String())
+	w.log.Info("documents in force", "revision", s.revision, "services", len(s.policy.OnHost(host).Services), "rate", host.Rates().String())
 	notices := warning.Of(s.policy)
 	for _, notice := range notices {
 		if !slices.Contains(w.notices, notice) {

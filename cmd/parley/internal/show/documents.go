@@ -108,7 +108,7 @@ func Record(w io.Writer, r api.Record) {
 func Headroom(w io.Writer, h api.Headroom) {
 	rows := [][]string{{"SCOPE", "NAME", "CAPACITY", "FREE TX", "FREE RX"}}
 	for _, p := range h.Places {
-		rows = append(rows, []string{p.Scope, cmp.Or(p.Name, "-"), rate(p.Capacity), rate(p.TX), rate(p.RX)})
+		rows = append(rows, []string{p.Scope, cmp.Or(p.Name, "-"), capacity(p.Capacity, p.CapacityByDirection), rate(p.TX), rate(p.RX)})
 	}
 	table(w, rows)
 }

@@ -93,7 +93,7 @@ func site(w io.Writer, s api.Status) {
 			owner += " (learning)"
 		}
 		agents := fmt.Sprintf("%d of %d", r.Agents, r.Size)
-		rows = append(rows, []string{r.Name, rate(r.Capacity), agents, rough(&r.TX), rough(&r.RX), owner})
+		rows = append(rows, []string{r.Name, capacity(r.Capacity, r.CapacityByDirection), agents, rough(&r.TX), rough(&r.RX), owner})
 	}
 	if len(s.Racks) > 0 {
 		fmt.Fprintln(w)
