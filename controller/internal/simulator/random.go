@@ -20,12 +20,18 @@ type generator struct {
 	rackOf      map[string]int
 	leaves      []string
 	hasSwitches bool
+	// extras draws priorities, percentages and rates by direction. It is nil in a scenario that has none.
+	extras *rand.Rand
 }
 
 // Random returns the Scenario of a seed: a few small racks, a policy with nested guarantees, caps and
 // weights in all scopes, and three phases in which flows, agents and controllers come and go.
+// An odd seed adds priorities, percentages and rates by direction.
 func Random(seed uint64) Scenario {
 	g := &generator{Rand: rand.New(rand.NewPCG(seed, 0)), rackOf: map[string]int{}}
+	if seed%2 == 1 {
+		g.extras = rand.New(rand.NewPCG(seed, 1))
+	}
 	s := Scenario{Documents: g.topology() + "---\n" + g.policy(), Delay: oneOf(g, 0, 0, step, 4*step)}
 	phase := Phase{Length: phaseLength, Controllers: []string{"c1"}}
 	for range 3 {
@@ -41,6 +47,18 @@ func oneOf[T any](g *generator, choices ...T) T { return choices[g.IntN(len(choi
 
 func (g *generator) sometimes() bool { return g.IntN(3) == 0 }
 
+func (g *generator) sometimesExtra() bool { return g.extras != nil && g.extras.IntN(3) == 0 }
+
+// rates returns a rate in Mbit/s for a topology. Sometimes one direction has twice as much.
+func (g *generator) rates(mbit int) string {
+	if !g.sometimesExtra() {
+		return fmt.Sprintf("%dMbit", mbit)
+	}
+	rates := [2]int{mbit, mbit}
+	rates[g.extras.IntN(2)] *= 2
+	return fmt.Sprintf("{tx: %dMbit, rx: %dMbit}", rates[0], rates[1])
+}
+
 func (g *generator) topology() string {
 	g.hasSwitches = !g.sometimes()
 	var switches, links, racks string
@@ -50,17 +68,17 @@ func (g *generator) topology() string {
 			name := fmt.Sprintf("h%d%d", r+1, port+1)
 			g.hosts = append(g.hosts, name)
 			g.rackOf[name] = r
-			host := fmt.Sprintf("name: %s, rate: %dMbit, addresses: 10.0.%d.%d", name, oneOf(g, 150, 200, 400), r+1, port+1)
+			host := fmt.Sprintf("name: %s, rate: %s, addresses: 10.0.%d.%d", name, g.rates(oneOf(g, 150, 200, 400)), r+1, port+1)
 			if g.hasSwitches {
 				host += fmt.Sprintf(", port: %d", port+1)
 			}
 			hosts = append(hosts, "{"+host+"}")
 		}
 		rate := oneOf(g, 100, 100, 200)
-		uplink := fmt.Sprintf("rate: %dMbit", rate)
+		uplink := "rate: " + g.rates(rate)
 		if g.hasSwitches {
 			switches += fmt.Sprintf(", {name: tor%d, dpid: %[1]d}", r+1)
-			links += fmt.Sprintf("  - {from: 'tor%d:51', to: 'spine:%[1]d', %s}\n", r+1, uplink)
+			links += fmt.Sprintf("  - {from: 'tor%d:51', to: 'spine:%[1]d', rate: %dMbit}\n", r+1, rate)
 			uplink = fmt.Sprintf("switch: tor%d", r+1)
 		}
 		racks += fmt.Sprintf("  - {name: r%d, %s, hosts: [%s]}\n", r+1, uplink, strings.Join(hosts, ", "))
@@ -91,14 +109,21 @@ func (g *generator) policy() string {
 func (g *generator) shares(mayGuarantee bool) (text string) {
 	for _, scope := range []string{"machine", "rack", "fabric"} {
 		var terms []string
+		unit := "Mbit"
+		if scope != "fabric" && g.sometimesExtra() {
+			unit = "%"
+		}
 		if mayGuarantee && scope != "fabric" && g.sometimes() {
-			terms = append(terms, fmt.Sprintf("%s: %dMbit", oneOf(g, "min", "floor"), 10+g.IntN(21)))
+			terms = append(terms, fmt.Sprintf("%s: %d%s", oneOf(g, "min", "floor"), 10+g.IntN(21), unit))
 		}
 		if g.IntN(5) == 0 {
-			terms = append(terms, fmt.Sprintf("max: %dMbit", 30+g.IntN(60)))
+			terms = append(terms, fmt.Sprintf("max: %d%s", 30+g.IntN(60), unit))
 		}
 		if scope == "rack" && g.sometimes() {
 			terms = append(terms, fmt.Sprintf("weight: %v", oneOf(g, 0.5, 2, 3)))
+		}
+		if g.sometimesExtra() {
+			terms = append(terms, fmt.Sprintf("priority: %d", g.extras.IntN(3)-1))
 		}
 		if len(terms) > 0 {
 			text += fmt.Sprintf(", %s: {%s}", scope, strings.Join(terms, ", "))

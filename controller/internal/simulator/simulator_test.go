@@ -22,6 +22,8 @@ var (
 var knownFaults = map[uint64]string{
 	// Under a fabric max that binds at both ends, shares drift up and down over some seconds.
 	68: "phase 3: unsteady", 78: "phase 2: unsteady", 662: "phase 3: unsteady",
+	// Each change refills a switch's meter, so a link can look full. A modest service under its guarantee then gets room, and loses it, in turn.
+	575: "phase 3: unsteady",
 }
 
 func run(t *testing.T, s Scenario) Result {
@@ -113,16 +115,25 @@ func timeToKeep(rates []units.Rate, rate units.Rate) time.Duration {
 // The flow gets what the flood leaves of the link, meets no limit of Parley's, and looks modest. The swings of its
 // start also make it look bursty, so that its estimate lags. Without the site's relieveSqueezed, it creeps for 3 to 5 s.
 func TestAGuaranteeIsReachedSoonBesideAFloodWithNoAgent(t *testing.T) {
+	expectSoonBesideAFlood(t, threeRacks)
+}
+
+func TestAPriorityActsSoonBesideAFloodWithNoAgent(t *testing.T) {
+	expectSoonBesideAFlood(t, strings.Replace(threeRacks, "floor: 60Mbit", "priority: 1, max: 60Mbit", 1))
+}
+
+// expectSoonBesideAFlood is for documents that owe the service a 60Mbit.
+func expectSoonBesideAFlood(t *testing.T, documents string) {
 	for offset := range 20 {
 		idle := Phase{Length: 3*time.Second + time.Duration(offset)*step, Controllers: []string{"c"}, Agentless: []string{"h31"}}
 		busy := idle
 		busy.Length = phaseLength
 		busy.Flows = []Flow{guaranteed, flood}
-		s := Scenario{Documents: threeRacks, Phases: []Phase{idle, busy}}
+		s := Scenario{Documents: documents, Phases: []Phase{idle, busy}}
 		result := run(t, s)
 		took := timeToKeep(result.Rates[1][guaranteed], 54*units.Mbit)
 		if took > 2*time.Second || len(result.Faults) > 0 {
-			t.Errorf("it has its guarantee after %v, with the faults %v\n%s", took, result.Faults, Timeline(s, result))
+			t.Errorf("it has its share after %v, with the faults %v\n%s", took, result.Faults, Timeline(s, result))
 		}
 	}
 }

@@ -44,24 +44,29 @@ func (d *demands) relieveSqueezed(view *policy.View) {
 }
 
 // owedTo returns the rate up to which each service with some usage must not be squeezed.
-// That is its guarantee, or all of the link if it has a higher priority than a sibling with traffic.
+//
+// That is its guarantee, or its usage and half of what siblings of a lower priority use. It may really be modest,
+// and if it took all of theirs, their flows would stall, start again with no limit, and fill the link anew.
 func owedTo(usage map[*policy.Service]units.Rate, view *policy.View, direction policy.Direction, capacity units.Rate) map[*policy.Service]units.Rate {
-	lowest := map[*policy.Service]int32{} // by parent
-	for service := range usage {
-		priority := view.Share(service, direction).Priority
-		if known, exists := lowest[service.Parent]; !exists || priority < known {
-			lowest[service.Parent] = priority
+	tiers := map[*policy.Service]map[int32]units.Rate{} // the usage by parent and priority
+	for service, used := range usage {
+		if tiers[service.Parent] == nil {
+			tiers[service.Parent] = map[int32]units.Rate{}
 		}
+		tiers[service.Parent][view.Share(service, direction).Priority] += used
 	}
 	// Guarantees shrink in proportion when a link has failed.
 	honored := min(float64(capacity)/float64(max(view.Guaranteed(direction), 1)), 1)
 	owed := make(map[*policy.Service]units.Rate, len(usage))
-	for service := range usage {
+	for service, used := range usage {
 		share := view.Share(service, direction)
-		owed[service] = share.Guarantee.Scale(honored)
-		if share.Priority > lowest[service.Parent] {
-			owed[service] = capacity
+		var usedByLower units.Rate
+		for priority, rate := range tiers[service.Parent] {
+			if priority < share.Priority {
+				usedByLower = usedByLower.Add(rate)
+			}
 		}
+		owed[service] = max(share.Guarantee.Scale(honored), used.Add(usedByLower/2))
 	}
 	return owed
 }
