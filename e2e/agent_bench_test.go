@@ -177,3 +177,24 @@ func BenchmarkRetransmissions(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkWorkloadRules sends small packets that nothing limits, in turn with and without rules that only a host can hold them against.
+func BenchmarkWorkloadRules(b *testing.B) {
+	const more = `{name: w, match: [{unit: "job-*"}, {cgroup: /batch.slice}, {container_label: team=ml}, {user: nobody}, {mark: 0x10}, {peer: outside}], machine: {max: 10Mbit}},`
+	r := up(b, pair("400Gbit"), hundredServices(), "a", "b")
+	r.joinDirectly()
+	r.startAgents()
+	measure := func(list string) float64 {
+		r.apply(list)
+		time.Sleep(time.Second)
+		return r.smallPackets(time.Second)
+	}
+	var ratios []float64
+	for range 9 {
+		without := measure(hundredServices())
+		ratios = append(ratios, measure(more+hundredServices())/without)
+	}
+	b.Logf("%.2f", ratios)
+	b.ReportMetric(median(ratios), "with/without")
+	b.ReportMetric(0, "ns/op")
+}

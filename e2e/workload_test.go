@@ -12,7 +12,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
-	"github.com/vishvananda/netlink"
 
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
@@ -120,32 +119,23 @@ func carried(onTheWire units.Rate) units.Rate { return onTheWire.Scale(0.975) }
 func (r rig) expectSlowedAtSource(host string, rate units.Rate) {
 	r.Helper()
 	labtest.Eventually(r, func() error {
-		before, start := r.bytesSent(host), time.Now()
+		before, start := r.counter(host, "tx_bytes"), time.Now()
 		time.Sleep(time.Second / 2)
-		if got := (r.bytesSent(host) - before).Per(time.Since(start)); got > rate.Scale(1.1) {
+		if got := (r.counter(host, "tx_bytes") - before).Per(time.Since(start)); got > rate.Scale(1.1) {
 			return fmt.Errorf("%s sends %v, want %v", host, got, rate)
 		}
 		return nil
 	})
 }
 
-func (r rig) linkOf(host, device string) (found netlink.Link) {
-	must(r, r.Do(host, func() (err error) {
-		found, err = netlink.LinkByName(device)
-		return err
-	}))
-	return found
-}
-
-func (r rig) bytesSent(host string) units.Size {
-	return units.Size(r.linkOf(host, "eth0").Attrs().Statistics.TxBytes)
-}
-
 // programsOn counts those on the ingress of a device, in tcx or on clsact.
 func (r rig) programsOn(host, device string) (count int) {
-	index := r.linkOf(host, device).Attrs().Index
 	must(r, r.Do(host, func() error {
-		if found, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress}); err == nil {
+		own, err := net.InterfaceByName(device)
+		if err != nil {
+			return err
+		}
+		if found, err := link.QueryPrograms(link.QueryOptions{Target: own.Index, Attach: ebpf.AttachTCXIngress}); err == nil {
 			count = len(found.Programs)
 		}
 		return nil
@@ -171,13 +161,13 @@ func TestAWorkloadCannotChooseItsServiceByWhatItSends(t *testing.T) {
 			conn, err = dialer.Dial("udp", netip.AddrPortFrom(r.Addresses("b")[0], 4789).String())
 			return err
 		}))
-		before, start := r.bytesSent("a"), time.Now()
+		before, start := r.counter("a", "tx_bytes"), time.Now()
 		for time.Since(start) < time.Second {
 			_, _ = conn.Write(datagram) // a full queue refuses it
 			time.Sleep(time.Millisecond)
 		}
 		must(t, conn.Close())
-		if got := (r.bytesSent("a") - before).Per(time.Since(start)); got < mbit/2 || got > 3*mbit/2 {
+		if got := (r.counter("a", "tx_bytes") - before).Per(time.Since(start)); got < mbit/2 || got > 3*mbit/2 {
 			t.Errorf("the %s sent %v under a cap of 1Mbit", name, got)
 		}
 	}

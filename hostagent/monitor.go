@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/parley-sdn/parley/api/agentpb"
 	"github.com/parley-sdn/parley/hostagent/internal/audit"
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
@@ -42,6 +44,7 @@ type monitor struct {
 	feedbackSender *feedbackSender
 
 	checked, refreshed time.Time
+	sawHiddenFlows     time.Time
 	state              nic.State
 	attempts           uint64 // of the feedbackSender
 
@@ -86,6 +89,7 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 		elapsed := now.Sub(m.checked)
 		health.UnseenTraffic = cmp.Or(m.auditTraffic(elapsed, state, handled), m.auditStrayNICs(elapsed))
 		health.FeedbackProblem = m.auditFeedback(elapsed, attempts-m.attempts, handled.FeedbackSent)
+		health.HidesHeaders = m.hidesHeaders(now, handled)
 		health.Unlisted = busiestUnlisted(elapsed, handled.Unlisted)
 	}
 	if age := now.Sub(m.refreshed); age >= refreshIdleEvery || age >= refreshBusyEvery && attempts != m.attempts {
@@ -98,7 +102,7 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 	m.state = state
 	m.attempts = attempts
 	m.health = health
-	if health.GetCapacityCause()+health.GetUnseenTraffic()+health.GetFeedbackProblem() == "" && len(health.GetUnlisted()) == 0 {
+	if proto.Size(health) == 0 {
 		m.health = nil
 	}
 	return m.health
@@ -198,6 +202,15 @@ func (m *monitor) auditFeedback(elapsed time.Duration, attempted, sent uint64) s
 		return fmt.Sprintf("feedback to %v cannot be sent: %v; check the routes of %s", last.to, errno, m.device.name)
 	}
 	return fmt.Sprintf("feedback to senders such as %v does not leave by %s; check that it has a route to them, and that the next hop answers", last.to, m.device.name)
+}
+
+// hidesHeaders stays true between a guest's bursts, so that the switches are not programmed anew for each.
+func (m *monitor) hidesHeaders(now time.Time, handled shaper.Handled) bool {
+	const lastsFor = time.Minute
+	if handled.HasHiddenFlows {
+		m.sawHiddenFlows = now
+	}
+	return now.Sub(m.sawHiddenFlows) < lastsFor
 }
 
 func busiestUnlisted(elapsed time.Duration, all []shaper.Unlisted) (list []*agentpb.Unlisted) {
