@@ -225,6 +225,7 @@ func toHealth(h *agentpb.Health) site.Health {
 		CapacityCause:   clip(h.GetCapacityCause(), maxProblemBytes),
 		UnseenTraffic:   clip(h.GetUnseenTraffic(), maxProblemBytes),
 		FeedbackProblem: clip(h.GetFeedbackProblem(), maxProblemBytes),
+		MatchProblem:    clip(h.GetMatchProblem(), maxProblemBytes),
 		HidesHeaders:    h.GetHidesHeaders(),
 	}
 	unlisted := h.GetUnlisted()

@@ -14,6 +14,7 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"github.com/parley-sdn/parley/internal/cgroupfs"
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/lab"
@@ -71,11 +72,10 @@ func (ts tenants) Do(name string, open func() error) error {
 	})
 }
 
-func cgroupRoot() string {
-	if _, err := os.Stat("/sys/fs/cgroup/cgroup.procs"); err == nil {
-		return "/sys/fs/cgroup"
-	}
-	return "/sys/fs/cgroup/unified"
+func (r rig) cgroupRoot() string {
+	mount, err := cgroupfs.Find()
+	must(r, err)
+	return mount.Path
 }
 
 func (r rig) enterCgroup(path string) (leave func()) {
@@ -83,19 +83,19 @@ func (r rig) enterCgroup(path string) (leave func()) {
 	must(r, err)
 	r.makeCgroup(path)
 	enter := func(path string) {
-		must(r, os.WriteFile(filepath.Join(cgroupRoot(), path, "cgroup.procs"), []byte(strconv.Itoa(os.Getpid())), 0))
+		must(r, os.WriteFile(filepath.Join(r.cgroupRoot(), path, "cgroup.procs"), []byte(strconv.Itoa(os.Getpid())), 0))
 	}
 	enter(path)
 	return func() { enter(string(regexp.MustCompile(`(?m)^0::(.*)$`).FindSubmatch(own)[1])) }
 }
 
 func (r rig) makeCgroup(path string) {
-	if _, err := os.Stat(cgroupRoot() + path); err == nil {
+	if _, err := os.Stat(r.cgroupRoot() + path); err == nil {
 		return
 	}
 	r.makeCgroup(filepath.Dir(path))
-	must(r, os.Mkdir(cgroupRoot()+path, 0o755))
-	r.Cleanup(func() { must(r, os.Remove(cgroupRoot()+path)) })
+	must(r, os.Mkdir(r.cgroupRoot()+path, 0o755))
+	r.Cleanup(func() { must(r, os.Remove(r.cgroupRoot()+path)) })
 }
 
 func (ts tenants) open(f traffic.Flow) *traffic.Probe {

@@ -62,7 +62,7 @@ func TestWorkloadsKeepToTheirCapsBothWaysFromTheFirstSecond(t *testing.T) {
 
 func TestRulesSeeThroughNAT(t *testing.T) {
 	r := upWithWorld(t, pair("100Mbit"), `{name: guest, match: {address: 192.168.50.2}, machine: {max: 3Mbit}},
-	  {name: published, match: {address: 192.168.50.3, local_port: 5002}, machine: {max: 1Mbit}},
+	  {name: published, match: {address: 192.168.50.3, local_port: 5002}, machine: {max: 500kbit}},
 	  {name: redirected, match: {local_port: 5003}, machine: {max: 2Mbit}}`)
 	ts := r.with(map[string]tenant{"guest": r.addGuest("a", "", "192.168.50.2"), "server": r.addGuest("a", "", "192.168.50.3")})
 	host := r.Addresses("a")[0].String()
@@ -74,7 +74,7 @@ func TestRulesSeeThroughNAT(t *testing.T) {
 	w := want{
 		ts.send(cubic("guest", "outside", 5000)):        3 * mbit,
 		ts.send(cubic("outside", "guest", 5001)):        3 * mbit,
-		ts.send(udp("outside", "server", 5002, 4*mbit)): mbit,
+		ts.send(udp("outside", "server", 5002, mbit)):   mbit / 2, // a faster one is sent in batches, whose checksums the sender's NAT breaks
 		ts.send(cubic("outside", "a", 5003)):            2 * mbit,
 		ts.send(udp("server", "outside", 5004, 4*mbit)): 4 * mbit,
 	}

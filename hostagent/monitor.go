@@ -85,6 +85,9 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 
 	health := new(agentpb.Health)
 	m.followCapacity(state.Bond, health)
+	if problem := m.device.shaper.MatchProblem(); problem != nil {
+		health.MatchProblem = problem.Error()
+	}
 	if !m.checked.IsZero() {
 		elapsed := now.Sub(m.checked)
 		health.UnseenTraffic = cmp.Or(m.auditTraffic(elapsed, state, handled), m.auditStrayNICs(elapsed))
@@ -229,6 +232,7 @@ func (m *monitor) logChanges(health *agentpb.Health) {
 		{"the interface has lost capacity", "the interface has its full capacity again", m.health.GetCapacityCause(), health.GetCapacityCause()},
 		{"traffic escapes the policy", "no traffic escapes the policy any more", m.health.GetUnseenTraffic(), health.GetUnseenTraffic()},
 		{"senders cannot be slowed, so receive limits drop packets", "feedback is no longer lost", m.health.GetFeedbackProblem(), health.GetFeedbackProblem()},
+		{"rules miss traffic", "rules no longer miss traffic", m.health.GetMatchProblem(), health.GetMatchProblem()},
 	} {
 		if change.before == "" && change.after != "" {
 			m.log.Warn(change.started, "cause", change.after)

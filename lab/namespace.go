@@ -13,6 +13,7 @@ import (
 
 	"github.com/vishvananda/netns"
 
+	"github.com/parley-sdn/parley/internal/cgroupfs"
 	"github.com/parley-sdn/parley/internal/strict"
 )
 
@@ -44,10 +45,21 @@ func (loc location) command(ctx context.Context, host string, argv ...string) *e
 	return cmd
 }
 
+// commandWithCgroups is like command, for a program that may need cgroups, as an agent does. "ip netns exec"
+// gives its command a new /sys without them, so they are mounted there again. Only that command sees the mount.
+func (loc location) commandWithCgroups(ctx context.Context, host, name string, args ...string) *exec.Cmd {
+	argv := append([]string{program(name)}, args...)
+	if mount, err := cgroupfs.Find(); err == nil {
+		const script = `mount -n -t cgroup2 -o "$1" cgroup2 /sys/fs/cgroup; shift; exec "$@"`
+		argv = append([]string{"sh", "-c", script, "parley lab", mount.Options}, argv...)
+	}
+	return loc.command(ctx, host, argv...)
+}
+
 // Command returns a command that runs on a host, or among the Switches. The
 // tools of Open vSwitch find the lab's own in either place.
 func (l *Lab) Command(ctx context.Context, host, name string, args ...string) *exec.Cmd {
-	return l.command(ctx, host, append([]string{name}, args...)...)
+	return l.commandWithCgroups(ctx, host, name, args...)
 }
 
 // Command returns a command that runs on a host or at a switch of a detached lab.
@@ -69,7 +81,7 @@ func Command(ctx context.Context, lab, node, name string, args ...string) (*exec
 		}
 		node = Switches
 	}
-	return loc.command(ctx, node, append([]string{name}, args...)...), checkMachine(false)
+	return loc.commandWithCgroups(ctx, node, name, args...), checkMachine(false)
 }
 
 // hostNames returns the hosts that have a namespace.

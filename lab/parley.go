@@ -109,7 +109,8 @@ func (l *Lab) StartAgent(host string) error {
 	if err := l.checkHost(host); err != nil {
 		return err
 	}
-	return l.startDaemon("agent."+host, host, l.config.Binary, "agent", "--name", host, "--interface", wiring.HostInterface, "--controller", "unix:"+l.path(agentSocket))
+	cmd := l.Command(context.Background(), host, l.config.Binary, "agent", "--name", host, "--interface", wiring.HostInterface, "--controller", "unix:"+l.path(agentSocket))
+	return l.daemons().Start("agent."+host, cmd)
 }
 
 // StopController ends the controller with a signal.

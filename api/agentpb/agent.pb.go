@@ -327,7 +327,9 @@ type Health struct {
 	Capacities *Duplex `protobuf:"bytes,6,opt,name=capacities,proto3" json:"capacities,omitempty"`
 	// Of late, the host has charged packets by headers that a switch does not see: before its NAT, or inside a tunnel.
 	// Until the controller hears of it, a switch may drop those packets, so it is reported at once.
-	HidesHeaders  bool `protobuf:"varint,7,opt,name=hides_headers,json=hidesHeaders,proto3" json:"hides_headers,omitempty"`
+	HidesHeaders bool `protobuf:"varint,7,opt,name=hides_headers,json=hidesHeaders,proto3" json:"hides_headers,omitempty"`
+	// Why some rule may miss the workload or the guest that it names.
+	MatchProblem  string `protobuf:"bytes,8,opt,name=match_problem,json=matchProblem,proto3" json:"match_problem,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -409,6 +411,13 @@ func (x *Health) GetHidesHeaders() bool {
 		return x.HidesHeaders
 	}
 	return false
+}
+
+func (x *Health) GetMatchProblem() string {
+	if x != nil {
+		return x.MatchProblem
+	}
+	return ""
 }
 
 // Unlisted is what arrives for a leaf service from senders that get no feedback.
@@ -1533,7 +1542,7 @@ const file_agent_proto_rawDesc = "" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12\x18\n" +
 	"\amachine\x18\x04 \x01(\tR\amachine\x12\x12\n" +
-	"\x04link\x18\x05 \x01(\tR\x04link\"\xb9\x02\n" +
+	"\x04link\x18\x05 \x01(\tR\x04link\"\xde\x02\n" +
 	"\x06Health\x12!\n" +
 	"\fcapacity_bps\x18\x01 \x01(\x03R\vcapacityBps\x12%\n" +
 	"\x0ecapacity_cause\x18\x02 \x01(\tR\rcapacityCause\x12%\n" +
@@ -1543,7 +1552,8 @@ const file_agent_proto_rawDesc = "" +
 	"\n" +
 	"capacities\x18\x06 \x01(\v2\x17.parley.agent.v1.DuplexR\n" +
 	"capacities\x12#\n" +
-	"\rhides_headers\x18\a \x01(\bR\fhidesHeaders\"Y\n" +
+	"\rhides_headers\x18\a \x01(\bR\fhidesHeaders\x12#\n" +
+	"\rmatch_problem\x18\b \x01(\tR\fmatchProblem\"Y\n" +
 	"\bUnlisted\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\tR\aservice\x12\x19\n" +
 	"\brate_bps\x18\x02 \x01(\x03R\arateBps\x12\x18\n" +

@@ -42,8 +42,8 @@ type Health struct {
 	Capacity      units.Duplex
 	CapacityCause string
 
-	UnseenTraffic, FeedbackProblem string
-	Unlisted                       []promise.Unlisted
+	UnseenTraffic, FeedbackProblem, MatchProblem string
+	Unlisted                                     []promise.Unlisted
 
 	// HidesHeaders is no fault. It means that the agent has lately charged packets by headers that a switch does not see.
 	HidesHeaders bool

@@ -79,6 +79,9 @@ func (s *healthStage) findings(h *host) (warnings []api.Warning) {
 	if health.UnseenTraffic != "" {
 		warnings = append(warnings, warning.UnseenTraffic.About(h.Name, health.UnseenTraffic))
 	}
+	if health.MatchProblem != "" {
+		warnings = append(warnings, warning.RulesMiss.About(h.Name, health.MatchProblem))
+	}
 	if health.FeedbackProblem != "" {
 		warnings = append(warnings, warning.NoFeedback.About(h.Name, health.FeedbackProblem))
 	}

@@ -273,6 +273,7 @@ func TestWhatAnAgentFindsIsShownAndItsCapacityShared(t *testing.T) {
 	report(Health{Capacity: units.BothWays(40 * mbit), CapacityCause: "two are down"}, "degraded")
 	report(Health{Capacity: units.Duplex{90 * mbit, 40 * mbit}, CapacityCause: "it receives less"}, "degraded")
 	report(Health{UnseenTraffic: "some", FeedbackProblem: "no route"}, "unseen_traffic", "no_feedback")
+	report(Health{MatchProblem: "no cgroups"}, "rules_miss_traffic")
 	report(Health{})
 
 	s.apply("{name: a, machine: {min: 90%}}, {name: b}")

@@ -14,19 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// findCgroupRoot returns where cgroup v2 is mounted. "ip netns exec" hides the mount from its command, so the first process's view counts too.
-func findCgroupRoot() (string, error) {
-	for _, root := range []string{"/", "/proc/1/root/"} {
-		for _, mount := range []string{"sys/fs/cgroup", "sys/fs/cgroup/unified"} {
-			var info unix.Statfs_t
-			if unix.Statfs(root+mount, &info) == nil && info.Type == unix.CGROUP2_SUPER_MAGIC {
-				return root + mount, nil
-			}
-		}
-	}
-	return "", errors.New("cgroup v2 is mounted neither at /sys/fs/cgroup nor at /sys/fs/cgroup/unified")
-}
-
 // A cgroupTree knows the cgroups of the machine. It is not safe for concurrent use.
 type cgroupTree struct {
 	root    string

@@ -21,6 +21,7 @@ import (
 	"github.com/cilium/ebpf/link"
 	"github.com/fsnotify/fsnotify"
 
+	"github.com/parley-sdn/parley/internal/cgroupfs"
 	"github.com/parley-sdn/parley/internal/loop/workload"
 )
 
@@ -62,7 +63,7 @@ type Follower struct {
 func Follow(sink Sink, toSocket *ebpf.Program) *Follower {
 	f := newFollower(sink)
 	if err := f.start(toSocket); err != nil {
-		f.problems.start = fmt.Errorf("rules for workloads miss some traffic: %w", err)
+		f.problems.start = fmt.Errorf("workloads cannot be followed: %w", err)
 	}
 	f.running.Go(f.run)
 	return f
@@ -80,14 +81,14 @@ func (f *Follower) watch(root string) (err error) {
 }
 
 func (f *Follower) start(toSocket *ebpf.Program) error {
-	root, err := findCgroupRoot()
+	root, err := cgroupfs.Find()
 	if err != nil {
 		return err
 	}
-	if err := f.watch(root); err != nil {
+	if err := f.watch(root.Path); err != nil {
 		return err
 	}
-	hook, err := link.AttachCgroup(link.CgroupOptions{Path: root, Attach: ebpf.AttachCGroupInetIngress, Program: toSocket})
+	hook, err := link.AttachCgroup(link.CgroupOptions{Path: root.Path, Attach: ebpf.AttachCGroupInetIngress, Program: toSocket})
 	if err != nil {
 		return fmt.Errorf("attach a program to the root cgroup: %w", err)
 	}

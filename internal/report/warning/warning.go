@@ -42,6 +42,7 @@ var (
 	UnderGuarantee = Kind{"under_guarantee", api.Critical}
 	UnseenTraffic  = Kind{"unseen_traffic", api.Critical}
 	NoFeedback     = Kind{"no_feedback", api.Critical}
+	RulesMiss      = Kind{"rules_miss_traffic", api.Critical}
 	JoinRefused    = Kind{"join_refused", api.Critical}
 	JoinedInPart   = Kind{"joined_in_part", api.Notice}
 	ObserveOnly    = Kind{"observe_only", api.Notice}
@@ -52,7 +53,7 @@ var (
 // Standing lists the kinds that a controller can raise about its own part of the site. Each has a metric series from the start.
 var Standing = []Kind{
 	BadDocument, NoEtcd, NoSwitch, UnknownSwitch, SwitchTrouble, LinkDown, Degraded, NoAgent, Unenforced, UnderReports, TwoAgents, TwoControllers, NoFabric, Expiring, ObserveOnly,
-	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble, JoinRefused, JoinedInPart, OldAgent,
+	OverLimit, UnderGuarantee, UnseenTraffic, NoFeedback, EtcdFull, EtcdTrouble, JoinRefused, JoinedInPart, OldAgent, RulesMiss,
 }
 
 // Is reports whether a warning is of one of some kinds.
