@@ -87,8 +87,8 @@ func TestRulesSeeThroughNAT(t *testing.T) {
 	}
 	r.expect(want{ts.send(cubic("guest", "outside", 5010)): 3 * mbit})
 	r.run("a", binary(t)+" agent --clean")
-	if left := r.programsOn("a", "guests"); left != 0 {
-		t.Errorf("%d programs are left on the bridge", left)
+	if left := r.programsOn("a", "guests") + r.programsOn("a", "guest2"); left != 0 {
+		t.Errorf("%d programs are left on the bridge and its port", left)
 	}
 }
 

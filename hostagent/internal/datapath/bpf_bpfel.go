@@ -401,6 +401,7 @@ const (
 	bpfMapTotals          = "totals"
 	bpfMapTunnelEnds      = "tunnel_ends"
 	bpfMapWorkspaces      = "workspaces"
+	bpfProgFromBridge     = "from_bridge"
 	bpfProgFromGuest      = "from_guest"
 	bpfProgParleyEgress   = "parley_egress"
 	bpfProgParleyIngress  = "parley_ingress"
@@ -470,6 +471,7 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	FromBridge    *ebpf.ProgramSpec `ebpf:"from_bridge"`
 	FromGuest     *ebpf.ProgramSpec `ebpf:"from_guest"`
 	ParleyEgress  *ebpf.ProgramSpec `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.ProgramSpec `ebpf:"parley_ingress"`
@@ -682,6 +684,7 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	FromBridge    *ebpf.Program `ebpf:"from_bridge"`
 	FromGuest     *ebpf.Program `ebpf:"from_guest"`
 	ParleyEgress  *ebpf.Program `ebpf:"parley_egress"`
 	ParleyIngress *ebpf.Program `ebpf:"parley_ingress"`
@@ -692,6 +695,7 @@ type bpfPrograms struct {
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.FromBridge,
 		p.FromGuest,
 		p.ParleyEgress,
 		p.ParleyIngress,

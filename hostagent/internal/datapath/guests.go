@@ -13,16 +13,17 @@ import (
 
 // GuestPrograms are those of guests.h. They serve every Program of their Datapath.
 type GuestPrograms struct {
-	// FromGuest goes on the ingress of each device that leads to guests, and ToGuest on its egress.
-	FromGuest *ebpf.Program `ebpf:"from_guest"`
-	ToGuest   *ebpf.Program `ebpf:"to_guest"`
+	// FromGuest goes on the ingress of each guest's own device, FromBridge on that of each bridge, and ToGuest on the egress of both.
+	FromGuest  *ebpf.Program `ebpf:"from_guest"`
+	FromBridge *ebpf.Program `ebpf:"from_bridge"`
+	ToGuest    *ebpf.Program `ebpf:"to_guest"`
 	// ToSocket goes on the ingress of the root cgroup.
 	ToSocket *ebpf.Program `ebpf:"to_socket"`
 }
 
-var guestPrograms = []string{bpfProgFromGuest, bpfProgToGuest, bpfProgToSocket}
+var guestPrograms = []string{bpfProgFromGuest, bpfProgFromBridge, bpfProgToGuest, bpfProgToSocket}
 
-// LoadGuestPrograms loads them under a name of up to 15 bytes, by which a later agent knows them.
+// LoadGuestPrograms loads them under a name by which a later agent knows them.
 func (d *Datapath) LoadGuestPrograms(name string) (*GuestPrograms, error) {
 	spec := d.spec.Copy()
 	for _, program := range guestPrograms {
@@ -37,7 +38,7 @@ func (d *Datapath) LoadGuestPrograms(name string) (*GuestPrograms, error) {
 
 // Close leaves attached programs running.
 func (g *GuestPrograms) Close() {
-	_ = errors.Join(g.FromGuest.Close(), g.ToGuest.Close(), g.ToSocket.Close())
+	_ = errors.Join(g.FromGuest.Close(), g.FromBridge.Close(), g.ToGuest.Close(), g.ToSocket.Close())
 }
 
 // ExpectGuests makes the programs look for where each flow that arrives is delivered. It is safe for concurrent use.

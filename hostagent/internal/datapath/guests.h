@@ -6,9 +6,7 @@
 
 #include <linux/pkt_cls.h>
 
-// Runs where a guest's packets enter the host, before NAT. They still have their socket there.
-SEC("tc")
-int from_guest(struct __sk_buff *skb)
+static __always_inline int note_departure(struct __sk_buff *skb)
 {
 	struct headers h = {};
 	bool has_crossed_interface = skb->tc_index & ARRIVAL_STAMP; // as on a bridge above it
@@ -26,6 +24,21 @@ int from_guest(struct __sk_buff *skb)
 	d->identity.owner.cgroup = known;
 	skb->tc_index = stamp;
 	return TC_ACT_UNSPEC;
+}
+
+// Runs on the device by which a guest's packets enter the host. They still have their socket there, and have passed no NAT.
+// A stamp that a packet brings along is the guest's own work.
+SEC("tc")
+int from_guest(struct __sk_buff *skb)
+{
+	return note_departure(skb);
+}
+
+// Runs on a bridge, for the ports that lack from_guest. It may see less: br_netfilter has had the packet, and can have dropped its socket.
+SEC("tc")
+int from_bridge(struct __sk_buff *skb)
+{
+	return departure_of(skb) ? TC_ACT_UNSPEC : note_departure(skb);
 }
 
 // Sets key to the flow that a stamped packet arrived as, and m to the flow that it is now. It returns false if it cannot.

@@ -137,9 +137,9 @@ func (f *Follower) survey(appeared time.Time) {
 	problem := f.datapath.SetTunnels(tunnelEnds(links, addresses))
 
 	devices := map[int]*device{}
-	for _, link := range links {
-		if f.programs == nil || !leadsToGuests(link, f.shaped) {
-			continue
+	for _, link := range leadingToGuests(links, f.shaped) {
+		if f.programs == nil {
+			break
 		}
 		d := cmp.Or(f.devices[link.Attrs().Index], &device{appeared: appeared})
 		devices[link.Attrs().Index] = d
@@ -152,7 +152,7 @@ func (f *Follower) survey(appeared time.Time) {
 	}
 	for _, link := range links {
 		if index := link.Attrs().Index; f.devices[index] != nil && devices[index] == nil {
-			_ = detach(link, f.shaped) // it has joined a bridge; programs that stay there do no harm
+			_ = detach(link, f.shaped) // it has joined a bond; programs that stay there do no harm
 		}
 	}
 	f.devices = devices
@@ -165,12 +165,16 @@ func (f *Follower) attach(link netlink.Link, d *device) error {
 		return ignoreIfGone(err)
 	}
 	defer guest.Close()
-	if !guest.UsesTCX() && link.Type() != "bridge" && time.Since(d.appeared) < setUpTime {
+	if !guest.UsesTCX() && !isBridge(link) && time.Since(d.appeared) < setUpTime {
 		return nil
 	}
 	d.checked = time.Now()
 	f.datapath.ExpectGuests()
-	return ignoreIfGone(guest.Attach(f.programs.FromGuest, f.programs.ToGuest))
+	ingress := f.programs.FromGuest
+	if isBridge(link) {
+		ingress = f.programs.FromBridge
+	}
+	return ignoreIfGone(guest.Attach(ingress, f.programs.ToGuest))
 }
 
 func ignoreIfGone(err error) error {
@@ -192,10 +196,8 @@ func detach(link netlink.Link, shaped string) error {
 // Clean removes the programs of an interface's agent from all other devices.
 func Clean(shaped string) error {
 	links, err := nic.RetryDump(netlink.LinkList)
-	for _, link := range links {
-		if leadsToGuests(link, shaped) {
-			err = errors.Join(err, detach(link, shaped))
-		}
+	for _, link := range leadingToGuests(links, shaped) {
+		err = errors.Join(err, detach(link, shaped))
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package guests
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -10,19 +11,23 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
 )
 
-// leadsToGuests reports whether packets of containers or VMs may enter the host's routing through a device.
-// A port of a bridge does not count: its packets enter through the bridge, or pass no NAT.
-func leadsToGuests(link netlink.Link, shaped string) bool {
-	attrs := link.Attrs()
-	if attrs.Name == shaped || attrs.MasterIndex != 0 || attrs.EncapType != "ether" || tc.IsDetour(attrs.Name) {
-		return false
+// leadingToGuests picks the devices through which packets of containers or VMs may enter the host: bridges, and
+// each veth or tap that is not part of the way out.
+func leadingToGuests(links []netlink.Link, shaped string) (picked []netlink.Link) {
+	for _, link := range links {
+		attrs := link.Attrs()
+		isInBond := attrs.Slave != nil && attrs.Slave.SlaveType() == "bond"
+		if attrs.Name == shaped || isInBond || attrs.EncapType != "ether" || tc.IsDetour(attrs.Name) {
+			continue
+		}
+		if isBridge(link) || slices.Contains([]string{"veth", "tuntap", "netkit"}, link.Type()) {
+			picked = append(picked, link)
+		}
 	}
-	switch link.Type() {
-	case "bridge", "openvswitch", "veth", "tuntap", "netkit":
-		return true
-	}
-	return false
+	return picked
 }
+
+func isBridge(link netlink.Link) bool { return link.Type() == "bridge" || link.Type() == "openvswitch" }
 
 // A transport is how one kind of tunnel travels.
 type transport struct {

@@ -12,7 +12,8 @@ import (
 type Guest struct{ device *Device }
 
 // GuestProgramName returns the name of those programs for the agent of an interface.
-func GuestProgramName(shaped string) string { return fmt.Sprintf("parley_%08x", guestHandle(shaped)) }
+// It stays under 15 bytes: a name of that length may have been cut, so the library reads the function's name in its place.
+func GuestProgramName(shaped string) string { return fmt.Sprintf("parley%08x", guestHandle(shaped)) }
 
 func guestHandle(shaped string) uint32 { return crc32.ChecksumIEEE([]byte(shaped)) | 1<<31 }
 
