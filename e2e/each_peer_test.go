@@ -116,6 +116,7 @@ func reportSpread(b *testing.B, when string, rates []units.Rate, wanted units.Ra
 
 // measurePeers starts some probes, and reports their first second and the five after it.
 func measurePeers(b *testing.B, probes []*traffic.Probe, wanted units.Rate) {
+	time.Sleep(2 * time.Second) // until the agent has heard that the clients are outside
 	var first []units.Rate
 	laps := make([]func() []units.Rate, len(probes))
 	starts := make([]time.Time, len(probes))
@@ -155,7 +156,6 @@ func BenchmarkManyPeers(b *testing.B) {
 	for _, peers := range []int{500, 1200} {
 		b.Run(fmt.Sprint(peers), func(b *testing.B) {
 			r := upWithClients(b, "1Gbit", fmt.Sprintf("{name: web, match: {peer: outside}, each_peer: {max: %v}}", each))
-			r.run("c3", "ip route add local 172.31.0.0/16 dev lo")
 			r.run("server", "ip route replace 172.31.0.0/16 via 172.30.0.3 dev eth0 onlink")
 			var probes []*traffic.Probe
 			for i := range peers {
