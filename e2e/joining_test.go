@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -92,6 +93,17 @@ func (s openSite) expectHolder(address, host string) time.Duration {
 	return time.Since(start)
 }
 
+// expectAnswer waits until an address answers a machine's ping, and returns how long that took.
+func (s openSite) expectAnswer(machine, address string) time.Duration {
+	s.Helper()
+	start := time.Now()
+	labtest.Eventually(s, func() error {
+		// The kernel would wait a second before it asks again who has the address.
+		return s.Command(s.Context(), machine, "sh", "-c", "ip neighbour flush to "+address+" nud all; ping -c 1 -W 0.1 "+address).Run()
+	})
+	return time.Since(start)
+}
+
 func TestDrillTwentyHostsJoin(t *testing.T) {
 	const floating = "10.0.2.100"
 	machines := "{kind: topology, version: 1, racks: ["
@@ -173,6 +185,25 @@ func TestDrillASwitchFindsThePortsOfHostsThatJoin(t *testing.T) {
 	}
 	expectLog, _ := s.join("astray", "--name", "astray", "--rack", "r2")
 	expectLog("it is behind port tor2:51")
+
+	// The switches send a request for an address only to the host that has it, so an answer shows that they have followed.
+	const floating = "10.0.0.100"
+	s.run("b", "ip address add "+floating+" dev eth0")
+	s.expectHolder(floating, "b")
+	labtest.Eventually(t, func() error { // until then, requests are flooded
+		if !strings.Contains(s.run(lab.Switches, "ovs-ofctl -O OpenFlow13 dump-flows tor2"), floating) {
+			return errors.New("the switch has no route to the address")
+		}
+		return nil
+	})
+	s.expectAnswer("a", floating)
+	s.run("b", "ip address del "+floating+" dev eth0")
+	s.run("a", "ip address add "+floating+" dev eth0")
+	took := s.expectAnswer("b", floating)
+	t.Logf("the address answered from the other rack after %v", took)
+	if took > 2*time.Second {
+		t.Error("that is more than 2 s")
+	}
 
 	// With its agent gone and its interface clean, only the switch can hold the host to the cap.
 	stop()
