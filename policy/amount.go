@@ -31,6 +31,9 @@ var wholeCapacity = amount{millionths: millionthsInAll}
 func parseAmount(text string) (amount, error) {
 	if !strings.HasSuffix(text, "%") {
 		rate, err := units.ParseRate(text)
+		if number, notPlain := strconv.ParseFloat(text, 64); err != nil && notPlain == nil && 1 <= number && number <= 100 {
+			err = fmt.Errorf("%w; or %s%% for a part of the capacity", err, text)
+		}
 		return amount{fixed: rate}, err
 	}
 	fraction, ok := strict.Fraction(text)

@@ -85,6 +85,9 @@ func TestAdmissionOfPercentages(t *testing.T) {
 		{"", "{name: a, rack: {min: -1%}}", `p:1: min: "-1%" is not a percentage from 0% to 100%`},
 		{"", "{name: a, rack: {max: 0.00001%}}", `p:1: max: "0.00001%" is too small; the least is 0.0001%`},
 		{"", "{name: a, rack: {priority: 1.5}}", `p:1: priority: "1.5" is not a whole number from -2147483648 to 2147483647`},
+		{"", "{name: a, rack: {max: 60}}", `p:1: max: "60" is ambiguous: write 60bit for bits or 60B/s for bytes per second, or 60Mbit for megabits; or 60% for a part of the capacity`},
+		{"", "{name: a, priority: 1}", `p:1: unknown key "priority" in services; it goes inside machine, rack or fabric, as in "machine: {priority: ...}"`},
+		{"", "{name: a, rack: {max: {tx: 1%, rx: 2%}}}", `p:1: max takes a single value; to differ by direction, write "tx: {max: ...}, rx: {max: ...}"`},
 		{"racks: {name: r, hosts: {name: h, rate: {tx: 1Gbit}}}", "", `t:1: missing "rx" in rate`},
 		{"racks: {name: r, rate: {tx: 0}}", "", "t:1: tx: a capacity must be above 0"},
 	} {
@@ -113,6 +116,25 @@ func TestAPercentageOfNoKnownCapacityHasNoEffect(t *testing.T) {
 	for _, want := range []string{"rack percentage of default has no effect in r", "fabric percentage of default has no effect"} {
 		if got := p.Cautions().Error(); !strings.Contains(got, want) {
 			t.Errorf("no %q in %q", want, got)
+		}
+	}
+}
+
+func TestAPriorityWhereNothingRunsShortHasNoEffect(t *testing.T) {
+	const first = "{name: default, machine: {priority: 1}, rack: {rx: {priority: 1}}, fabric: {priority: -1}}"
+	const open = "racks: [{name: open}, {name: narrow, rate: 1Gbit}]"
+	for _, tc := range []struct{ topology, services, want string }{
+		{mixedSpeeds, first, ""},
+		{open, "{name: a, rack: {max: 1Gbit}, fabric: {max: 1Gbit}, services: " + first + "}", ""},
+		{open, first, "p:1: the fabric priority of default has no effect, since no topology states a fabric_rate\n" +
+			"p:1: the rack priority of default has no effect in open; state a rate for the rack"},
+	} {
+		p, err := checkOn(tc.topology, tc.services)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got := p.Cautions().Error(); got != tc.want {
+			t.Errorf("%s\n got %s\nwant %s", tc.services, got, tc.want)
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/parley-sdn/parley/document"
 	"github.com/parley-sdn/parley/internal/loop/interval"
 	"github.com/parley-sdn/parley/internal/strict"
+	"github.com/parley-sdn/parley/topology"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -30,11 +31,12 @@ func (p *Policy) Cautions() (found document.Problems) {
 		if s.objective != nil {
 			p.checkConvergence(s, &found)
 		}
-		if at, stated := s.statedGuarantee(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.isUnderFabricMax(s) {
+		if at, stated := s.statedGuarantee(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.fabric.isUnderMax(s) {
 			found.Add(at, "the fabric guarantee of %s has no effect, since no topology states a fabric_rate", s.Path)
 		}
 	}
 	p.checkPercentages(&found)
+	p.checkPriorities(&found)
 	p.checkPeerLimits(&found)
 	deadRules(p.root, []Match{{}}, p.Topology.Prefixes(), &found)
 	return found
@@ -60,6 +62,44 @@ func (p *Policy) checkPercentages(found *strict.Problems) {
 	for s, at := range p.fabric.percentagesOfNothing {
 		found.Add(at, "the fabric percentage of %s has no effect, since no topology states a fabric_rate", s.Path)
 	}
+}
+
+// checkPriorities looks for those in a scope where nothing can run short.
+func (p *Policy) checkPriorities(found *strict.Problems) {
+	var unbounded []*topology.Rack
+	for _, r := range p.Topology.Racks {
+		if r.Capacity() == units.Unlimited && len(r.Uplinks) == 0 { // a switch may report the speed of links
+			unbounded = append(unbounded, r)
+		}
+	}
+	for _, s := range p.Services {
+		if at, stated := s.statedPriority(Fabric); stated && p.Topology.FabricRate == units.Unlimited && !p.fabric.isUnderMax(s) {
+			found.Add(at, "the fabric priority of %s has no effect, since no topology states a fabric_rate", s.Path)
+		}
+		at, stated := s.statedPriority(Rack)
+		if !stated {
+			continue
+		}
+		var names []string
+		for _, r := range unbounded {
+			if view := p.OnRack(r); view.Runs(s) && !view.isUnderMax(s) {
+				names = append(names, r.Name)
+			}
+		}
+		if len(names) > 0 {
+			found.Add(at, "the rack priority of %s has no effect in %s; state a rate for the rack", s.Path, strict.Abridge(names))
+		}
+	}
+}
+
+// statedPriority returns where a service states a priority in a scope, other than the default.
+func (s *Service) statedPriority(scope Scope) (strict.Place, bool) {
+	for _, t := range s.terms[scope] {
+		if t.priority.value != 0 {
+			return t.priority.at, true
+		}
+	}
+	return strict.Place{}, false
 }
 
 // percentagesOfNothing yields each service that states a percentage of an unknown capacity, and where it does.
@@ -116,9 +156,9 @@ func (s *Service) statedGuarantee(scope Scope) (strict.Place, bool) {
 	return g.at, g.value.fixed > 0
 }
 
-// isUnderFabricMax reports whether an ancestor of s has a fabric max, within which a guarantee has an effect.
-func (p *Policy) isUnderFabricMax(s *Service) bool {
-	return s.Parent != nil && (p.hasFabricMax(s.Parent) || p.isUnderFabricMax(s.Parent))
+// isUnderMax reports whether an ancestor of s has a max here, within which a guarantee or a priority has an effect.
+func (v *View) isUnderMax(s *Service) bool {
+	return s.Parent != nil && (v.hasMax(s.Parent) || v.isUnderMax(s.Parent))
 }
 
 // deadRules finds the rules under parent that lie outside its region, or

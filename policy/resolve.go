@@ -149,7 +149,7 @@ func (r *resolver) resolveFabric() {
 	capacity := units.BothWays(r.Topology.FabricRate)
 	r.fabric = newView(r.root, Fabric, everywhere, nil).At(capacity)
 	r.admission.admit(r.fabric, "the fabric", capacity)
-	r.boundsFabric = r.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(r.Services, r.hasFabricMax)
+	r.boundsFabric = r.Topology.FabricRate != units.Unlimited || slices.ContainsFunc(r.Services, r.fabric.hasMax)
 	if full := r.fabric.compile(); full != nil {
 		r.fabric.Rules = nil
 	}
@@ -166,9 +166,4 @@ func (r *resolver) compileHosts(problems *strict.Problems) {
 			problems.Add(full.at, "with service %s a host has more than %d rules; use fewer, or limit services to their hosts", full.Path, MaxRules)
 		}
 	}
-}
-
-// hasFabricMax reports whether s has a fabric max in either direction.
-func (p *Policy) hasFabricMax(s *Service) bool {
-	return min(p.fabric.Share(s, TX).Max, p.fabric.Share(s, RX).Max) != units.Unlimited
 }

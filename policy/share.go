@@ -134,7 +134,14 @@ func readScopes(f strict.Fields) (result scopedTerms) {
 }
 
 func readTerms(f strict.Fields) terms {
-	field := func(key string) strict.Value { return f.NotNull(key, "give it one, or leave it out") }
+	field := func(key string) strict.Value {
+		v := f.NotNull(key, "give it one, or leave it out")
+		if v.IsMapping() { // as a rate in a topology may be
+			v.Refuse("%s takes a single value; to differ by direction, write \"tx: {%[1]s: ...}, rx: {%[1]s: ...}\"", key)
+			return strict.Value{}
+		}
+		return v
+	}
 	t := terms{
 		guarantee: readStated(field("min"), parseGuarantee),
 		max:       readStated(field("max"), parseAmount),

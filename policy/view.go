@@ -55,6 +55,11 @@ func (v *View) At(capacity units.Duplex) *View {
 	return &resized
 }
 
+// hasMax reports whether a service that runs here has a max in either direction.
+func (v *View) hasMax(s *Service) bool {
+	return min(v.Share(s, TX).Max, v.Share(s, RX).Max) != units.Unlimited
+}
+
 // MaxAt returns where the max of a service that runs here is stated.
 func (v *View) MaxAt(s *Service, dir Direction) document.Place { return v.terms[s][dir].max.at }
 

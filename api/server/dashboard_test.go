@@ -47,3 +47,25 @@ func TestTheDashboardOfAThousandSimulatedRacks(t *testing.T) {
 	page.Expect(`document.querySelectorAll(".cell[data-rack]").length`, "11")
 	page.Expect(`performance.getEntriesByType("resource").every((r) => r.name.startsWith(origin))`, "true")
 }
+
+func TestPrioritiesPercentagesAndRatesByDirectionAreShown(t *testing.T) {
+	r := start(t)
+	r.apply("{kind: topology, version: 1, racks: [{name: r1, rate: {tx: 100Mbit, rx: 400Mbit}, hosts: [{name: h1, rate: {tx: 1Gbit, rx: 2Gbit}}]}]}",
+		"{kind: policy, version: 1, services: [{name: db, match: {port: 1}, rack: {priority: 2, max: 95%}}, {name: logs, match: {port: 2}, rack: {min: 10%}}]}")
+	r.report("h1", sending("db", 81, true), sending("logs", 9, true))
+	r.expect("/v1/status", `"capacity_bps":90000000,"capacity_by_direction":{"tx_bps":90000000,"rx_bps":360000000}`)
+	r.expect("/v1/headroom?rack=r1", `"free_tx_bps":81000000,"free_rx_bps":324000000`)
+	r.expect("/metrics", `parley_rack_direction_capacity_bytes_per_second{direction="rx",rack="r1"} 4.5e+07`)
+
+	page := browsertest.Open(t, r.Server, 1400, 900)
+	page.Click(".cell[data-rack=r1]")
+	page.ExpectText("#services-title", "90Mbit to share")
+	page.ExpectText("#services", "priority 2")
+	page.ExpectText("#services", "95%")
+	page.Click("[data-service=logs]")
+	page.ExpectText("#explanation", "10%")
+	page.ExpectText("#explanation", "db: 81Mbit, with priority 2")
+	page.Screenshot("priorities")
+	page.Click("#direction [value=rx]")
+	page.ExpectText("#services-title", "360Mbit to share")
+}

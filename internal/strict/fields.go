@@ -22,6 +22,9 @@ type Fields struct {
 // directedPortKey matches keys like "sport" and "dst_port", which people bring from firewall rules.
 var directedPortKey = regexp.MustCompile(`^(s|d|src|dst|source|destination)[_-]?port$`)
 
+// shareKeys are those of a share, which people write on the service itself.
+var shareKeys = []string{"min", "floor", "max", "weight", "priority", "tx", "rx"}
+
 // Fields reads a mapping that may have the given keys and no others.
 func (v Value) Fields(keys ...string) Fields {
 	f := v.collectFields("; its keys are " + strings.Join(keys, ", "))
@@ -40,6 +43,9 @@ func hintForKey(key string, valid []string) string {
 	// The nearest valid key would be "port", which means something else.
 	if directedPortKey.MatchString(key) && slices.Contains(valid, "local_port") {
 		return "; a rule holds for both directions, so write local_port for this host's side, or peer_port for the other"
+	}
+	if slices.Contains(shareKeys, key) && slices.Contains(valid, "machine") {
+		return fmt.Sprintf("; it goes inside machine, rack or fabric, as in \"machine: {%s: ...}\"", key)
 	}
 	if name, value, hasColon := strings.Cut(key, ":"); hasColon && slices.Contains(valid, name) {
 		return fmt.Sprintf("; YAML needs a space after the colon, as in \"%s: %s\"", name, value)

@@ -117,6 +117,7 @@ func TestForecastMovesBothEndsOfAFlow(t *testing.T) {
 		"{name: a, rack: {weight: 2}}, {name: b}":                                   "a rx 60Mbit, a tx 60Mbit, b rx 30Mbit, b tx 30Mbit",
 		"{name: a, rack: {tx: {max: 20Mbit}}}, {name: b, rack: {rx: {max: 5Mbit}}}": "b rx 5Mbit, b tx 5Mbit",
 		"{name: a, machine: {rx: {max: 30Mbit}}}, {name: b}":                        "a rx 30Mbit, a tx 30Mbit, b rx 57.9Mbit, b tx 57.9Mbit",
+		"{name: a, rack: {priority: 1}}, {name: b, rack: {min: 10%}}":               "a rx 81Mbit, a tx 81Mbit, b rx 9Mbit, b tx 9Mbit",
 		"{name: a, services: {name: new}}":                                          "a/default rx 45Mbit, a/default tx 45Mbit, default rx 45Mbit, default tx 45Mbit",
 	} {
 		var got []string
