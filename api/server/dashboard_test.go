@@ -58,7 +58,7 @@ func TestPrioritiesPercentagesAndRatesByDirectionAreShown(t *testing.T) {
 	r.expect("/metrics", `parley_rack_direction_capacity_bytes_per_second{direction="rx",rack="r1"} 4.5e+07`)
 
 	page := browsertest.Open(t, r.Server, 1400, 900)
-	page.Click(".cell[data-rack=r1]")
+	page.Click("#racks [data-rack=r1]")
 	page.ExpectText("#services-title", "90Mbit to share")
 	page.ExpectText("#services", "priority 2")
 	page.ExpectText("#services", "95%")

@@ -166,6 +166,7 @@ func (r *rig) report(host string, samples ...lane.Sample) {
 	}
 	report := wire.FromUsage(usage)
 	report.Host, report.Version = host, "simulated"
+	report.Features = wire.Features()
 	stream := must(r.agents.Attach(r.Context()))
 	go func() {
 		for stream.RecvMsg(new(agentpb.Update)) == nil {
