@@ -90,6 +90,17 @@ func TestOneSocketsSlowPeerDoesNotHoldUpAnother(t *testing.T) {
 	r.expect(want{heavy: 5 * mbit, light: 4 * mbit})
 }
 
+// The switches count all of the flood, of which the receiver takes a small part.
+func TestAFloodFromAPeerInTheSiteGetsNoHostBlamed(t *testing.T) {
+	r := up(t, uplink, "{name: web, match: {port: [80, 81]}, hosts: h21, rack: {max: 20Mbit}, each_peer: {max: 4Mbit}}")
+	w := want{r.send(udp("h11", "h21", 80, 30*mbit)): 4 * mbit, r.send(cubic("h12", "h21", 81)): 4 * mbit}
+	for range 3 { // a host is blamed only after some seconds
+		r.expect(w)
+	}
+	r.expectWarnings()
+	r.expectNoBrokenPromise()
+}
+
 // crowd is a lab in which c3 stands for many peers, each named by one of its addresses.
 type crowd struct{ rig }
 
