@@ -135,7 +135,7 @@ func (r rig) addNAT(host, hook, rule string) {
 
 // raiseMTU makes room for a tunnel's headers around a full frame.
 func (r rig) raiseMTU(hosts ...string) {
-	r.run(lab.Switches, `for device in $(ls /sys/class/net); do ip link set $device mtu 1600; done`)
+	r.run(lab.Switches, `for device in /sys/class/net/*/; do ip link set $(basename $device) mtu 1600; done`)
 	for _, host := range hosts {
 		r.run(host, "ip link set eth0 mtu 1600")
 	}

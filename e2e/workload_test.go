@@ -26,30 +26,31 @@ func udp(from, to string, port uint16, rate units.Rate) traffic.Flow {
 }
 
 func TestWorkloadsKeepToTheirCapsBothWaysFromTheFirstSecond(t *testing.T) {
-	r := upWithWorld(t, pair("100Mbit"), `{name: job, match: {cgroup: `+testCgroup+`/jobs}, machine: {max: 3Mbit}},
-	  {name: sink, match: {cgroup: `+testCgroup+`/sink}, machine: {max: 1Mbit}},
-	  {name: backup, match: {user: [nobody, 4242]}, machine: {max: 1.5Mbit}},
-	  {name: marked, match: {mark: 0x10}, machine: {max: 2Mbit}},
+	r := upWithWorld(t, pair("100Mbit"), `{name: job, match: {cgroup: `+testCgroup+`/jobs}, machine: {max: 1.5Mbit}},
+	  {name: sink, match: {cgroup: `+testCgroup+`/sink}, machine: {max: 600kbit}},
+	  {name: backup, match: {user: [nobody, 4242]}, machine: {max: 800kbit}},
+	  {name: marked, match: {mark: 0x10}, machine: {max: 1Mbit}},
 	  {name: downloads, match: {peer: outside, local_port: 80}, machine: {max: 500kbit}}`)
 	r.run("a", `nft 'add table inet m; add chain inet m out { type filter hook output priority 0; }; add rule inet m out tcp sport 5005 meta mark set 0x10'`)
 	ts := r.with(map[string]tenant{
 		"job": {host: "a", cgroup: "/jobs/new/1"}, "sink": {host: "a", cgroup: "/sink"}, "other": {host: "a", cgroup: "/jobs-not"},
 		"nobody": {host: "a", uid: 65534}, "4242": {host: "a", uid: 4242},
 	})
+	const kbit = units.Kbit
 	w := want{
-		ts.open(cubic("job", "outside", 5000)):          3 * mbit,
-		ts.open(cubic("outside", "job", 5001)):          3 * mbit,
-		ts.open(udp("outside", "sink", 5002, 4*mbit)):   mbit, // it never sends a packet
-		ts.open(udp("nobody", "outside", 5003, 4*mbit)): 1500 * units.Kbit,
-		ts.open(udp("b", "4242", 5004, 4*mbit)):         1500 * units.Kbit,
-		ts.open(cubic("outside", "a", 5005)):            2 * mbit,
-		ts.open(udp("other", "outside", 5006, 4*mbit)):  4 * mbit,
-		ts.open(udp("outside", "other", 80, 2*mbit)):    500 * units.Kbit,
+		ts.open(cubic("job", "outside", 5000)):          1500 * kbit,
+		ts.open(cubic("outside", "job", 5001)):          1500 * kbit,
+		ts.open(udp("outside", "sink", 5002, 2*mbit)):   600 * kbit, // it never sends a packet
+		ts.open(udp("nobody", "outside", 5003, 2*mbit)): 800 * kbit,
+		ts.open(udp("b", "4242", 5004, 2*mbit)):         800 * kbit,
+		ts.open(cubic("outside", "a", 5005)):            mbit,
+		ts.open(udp("other", "outside", 5006, 2*mbit)):  2 * mbit,
+		ts.open(udp("outside", "other", 80, 2*mbit)):    500 * kbit,
 	}
+	started := time.Now()
 	for probe := range w {
 		must(t, probe.Send(true))
 	}
-	started := time.Now()
 	time.Sleep(time.Second)
 	for probe, rate := range w {
 		if got := probe.Received().Per(time.Since(started)); got > 2*rate {
@@ -63,8 +64,11 @@ func TestWorkloadsKeepToTheirCapsBothWaysFromTheFirstSecond(t *testing.T) {
 func TestRulesSeeThroughNAT(t *testing.T) {
 	r := upWithWorld(t, pair("100Mbit"), `{name: guest, match: {address: 192.168.50.2}, machine: {max: 3Mbit}},
 	  {name: published, match: {address: 192.168.50.3, local_port: 5002}, machine: {max: 500kbit}},
-	  {name: redirected, match: {local_port: 5003}, machine: {max: 2Mbit}}`)
-	ts := r.with(map[string]tenant{"guest": r.addGuest("a", "", "192.168.50.2"), "server": r.addGuest("a", "", "192.168.50.3")})
+	  {name: redirected, match: {local_port: 5003}, machine: {max: 2Mbit}},
+	  {name: container, match: {cgroup: `+testCgroup+`/container}, machine: {max: 1Mbit}}`)
+	ts := r.with(map[string]tenant{
+		"guest": r.addGuest("a", "", "192.168.50.2"), "server": r.addGuest("a", "", "192.168.50.3"), "container": r.addGuest("a", "/container", "192.168.50.4"),
+	})
 	host := r.Addresses("a")[0].String()
 	r.addNAT("a", "postrouting", "ip saddr 192.168.50.0/24 masquerade")
 	r.addNAT("a", "prerouting", "meta l4proto { tcp, udp } dnat ip addr . port to th dport map { 6001 : 192.168.50.2 . 5001, 6002 : 192.168.50.3 . 5002, 6003 : "+host+" . 5003 }")
@@ -72,11 +76,12 @@ func TestRulesSeeThroughNAT(t *testing.T) {
 	r.addNAT("outside", "output", "meta l4proto { tcp, udp } dnat ip addr . port to th dport map { 5001 : "+host+" . 6001, 5002 : "+host+" . 6002, 5003 : "+host+" . 6003 }")
 
 	w := want{
-		ts.send(cubic("guest", "outside", 5000)):        3 * mbit,
-		ts.send(cubic("outside", "guest", 5001)):        3 * mbit,
-		ts.send(udp("outside", "server", 5002, mbit)):   mbit / 2, // a faster one is sent in batches, whose checksums the sender's NAT breaks
-		ts.send(cubic("outside", "a", 5003)):            2 * mbit,
-		ts.send(udp("server", "outside", 5004, 4*mbit)): 4 * mbit,
+		ts.send(cubic("guest", "outside", 5000)):           3 * mbit,
+		ts.send(cubic("outside", "guest", 5001)):           3 * mbit,
+		ts.send(udp("outside", "server", 5002, mbit)):      mbit / 2, // a faster one is sent in batches, whose checksums the sender's NAT breaks
+		ts.send(cubic("outside", "a", 5003)):               2 * mbit,
+		ts.send(udp("server", "outside", 5004, 2*mbit)):    2 * mbit,
+		ts.send(udp("container", "outside", 5005, 2*mbit)): mbit,
 	}
 	r.expect(w)
 
