@@ -200,7 +200,7 @@ func TestDoctor(t *testing.T) {
 	const everything = "ip link; tc qdisc; ip netns; " + interfaceState
 	before := r.run("a", everything)
 	checks, status := r.doctor("a")
-	for _, name := range []string{"agent rights", "agent programs", "agent interface", "agent qdiscs", "agent hooks", "agent root", "lab namespaces", "lab links"} {
+	for _, name := range []string{"agent rights", "agent programs", "agent cgroups", "agent interface", "agent qdiscs", "agent hooks", "agent root", "lab namespaces", "lab links"} {
 		if checks[name].State != api.CheckOK || status != 0 {
 			t.Errorf("status %d, %s: %+v", status, name, checks[name])
 		}

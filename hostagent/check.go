@@ -13,6 +13,7 @@ import (
 	"github.com/parley-sdn/parley/hostagent/internal/nic"
 	"github.com/parley-sdn/parley/hostagent/internal/shaper"
 	"github.com/parley-sdn/parley/hostagent/internal/tc"
+	"github.com/parley-sdn/parley/internal/cgroupfs"
 	"github.com/parley-sdn/parley/internal/report/doctor"
 )
 
@@ -27,6 +28,7 @@ func Check(c Config) []api.Check {
 	if rights.State != api.CheckLacking {
 		checks = append(checks, checkPrograms())
 	}
+	checks = append(checks, checkCgroups())
 	host, err := nic.Open()
 	if err != nil {
 		return append(checks, doctor.Lacking("interface", err.Error(), "let this process open netlink sockets"))
@@ -89,6 +91,14 @@ func checkPrograms() api.Check {
 		d.Close()
 	}
 	return doctor.Of("programs", err, "the kernel loads the agent's eBPF programs", "use a tested kernel with CONFIG_BPF_SYSCALL and CONFIG_BPF_JIT; in a container, allow the bpf system call")
+}
+
+func checkCgroups() api.Check {
+	mount, err := cgroupfs.Find()
+	if err != nil {
+		return doctor.Note("cgroups", err.Error(), "mount cgroup2 at /sys/fs/cgroup, if rules are to name units, containers, cgroups or users")
+	}
+	return doctor.OK("cgroups", "cgroup v2 is at "+mount.Path+", so rules can name workloads")
 }
 
 func checkInterface(host *nic.Host, choice nic.Choice) []api.Check {
