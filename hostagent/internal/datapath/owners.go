@@ -78,7 +78,7 @@ func (o ownerRules) numbered(trait int, uids map[string]uint32) map[uint64]workl
 				number, isKnown = uids[c.Value]
 			}
 			if isKnown {
-				names := append(owners[uint64(number)].Users, c.Value, strconv.Itoa(int(number)))
+				names := slices.Concat(owners[uint64(number)].Users, []string{c.Value, strconv.Itoa(int(number))})
 				owners[uint64(number)] = workload.Owner{Users: names, Mark: c.Value}
 			}
 		}

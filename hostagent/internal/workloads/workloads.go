@@ -161,7 +161,7 @@ func (f *Follower) run() {
 		select {
 		case event := <-events:
 			f.locked(func() { f.handle(event) })
-		case <-losses:
+		case <-losses: //nolint:errcheck // whatever the error, events were lost
 			f.locked(f.rescan)
 		case <-rescan:
 			f.locked(f.rescan)
