@@ -178,6 +178,18 @@ func TestAWorkloadCannotChooseItsServiceByWhatItSends(t *testing.T) {
 	}
 }
 
+func TestAGuestCannotChooseItsServiceByItsOwnMarksOrFilters(t *testing.T) {
+	r := upWithWorld(t, pair("100Mbit"), `{name: vip, match: {mark: 0x10}}, {name: tenant, match: {cgroup: `+testCgroup+`/tenant}, machine: {max: 1Mbit}}`)
+	guest := r.addGuest("a", "/tenant", "192.168.50.2")
+	r.run("outside", "ip route add 192.168.50.0/24 via "+r.Addresses("a")[0].String()+" dev eth0 onlink")
+	// A filter's class becomes the packet's tc_index, which the programs use for their stamps.
+	labtest.Run(t, "ip", "netns", "exec", guest.namespace, "sh", "-ec", `
+		nft 'add table ip m; add chain ip m in { type filter hook input priority 0; }; add rule ip m in meta mark set 0x10'
+		tc qdisc add dev eth0 clsact; tc filter add dev eth0 egress bpf bytecode '1,6 0 0 4294967295' classid 1:8000`)
+	ts := r.with(map[string]tenant{"guest": guest})
+	r.expect(want{ts.send(udp("guest", "outside", 5000, 3*mbit)): mbit, ts.send(udp("outside", "guest", 5001, 3*mbit)): mbit})
+}
+
 func TestDrillAContainerKeepsItsFloorBesideAFlood(t *testing.T) {
 	const list = `{name: db, match: {cgroup: ` + testCgroup + `/db}, machine: {floor: 24Mbit}}, {name: batch, match: {cgroup: ` + testCgroup + `/batch}}`
 	const site = `{kind: topology, version: 1, racks: [{name: r, hosts: [{name: a, rate: 40Mbit, addresses: [10.0.0.1]},

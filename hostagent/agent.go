@@ -236,7 +236,8 @@ func (a *agent) tick(now time.Time) {
 	if report.GetShaping() {
 		a.device.cleanLeftovers()
 		report.Health = a.monitor.check(now)
-		jumped = jumped || report.GetHealth().GetCapacityBps() != a.last.GetHealth().GetCapacityBps()
+		health, before := report.GetHealth(), a.last.GetHealth()
+		jumped = jumped || health.GetCapacityBps() != before.GetCapacityBps() || health.GetHidesHeaders() != before.GetHidesHeaders()
 	}
 	if changed := report.GetShaping() != a.last.GetShaping(); changed {
 		jumped = true
@@ -272,7 +273,7 @@ func (a *agent) sample(now time.Time) (report *agentpb.Report, jumped bool) {
 	if err = cmp.Or(a.refusal, err); errors.Is(err, shaper.ErrStarting) {
 		return &agentpb.Report{}, false
 	} else if err != nil {
-		return &agentpb.Report{Problem: err.Error()}, false
+		return &agentpb.Report{Problem: sendable(err.Error())}, false
 	}
 	a.waits = a.waits.After(a.period, a.shaper.Config(), usage)
 	return wire.FromUsage(usage), jumped

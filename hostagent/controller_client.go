@@ -247,3 +247,9 @@ func (c *controllerClient) mayDial(controller string) bool {
 	local, err := address.IsLocal(controller)
 	return err == nil && (local || c.TLS != nil || c.Insecure)
 }
+
+// sendable makes a text fit for a report. It may quote the name of a cgroup or a device, which can be any bytes, and gRPC sends only UTF-8.
+func sendable(text string) string {
+	const longest = 4096
+	return strings.ToValidUTF8(text[:min(len(text), longest)], "?")
+}

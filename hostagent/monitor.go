@@ -99,6 +99,9 @@ func (m *monitor) check(now time.Time) *agentpb.Health {
 		m.feedbackSender.refreshRoutes()
 		m.refreshed = now
 	}
+	for _, text := range []*string{&health.CapacityCause, &health.UnseenTraffic, &health.FeedbackProblem, &health.MatchProblem} {
+		*text = sendable(*text)
+	}
 	m.logChanges(health)
 
 	m.checked = now

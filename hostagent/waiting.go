@@ -27,7 +27,7 @@ func keepTrying(ctx context.Context, c Config, scrapes <-chan scrape, open func(
 	}()
 	report := func() {
 		problems.note(time.Now(), cause.Error())
-		controller.send(&agentpb.Report{Problem: cause.Error()}, 0)
+		controller.send(&agentpb.Report{Problem: sendable(cause.Error())}, 0)
 		// An agent that is running has this host's place at the controller, and must keep it.
 		mayAttach := !errors.Is(cause, datapath.ErrRunning)
 		if mayAttach && detach == nil {

@@ -25,12 +25,23 @@ func Find() (Mount, error) {
 	if err != nil {
 		return Mount{}, fmt.Errorf("look for cgroup v2: %w", err)
 	}
+	err = errors.New(`cgroup v2 is not mounted where this process can see it; "ip netns exec" hides it, and "nsenter --net" does not`)
 	for _, m := range mounts {
-		if m.FSType == "cgroup2" && m.Root == "/" && isVisible(m.MountPoint) {
+		if m.FSType != "cgroup2" || !isVisible(m.MountPoint) {
+			continue
+		}
+		if isTop(m.MountPoint) {
 			return Mount{m.MountPoint, strings.Join(slices.Sorted(maps.Keys(m.SuperOptions)), ",")}, nil
 		}
+		err = fmt.Errorf("%s shows only some of the machine's cgroups; a container needs --cgroupns=host", m.MountPoint)
 	}
-	return Mount{}, errors.New(`cgroup v2 is not mounted where this process can see it; "ip netns exec" hides it, and "nsenter --net" does not`)
+	return Mount{}, err
+}
+
+// isTop tells the machine's first cgroup, whose id is 1, from the top of a cgroup namespace.
+func isTop(path string) bool {
+	var info unix.Stat_t
+	return unix.Stat(path, &info) == nil && info.Ino == 1
 }
 
 func isVisible(path string) bool {

@@ -22,9 +22,11 @@ type bpfAddress struct {
 }
 
 type bpfArrival struct {
-	_     structs.HostLayout
-	Key   bpfFlow
-	Stamp uint64
+	_          structs.HostLayout
+	Key        bpfFlow
+	Stamp      uint16
+	IsForGuest uint16
+	Mark       uint32
 }
 
 type bpfBudget struct {
@@ -108,15 +110,7 @@ type bpfHost struct {
 	SlowedAt         uint64
 }
 
-type bpfLock struct {
-	_    structs.HostLayout
-	Lock struct {
-		_   structs.HostLayout
-		Val uint32
-	}
-}
-
-type bpfMemory struct {
+type bpfKnownFlow struct {
 	_        structs.HostLayout
 	Identity struct {
 		_     structs.HostLayout
@@ -129,6 +123,14 @@ type bpfMemory struct {
 		}
 	}
 	Confirmed uint64
+}
+
+type bpfLock struct {
+	_    structs.HostLayout
+	Lock struct {
+		_   structs.HostLayout
+		Val uint32
+	}
 }
 
 type bpfMeter struct {
@@ -235,13 +237,13 @@ type bpfRecent struct {
 	Context uint64
 	Expires uint64
 	Verdict struct {
-		_             structs.HostLayout
-		Target        uint64
-		InRack        uint8
-		InSite        uint8
-		DependsOnHost bool
-		IsUnguessable bool
-		Peer          uint32
+		_                 structs.HostLayout
+		Target            uint64
+		InRack            uint8
+		InSite            uint8
+		DependsOnHost     bool
+		NeedsFlowFeedback bool
+		Peer              uint32
 	}
 }
 
@@ -354,8 +356,8 @@ type bpfWorkspace struct {
 			Mark   uint32
 		}
 	}
-	Key    bpfFlow
-	Memory bpfMemory
+	Key   bpfFlow
+	Known bpfKnownFlow
 }
 
 // Names of all BPF objects in the ELF.

@@ -17,7 +17,7 @@ struct workspace {
 	struct headers inner;
 	struct identity identity;
 	struct flow key;
-	struct memory memory;
+	struct known_flow known;
 };
 
 struct {
@@ -95,7 +95,7 @@ __noinline int identify_sent(struct __sk_buff *skb, __u64 now)
 		id->owner.cgroup = known;
 	}
 
-	struct memory *m = &w->memory;
+	struct known_flow *m = &w->known;
 	make_reply_key(&m->identity.flow, &id->flow);
 	bool is_translated = !are_equal(&m->identity.flow, &w->key);
 	if (!is_translated && !has_owners)
@@ -106,7 +106,7 @@ __noinline int identify_sent(struct __sk_buff *skb, __u64 now)
 	m->confirmed = confirmed_at(now, is_provisional);
 
 	// A workload may forge another's addresses, so it cannot take a flow that is in use. Deliveries have the last word.
-	struct memory *known = bpf_map_lookup_elem(&identities, &w->key);
+	struct known_flow *known = bpf_map_lookup_elem(&identities, &w->key);
 	bool is_same_socket = known && known->identity.owner.cgroup == id->owner.cgroup && known->identity.owner.user == id->owner.user;
 	if (!is_recent(known, now, CONFIRM_EVERY))
 		bpf_map_update_elem(&identities, &w->key, m, BPF_ANY);
@@ -126,13 +126,13 @@ __noinline int identify_received(struct __sk_buff *skb, __u64 now)
 	struct identity *id = &w->identity;
 	w->key = id->flow;
 	make_key(&w->key);
-	const struct memory *m = bpf_map_lookup_elem(&identities, &w->key);
+	const struct known_flow *m = bpf_map_lookup_elem(&identities, &w->key);
 	bool is_confirmed = is_recent(m, now, CONFIRM_EVERY);
 	if (!is_confirmed) {
 		__u32 stamp = ARRIVAL_STAMP | stamp_for(hash_flow(&w->key, host->cookie));
 		struct arrival *a = arrival_at(stamp);
-		if (a)
-			*a = (struct arrival){w->key, stamp};
+		if (a && (a->stamp != stamp || !are_equal(&a->key, &w->key)))
+			*a = (struct arrival){.key = w->key, .stamp = stamp};
 		skb->tc_index = stamp;
 	}
 	if (m && is_recent(m, now, FORGET_AFTER)) {
@@ -151,8 +151,8 @@ __noinline int identify_received(struct __sk_buff *skb, __u64 now)
 	return false;
 }
 
-// Makes the seventh row: those of the rules in another row that allow the workspace's owner, and a peer in the site or outside.
-__noinline int allow_rules(__u32 among, bool in_site)
+// Makes the row for the fields that no header has: of some candidate rules, those that allow the workspace's owner, and a peer in the site or outside.
+__noinline int allow_rules(__u32 candidate_row, bool in_site)
 {
 	__u32 table = OWN_RULES;
 	const struct field_rows *f = bpf_map_lookup_elem(&fields, &table);
@@ -160,7 +160,7 @@ __noinline int allow_rules(__u32 among, bool in_site)
 	if (!f || !w)
 		return 0;
 	const struct owner *owner = &w->identity.owner;
-	const __u64 *a = row(among), *b = row(in_site ? f->inside : 0);
+	const __u64 *a = row(candidate_row), *b = row(in_site ? f->inside : 0);
 	const __u64 *c = has_owners ? owner_row(CGROUP, owner->cgroup) : a;
 	const __u64 *d = has_owners ? owner_row(USER, owner->user) : a;
 	const __u64 *e = has_owners ? owner_row(MARK, owner->mark) : a;
@@ -220,7 +220,7 @@ __noinline int prepare_feedback(struct packet *p)
 	if (w->key.is_ack)
 		return 0;
 	if (p->direction == RX) {
-		p->verdict.is_unguessable = guess_service(&w->key, true) != s->id;
+		p->verdict.needs_flow_feedback = guess_service(&w->key, true) != s->id;
 		return 0;
 	}
 	__u64 id = s->id;

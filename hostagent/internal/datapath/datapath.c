@@ -1,6 +1,6 @@
 //go:build ignore
 
-// The two programs on an interface, for tcx or for clsact, and the one on the detour. guests.h has three more. A
+// The two programs on an interface, for tcx or for clsact, and the one on the detour. guests.h has those for guests and sockets. A
 // packet that may go on gets TC_ACT_UNSPEC, which lets the programs after them run too.
 //
 // They must pass verifiers back to that of Linux 5.15, which prove less than today's:
@@ -169,7 +169,7 @@ static __always_inline void advise(struct packet *p, __u64 counted)
 
 	// The sender may take this flow for one of a service that is being slowed.
 	const __u64 bytes_per_release = 1 << 14;
-	const struct host *host = p->verdict.is_unguessable && sample == FREE ? this_host() : 0;
+	const struct host *host = p->verdict.needs_flow_feedback && sample == FREE ? this_host() : 0;
 	if (host && p->coarse_now < host->slowed_at + SECOND && is_drawn(p, bytes_per_release))
 		tell_sender(p, s->id, FREE, SECOND);
 }

@@ -41,7 +41,7 @@ enum { COOKIE_LOW = TICKET_QUEUE, COOKIE_HIGH };
 #define TICKET_INDEX ((2 << MINOR_BITS) - 1)
 
 // A packet that waits at its peer's limit has yet to meet its lane. Its ticket has the index of its service in
-// place of the magic. On the way back, that index and the one of its peer_queue flip the low bits of the cookie.
+// place of the magic. On the way back, its peer_queue and that index are packed into "resume_at", which is XORed into the cookie.
 #define SERVICE_BITS (32 - MINOR_BITS - 1)
 #define PEER_QUEUE_BITS 14
 
@@ -90,12 +90,12 @@ static __always_inline int send_back(struct __sk_buff *skb, const struct host *h
 	__u32 bytes = wire_bytes(skb, &h);
 	leave(q, skb->cb[TICKET_POSITION], bytes);
 
-	__u32 flipped = 0;
+	__u32 resume_at = 0;
 	if (has_peer_limits && lane & LENT_TO_PEERS)
-		flipped = (lane & ~LENT_TO_PEERS) << SERVICE_BITS | word >> (32 - SERVICE_BITS);
+		resume_at = (lane & ~LENT_TO_PEERS) << SERVICE_BITS | word >> (32 - SERVICE_BITS);
 	else
 		count_delivery(direction, lane, bytes);
-	skb->cb[COOKIE_LOW] = host->cookie ^ flipped;
+	skb->cb[COOKIE_LOW] = host->cookie ^ resume_at;
 	skb->cb[COOKIE_HIGH] = host->cookie >> 32;
 	return bpf_redirect(device(SHAPED_INTERFACE), direction == RX ? BPF_F_INGRESS : 0);
 }
@@ -105,15 +105,15 @@ static __always_inline int send_back(struct __sk_buff *skb, const struct host *h
 static __always_inline bool restore_if_back(struct __sk_buff *skb, const struct host *host, enum direction direction, struct packet *p)
 {
 	__u64 cookie = (__u64)skb->cb[COOKIE_HIGH] << 32 | skb->cb[COOKIE_LOW];
-	__u64 flipped = cookie ^ host->cookie;
-	if (flipped >> (has_peer_limits ? SERVICE_BITS + PEER_QUEUE_BITS : 0) || !host->cookie)
+	__u64 resume_at = cookie ^ host->cookie;
+	if (resume_at >> (has_peer_limits ? SERVICE_BITS + PEER_QUEUE_BITS : 0) || !host->cookie)
 		return false;
 	skb->cb[COOKIE_LOW] = 0;
 	skb->cb[COOKIE_HIGH] = 0;
 	skb->priority = skb->cb[SAVED_PRIORITY];
 	if (direction == TX)
 		skb->tstamp = (__u64)skb->cb[SAVED_TIME_HIGH] << 32 | skb->cb[SAVED_TIME_LOW];
-	p->peer_queue = flipped >> SERVICE_BITS;
-	p->verdict.target = flipped & ((1 << SERVICE_BITS) - 1);
-	return !flipped;
+	p->peer_queue = resume_at >> SERVICE_BITS;
+	p->verdict.target = resume_at & ((1 << SERVICE_BITS) - 1);
+	return !resume_at;
 }

@@ -84,7 +84,7 @@ __noinline int tell_sender(struct packet *p, __u64 service, __u64 rate, __u64 wi
 	struct host *host = this_host();
 	if (!p || !host)
 		return 0;
-	struct sample s = {.at = bpf_ktime_get_ns(), .rate = rate, .service = service, .flow = p->headers.flow, .is_for_flow = p->verdict.is_unguessable};
+	struct sample s = {.at = bpf_ktime_get_ns(), .rate = rate, .service = service, .flow = p->headers.flow, .is_for_flow = p->verdict.needs_flow_feedback};
 	tell(p, &s, within);
 	if (rate != FREE && host->slowed_at != p->coarse_now)
 		host->slowed_at = p->coarse_now;

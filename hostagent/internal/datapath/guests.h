@@ -9,8 +9,7 @@
 static __always_inline int note_departure(struct __sk_buff *skb)
 {
 	struct headers h = {};
-	bool has_crossed_interface = skb->tc_index & ARRIVAL_STAMP; // as on a bridge above it
-	if (has_crossed_interface || read_headers(skb, &h) != FRAME_IP)
+	if (read_headers(skb, &h) != FRAME_IP)
 		return TC_ACT_UNSPEC;
 	make_key(&h.flow);
 	// The stamp depends on the packet alone, so the agents of a host's two interfaces write the same.
@@ -27,10 +26,13 @@ static __always_inline int note_departure(struct __sk_buff *skb)
 }
 
 // Runs on the device by which a guest's packets enter the host. They still have their socket there, and have passed no NAT.
-// A stamp that a packet brings along is the guest's own work.
+// A stamp that comes with a socket is the guest's own work. Without one, this may be another agent's interface.
 SEC("tc")
 int from_guest(struct __sk_buff *skb)
 {
+	if (skb->tc_index & ARRIVAL_STAMP && !skb->sk)
+		return TC_ACT_UNSPEC;
+	skb->tc_index = 0;
 	return note_departure(skb);
 }
 
@@ -38,26 +40,30 @@ int from_guest(struct __sk_buff *skb)
 SEC("tc")
 int from_bridge(struct __sk_buff *skb)
 {
-	return departure_of(skb) ? TC_ACT_UNSPEC : note_departure(skb);
+	bool has_crossed_interface = skb->tc_index & ARRIVAL_STAMP; // which is a port too
+	if (has_crossed_interface || departure_of(skb))
+		return TC_ACT_UNSPEC;
+	return note_departure(skb);
 }
 
-// Sets key to the flow that a stamped packet arrived as, and m to the flow that it is now. It returns false if it cannot.
-static __always_inline bool read_delivery(struct __sk_buff *skb, __u32 first_type, struct flow *key, struct memory *m)
+// Sets key to the flow that a stamped packet arrived as, and m to the flow that it is now. It returns the packet's arrival, or NULL if it cannot.
+static __always_inline struct arrival *read_delivery(struct __sk_buff *skb, __u32 first_type, struct flow *key, struct known_flow *m)
 {
 	__u32 stamp = skb->tc_index;
-	const struct arrival *a = arrival_at(stamp);
+	struct arrival *a = arrival_at(stamp);
 	struct headers h = {};
 	if (!a || a->stamp != stamp || read_headers_at(skb, &h, 0, first_type) != FRAME_IP)
-		return false;
+		return 0;
 	*key = a->key;
 	m->identity.flow = h.flow;
 	make_key(&m->identity.flow);
 	m->confirmed = bpf_ktime_get_coarse_ns();
-	// Another flow may have taken the ticket meanwhile.
-	return key->transport.protocol == h.flow.transport.protocol && key->transport.source_port == h.flow.transport.source_port;
+	// Another flow may have got the same stamp meanwhile.
+	bool is_same_flow = key->transport.protocol == h.flow.transport.protocol && key->transport.source_port == h.flow.transport.source_port;
+	return is_same_flow ? a : 0;
 }
 
-static __always_inline void remember(struct flow *key, const struct memory *m, bool may_listen)
+static __always_inline void remember(struct flow *key, const struct known_flow *m, bool may_listen)
 {
 	bpf_map_update_elem(&identities, key, m, BPF_ANY);
 	if (may_listen && key->transport.destination_port) {
@@ -73,10 +79,13 @@ int to_guest(struct __sk_buff *skb)
 	if (!(skb->tc_index & ARRIVAL_STAMP))
 		return TC_ACT_UNSPEC;
 	struct flow key;
-	struct memory m = {.identity.owner = {.user = UNKNOWN_USER, .mark = skb->mark}};
-	if (!read_delivery(skb, bpf_htons(ETH_P_TEB), &key, &m))
+	struct known_flow m = {.identity.owner = {.user = UNKNOWN_USER, .mark = skb->mark}};
+	struct arrival *a = read_delivery(skb, bpf_htons(ETH_P_TEB), &key, &m);
+	if (!a)
 		return TC_ACT_UNSPEC;
-	const struct memory *known = bpf_map_lookup_elem(&identities, &key);
+	a->mark = skb->mark;
+	a->is_for_guest = true;
+	const struct known_flow *known = bpf_map_lookup_elem(&identities, &key);
 	if (known && are_equal(&known->identity.flow, &m.identity.flow)) {
 		if (known->identity.owner.cgroup)
 			return TC_ACT_UNSPEC; // to_socket knows more
@@ -85,7 +94,7 @@ int to_guest(struct __sk_buff *skb)
 	// The first packet of a flow to a container must not replace what is known of its listener.
 	struct flow listener = key;
 	forget_source(&listener);
-	const struct memory *listening = bpf_map_lookup_elem(&identities, &listener);
+	const struct known_flow *listening = bpf_map_lookup_elem(&identities, &listener);
 	bool has_socket = is_recent(listening, m.confirmed, FORGET_AFTER) && listening->identity.owner.cgroup;
 	m.confirmed = confirmed_at(m.confirmed, true); // to_socket may be about to tell the owner
 	if (!has_socket)
@@ -101,7 +110,7 @@ int to_socket(struct __sk_buff *skb)
 	if (!(skb->tc_index & ARRIVAL_STAMP))
 		return pass;
 	struct flow key;
-	struct memory m = {.identity.owner = owner_of(skb)};
+	struct known_flow m = {.identity.owner = owner_of(skb)};
 	struct bpf_sock *socket = skb->sk;
 	socket = socket ? bpf_sk_fullsock(socket) : 0;
 	// A raw socket gets a copy of other sockets' packets, and must not claim their flows.
@@ -111,14 +120,17 @@ int to_socket(struct __sk_buff *skb)
 	bool may_listen = socket->state != BPF_TCP_ESTABLISHED;
 	struct owner *owner = &m.identity.owner;
 	owner->mark = owner->mark ?: socket->mark;
-	if (!read_delivery(skb, skb->protocol, &key, &m))
+	const struct arrival *a = read_delivery(skb, skb->protocol, &key, &m);
+	if (!a)
 		return pass;
+	if (a->is_for_guest)
+		owner->mark = a->mark; // a guest can set marks of its own
 
 	__u64 known = nearest_known_cgroup(skb, owner->cgroup);
 	m.confirmed = confirmed_at(m.confirmed, known != owner->cgroup);
 	owner->cgroup = known;
 	// A firewall may mark just what the flow sends.
-	const struct memory *before = bpf_map_lookup_elem(&identities, &key);
+	const struct known_flow *before = bpf_map_lookup_elem(&identities, &key);
 	if (before && !owner->mark)
 		owner->mark = before->identity.owner.mark;
 	remember(&key, &m, may_listen);

@@ -1,7 +1,7 @@
 // Carries what an application knows of a flow to the interface, past the host's NAT and the end of a guest's socket.
 //
-// Going out, a program on the guest's device notes each packet's identity, and stamps
-// the packet with a ticket for that note. The stamp is skb->tc_index, which no socket can set.
+// Going out, a program on the guest's device notes each packet's identity, and gives
+// the packet a stamp, by which that note is found. The stamp is skb->tc_index, which no socket can set.
 //
 // Coming in, a packet meets the interface first. So the identities of flows are remembered, under the
 // headers that they arrive with. They are learned from what a flow sends, and by stamping a packet
@@ -25,6 +25,7 @@ static __always_inline __u32 stamp_for(__u64 hash)
 	return hash >> 49 ?: 1;
 }
 
+// The note on a packet that a guest has sent.
 struct departure {
 	struct identity identity;
 	__u32 stamp;
@@ -55,9 +56,12 @@ static __always_inline const struct departure *departure_of(struct __sk_buff *sk
 	return d && d->stamp == stamp ? d : 0;
 }
 
+// A flow that has arrived, and whose delivery is awaited.
 struct arrival {
 	struct flow key;
-	__u64 stamp;
+	__u16 stamp;
+	__u16 is_for_guest;
+	__u32 mark; // with which it left the host for that guest
 };
 
 // A packet that arrives may wait in a queue, and go on on another CPU.
@@ -80,7 +84,8 @@ static __always_inline struct arrival *arrival_at(__u32 stamp)
 #define CONFIRM_EVERY SECOND
 #define FORGET_AFTER (120 * SECOND)
 
-struct memory {
+// What is known of a flow that arrives.
+struct known_flow {
 	struct identity identity; // as of a packet that arrives
 	__u64 confirmed;
 };
@@ -90,7 +95,7 @@ struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 1 << 15);
 	__type(key, struct flow);
-	__type(value, struct memory);
+	__type(value, struct known_flow);
 } identities SEC(".maps");
 
 static __always_inline void make_key(struct flow *flow)
@@ -122,7 +127,7 @@ static __always_inline __u64 confirmed_at(__u64 now, bool is_provisional)
 	return is_provisional ? now - CONFIRM_EVERY : now;
 }
 
-static __always_inline bool is_recent(const struct memory *m, __u64 now, __s64 within)
+static __always_inline bool is_recent(const struct known_flow *m, __u64 now, __s64 within)
 {
 	return m && (__s64)(now - m->confirmed) < within;
 }

@@ -75,7 +75,7 @@ struct verdict {
 	__u64 target;
 	__u8 in_rack, in_site; // of the peer
 	bool depends_on_host;  // on the packet's owner, or on headers that NAT or a tunnel hides
-	bool is_unguessable;   // the sender of what arrives would take it for another service's
+	bool needs_flow_feedback; // the sender of what arrives would take it for another service's
 	__u32 peer;	       // a key for its address, if the policy has_peer_limits
 };
 

@@ -19,9 +19,11 @@ type followers struct {
 	workloads      *workloads.Follower
 }
 
-// needsGuests reports whether some rule asks for what NAT changes, or for a socket. A rule for the peer's side alone does not.
+// needsGuests reports whether some rule asks for what NAT can change, or for a socket.
 func needsGuests(rules []datapath.Rule) bool {
-	return slices.ContainsFunc(rules, func(r datapath.Rule) bool { return r.Address.IsValid() || r.LocalPort.IsSet() || !r.Workload.IsEmpty() })
+	return slices.ContainsFunc(rules, func(r datapath.Rule) bool {
+		return r.Address.IsValid() || r.Peer.IsValid() || r.LocalPort.IsSet() || r.PeerPort.IsSet() || !r.Workload.IsEmpty()
+	})
 }
 
 // follow starts what some rules need. It comes before their programs are loaded.

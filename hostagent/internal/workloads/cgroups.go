@@ -23,8 +23,11 @@ type cgroupTree struct {
 }
 
 type cgroup struct {
-	path    string
-	removed time.Time // zero while it exists
+	path string
+	// trustedPath is the start of path whose names root has chosen. A user may give any names to the cgroups under one of its own.
+	trustedPath string
+	removed     time.Time // zero while it exists
+	isTold      bool      // the Sink has taken it
 }
 
 func newCgroupTree(root string) (*cgroupTree, error) {
@@ -48,8 +51,10 @@ func (t *cgroupTree) scan(folder string, found func(id uint64)) (problem error) 
 		if errors.Is(err, unix.ENOSPC) {
 			err = fmt.Errorf("new cgroups under %s are noticed late; raise fs.inotify.max_user_watches", t.pathOf(folder))
 		}
-		if problem == nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
-			problem = err // one that is gone has no traffic, and one that is private counts as its parent
+		// One that is gone has no traffic, and one that is private or too deep counts as its parent.
+		isHarmless := errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.ENAMETOOLONG)
+		if problem == nil && !isHarmless {
+			problem = err
 		}
 		return nil
 	})
@@ -65,10 +70,28 @@ func (t *cgroupTree) add(folder string, found func(id uint64)) error {
 	if t.all[id] == nil {
 		t.remove(folder) // an earlier one of the same name
 		t.ids[t.pathOf(folder)] = id
-		t.all[id] = &cgroup{path: t.pathOf(folder)}
+		t.all[id] = &cgroup{path: t.pathOf(folder), trustedPath: t.trustedPathOf(folder)}
 		found(id)
 	}
 	return t.watcher.Add(folder)
+}
+
+// trustedPathOf returns the path of a new cgroup, up to the first one that is delegated to another user.
+func (t *cgroupTree) trustedPathOf(folder string) string {
+	parent := t.all[t.ids[t.pathOf(filepath.Dir(folder))]]
+	if folder == t.root || parent == nil {
+		return t.pathOf(folder)
+	}
+	if parent.trustedPath != parent.path || userOf(filepath.Dir(folder)) != userOf(t.root) {
+		return parent.trustedPath
+	}
+	return t.pathOf(folder)
+}
+
+func userOf(folder string) uint32 {
+	var info unix.Stat_t
+	_ = unix.Stat(folder, &info) // one that has gone has no traffic
+	return info.Uid
 }
 
 // remove notes that the cgroup which was in a folder is gone, unless it is still there.

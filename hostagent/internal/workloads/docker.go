@@ -66,7 +66,7 @@ func (d *dockerClient) get(ctx context.Context, route, filters string) (*http.Re
 }
 
 // list calls found for the container with an id, or for all if that is empty.
-func (d *dockerClient) list(ctx context.Context, id string, found func([]container)) error {
+func (d *dockerClient) list(ctx context.Context, id string, found func(containers []container, areAll bool)) error {
 	ctx, cancel := context.WithTimeout(ctx, dockerTimeout)
 	defer cancel()
 	filters := "{}"
@@ -82,13 +82,13 @@ func (d *dockerClient) list(ctx context.Context, id string, found func([]contain
 	if err := json.NewDecoder(response.Body).Decode(&containers); err != nil {
 		return err
 	}
-	found(containers)
+	found(containers, id == "")
 	return nil
 }
 
 // follow calls found for all containers, and then for each that is created or renamed, until the connection ends.
 // A container is created before it starts, so it is known before its first packet.
-func (d *dockerClient) follow(ctx context.Context, found func([]container), destroyed func(id string)) error {
+func (d *dockerClient) follow(ctx context.Context, found func(containers []container, areAll bool), destroyed func(id string)) error {
 	events, err := d.get(ctx, "/events?", `{"type": ["container"], "event": ["create", "rename", "destroy"]}`)
 	if err != nil {
 		return err

@@ -49,12 +49,13 @@ type Follower struct {
 	running sync.WaitGroup
 	hook    link.Link // nil if the program could not be attached
 
-	mu         sync.Mutex
-	tree       *cgroupTree // nil if there is none to follow
-	containers map[string]container
-	userNames  []string
-	uids       map[string]uint32
-	problems   struct{ start, cgroups, docker, users error }
+	mu          sync.Mutex
+	tree        *cgroupTree // nil if there is none to follow
+	containers  map[string]container
+	needsDocker bool
+	userNames   []string
+	uids        map[string]uint32
+	problems    struct{ start, cgroups, docker, users error }
 
 	startDocker sync.Once
 }
@@ -121,16 +122,19 @@ func (f *Follower) Forget() {
 // Want says what the rules ask. It returns once the sink knows the users and, if Docker answers soon, the containers.
 func (f *Follower) Want(conditions []workload.Condition) {
 	var names []string
+	needsDocker := false
 	for _, c := range conditions {
 		if _, isNumber := c.Number(); c.Kind == workload.User && !isNumber {
 			names = append(names, c.Value)
 		}
 		if c.Kind == workload.Container || c.Kind == workload.ContainerLabel {
+			needsDocker = true
 			f.startDocker.Do(f.startFollowingDocker)
 		}
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.needsDocker = needsDocker
 	slices.Sort(names)
 	f.userNames = slices.Compact(names)
 	f.refreshUsers()
@@ -140,7 +144,11 @@ func (f *Follower) Want(conditions []workload.Condition) {
 func (f *Follower) Problem() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return cmp.Or(f.problems.start, f.problems.cgroups, f.problems.docker, f.problems.users)
+	problem := cmp.Or(f.problems.start, f.problems.cgroups, f.problems.users)
+	if f.needsDocker {
+		return cmp.Or(problem, f.problems.docker)
+	}
+	return problem
 }
 
 func (f *Follower) locked(do func()) {
@@ -182,7 +190,7 @@ func (f *Follower) handle(event fsnotify.Event) {
 	}
 }
 
-// rescan also forgets what has long been gone.
+// rescan also forgets what has long been gone, and repeats what the sink has refused.
 func (f *Follower) rescan() {
 	if f.tree == nil {
 		return
@@ -194,15 +202,18 @@ func (f *Follower) rescan() {
 		if !c.removed.IsZero() && time.Since(c.removed) > lingerFor {
 			f.sink.ForgetCgroup(id)
 			delete(f.tree.all, id)
+		} else if !c.isTold {
+			f.tell(id)
 		}
 	}
 }
 
 // tell gives the sink all that is known of a cgroup.
 func (f *Follower) tell(id uint64) {
-	path := f.tree.all[id].path
-	c := f.containers[workload.ContainerOf(path)]
-	err := f.sink.SetCgroup(id, workload.Owner{Cgroup: path, Units: workload.UnitsOf(path), ContainerName: c.name(), Labels: c.Labels})
+	group := f.tree.all[id]
+	c := f.containers[workload.ContainerOf(group.trustedPath)]
+	err := f.sink.SetCgroup(id, workload.Owner{Cgroup: group.path, Units: workload.UnitsOf(group.trustedPath), ContainerName: c.name(), Labels: c.Labels})
+	group.isTold = err == nil
 	f.problems.cgroups = cmp.Or(err, f.problems.cgroups)
 }
 
@@ -223,9 +234,12 @@ func (f *Follower) refreshUsers() {
 			uids[name] = uint32(uid)
 		}
 	}
-	if !maps.Equal(uids, f.uids) {
+	if maps.Equal(uids, f.uids) {
+		return
+	}
+	f.problems.users = f.sink.SetUsers(uids)
+	if f.problems.users == nil {
 		f.uids = uids
-		f.problems.users = f.sink.SetUsers(uids)
 	}
 }
 
@@ -242,8 +256,8 @@ func (f *Follower) startFollowingDocker() {
 func (f *Follower) followDocker(hasTried func()) {
 	docker := newDockerClient()
 	defer docker.http.CloseIdleConnections()
-	found := func(containers []container) {
-		f.locked(func() { f.addContainers(containers) })
+	found := func(containers []container, areAll bool) {
+		f.locked(func() { f.addContainers(containers, areAll) })
 		hasTried()
 	}
 	destroyed := func(id string) { f.locked(func() { delete(f.containers, id) }) }
@@ -258,8 +272,11 @@ func (f *Follower) followDocker(hasTried func()) {
 	}
 }
 
-func (f *Follower) addContainers(containers []container) {
+func (f *Follower) addContainers(containers []container, areAll bool) {
 	f.problems.docker = nil
+	if areAll {
+		clear(f.containers)
+	}
 	isChanged := map[string]bool{}
 	for _, c := range containers {
 		f.containers[c.ID] = c
@@ -269,7 +286,7 @@ func (f *Follower) addContainers(containers []container) {
 		return
 	}
 	for id, c := range f.tree.all {
-		if isChanged[workload.ContainerOf(c.path)] {
+		if isChanged[workload.ContainerOf(c.trustedPath)] {
 			f.tell(id)
 		}
 	}

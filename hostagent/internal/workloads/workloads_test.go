@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/parley-sdn/parley/internal/loop/workload"
@@ -21,12 +22,16 @@ import (
 // Plain folders stand in for cgroups here, and a small server for Docker. The labs have the real ones.
 
 type sink struct {
+	isFull  atomic.Bool
 	mu      sync.Mutex
 	cgroups map[string]workload.Owner
 	uids    map[string]uint32
 }
 
 func (s *sink) SetCgroup(_ uint64, owner workload.Owner) error {
+	if s.isFull.Load() {
+		return syscall.E2BIG
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.cgroups[owner.Cgroup] = owner
@@ -76,6 +81,55 @@ func TestCgroupsThatAppearAllAtOnceAreFound(t *testing.T) {
 	}
 	for i := range 50 {
 		s.await(t, fmt.Sprintf("/system.slice/job@%d.service/a/b", i), workload.Condition{Kind: workload.Unit, Value: "job@*"})
+	}
+}
+
+func TestAUserGainsNothingByTheNamesOfItsOwnCgroups(t *testing.T) {
+	f, s, makeCgroup := follow(t)
+	makeCgroup("/batch.slice")
+	if err := os.Chown(f.tree.root+"/batch.slice", 4242, 4242); err != nil {
+		t.Skip(err)
+	}
+	const claimed = "/batch.slice/db.slice/db.service"
+	makeCgroup(claimed)
+	s.await(t, claimed, workload.Condition{Kind: workload.Unit, Value: "batch.slice"})
+	s.mu.Lock()
+	units := s.cgroups[claimed].Units
+	s.mu.Unlock()
+	if len(units) != 1 {
+		t.Errorf("it is in %v", units)
+	}
+
+	// A path may be too long to open.
+	root, err := os.OpenRoot(f.tree.root)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer root.Close()
+	if err := root.MkdirAll("batch.slice"+strings.Repeat("/\xff"+strings.Repeat("x", 200), 25), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	f.locked(f.rescan)
+	if err := f.Problem(); err != nil {
+		t.Errorf("%.100q", err)
+	}
+}
+
+func TestWhatTheSinkRefusesIsAProblemUntilItIsTaken(t *testing.T) {
+	f, s, makeCgroup := follow(t)
+	s.isFull.Store(true)
+	makeCgroup("/job")
+	for range 2 {
+		f.locked(f.rescan)
+		if f.Problem() == nil {
+			t.Error("there is no problem")
+		}
+	}
+	s.isFull.Store(false)
+	f.locked(f.rescan)
+	s.await(t, "/job", workload.Condition{Kind: workload.Cgroup, Value: "/job"})
+	if err := f.Problem(); err != nil {
+		t.Error(err)
 	}
 }
 
@@ -129,6 +183,12 @@ func TestDockerMayComeLateFailAndRenameAContainer(t *testing.T) {
 		}
 		return nil
 	})
+
+	f.Want(nil)
+	if err := f.Problem(); err != nil {
+		t.Errorf("with no rule for containers: %v", err)
+	}
+	f.Want([]workload.Condition{{Kind: workload.Container, Value: "*"}})
 
 	name.Store(new("/web"))
 	s.await(t, "/docker/"+id, workload.Condition{Kind: workload.ContainerLabel, Value: "team=ml"})
