@@ -36,7 +36,7 @@ func (c *Controller) JoinedHosts() ([]api.JoinedHost, error) {
 
 func describeJoined(joined *joining.Site, name string, states map[string]api.JoinState) api.JoinedHost {
 	r := joined.Records[name]
-	host := api.JoinedHost{Name: name, Rack: r.Rack, Port: r.Plug.Port, Rate: r.Rate, Addresses: []netip.Addr{}, State: api.JoinUnknown}
+	host := api.JoinedHost{Name: name, Rack: r.Rack, Port: r.SwitchPort.Port, Rate: r.Rate, Addresses: []netip.Addr{}, State: api.JoinUnknown}
 	if err := joined.LeftOut[name]; err != nil {
 		host.State = api.JoinLeftOut
 		host.Problem = err.Error()

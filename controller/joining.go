@@ -40,8 +40,8 @@ var errJoining = status.Error(codes.Unavailable, "the host has not joined yet")
 
 // joinState is what a controller remembers of the agents that join through it. agents.mu guards it.
 type joinState struct {
-	heard   map[claimant]time.Time // when each was last judged, and not refused
-	divided time.Time              // when racks may last have come to this controller
+	heard            map[claimant]time.Time // when each was last judged, and not refused
+	membersChangedAt time.Time              // when racks may last have come to this controller
 	// These hold what the stored records cannot tell, by host.
 	refusals, denials map[string]note
 	// changed is closed, and replaced, when the agents that wait to join should be judged again.
@@ -66,7 +66,7 @@ func (j *joinState) wakeWaiting() {
 
 func (j *joinState) assign(now time.Time, before, next *assignment) {
 	if before == nil || !slices.Equal(before.members, next.members) {
-		j.divided = now
+		j.membersChangedAt = now
 	}
 	maps.DeleteFunc(j.heard, func(_ claimant, at time.Time) bool { return now.Sub(at) >= wire.StaleAfter })
 	j.wakeWaiting()
@@ -190,9 +190,9 @@ func (a *agents) judge(now time.Time, s *session) (denied []string, err error) {
 	a.joins.heard[claimant{c.Name, c.Machine}] = now
 	isInForce := isStored && site.LeftOut[c.Name] == nil && stored.Machine == c.Machine && stored.Rack == c.Rack
 	if v.AskSwitch != nil && a.assignment.Switch(site.Policy.Topology.Rack(c.Rack).Switch) == a.assignment.Self {
-		plug, err := a.ports.find(now, v.AskSwitch, *v.Record, c.Link)
+		port, err := a.ports.find(now, v.AskSwitch, *v.Record, c.Link)
 		if err == nil {
-			err = site.PlugIn(v.Record, plug, isPresent)
+			err = site.SetPort(v.Record, port, isPresent)
 		}
 		if err != nil && !isInForce {
 			return nil, err
@@ -228,7 +228,7 @@ func (a *agents) checkListedIsFree(now time.Time, s *session) error {
 // as this controller knows, if another owns its rack, or if it has had no time to attach here.
 func (a *agents) isPresent(now time.Time, host string) bool {
 	h := a.assignment.policy.Topology.Host(host)
-	if a.assignment.Rack(h.Rack) != a.assignment.Self || now.Sub(a.joins.divided) < wire.StaleAfter {
+	if a.assignment.Rack(h.Rack) != a.assignment.Self || now.Sub(a.joins.membersChangedAt) < wire.StaleAfter {
 		return true
 	}
 	heard := a.joins.heard[claimant{host, a.assignment.joined.Records[host].Machine}]

@@ -50,7 +50,7 @@ func newPortFinder(fleet *switchagent.Fleet, discovering *sync.Mutex) *portFinde
 }
 
 // find returns where a host is plugged in. It never blocks: it returns errJoining until the switch has answered.
-func (f *portFinder) find(now time.Time, at *topology.Switch, r joining.Record, link string) (joining.Plug, error) {
+func (f *portFinder) find(now time.Time, at *topology.Switch, r joining.Record, link string) (joining.SwitchPort, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	q := portQuestion{at.DPID, r.Name, link}
@@ -58,16 +58,16 @@ func (f *portFinder) find(now time.Time, at *topology.Switch, r joining.Record, 
 	if search == nil || search.isOutdated(now) {
 		addresses := r.ProbeAddresses()
 		if len(addresses) == 0 {
-			return joining.Plug{}, fmt.Errorf("switch %s finds a host's port by ARP, and this one has no IPv4 address in the rack's subnets", at.Name)
+			return joining.SwitchPort{}, fmt.Errorf("switch %s finds a host's port by ARP, and this one has no IPv4 address in the rack's subnets", at.Name)
 		}
 		search = &portSearch{at: at, addresses: addresses}
 		f.searches[q] = search
 		f.due.raise()
 	}
 	if search.ended.IsZero() {
-		return joining.Plug{}, errJoining
+		return joining.SwitchPort{}, errJoining
 	}
-	return joining.Plug{DPID: at.DPID, Port: search.port, Link: link}, search.err
+	return joining.SwitchPort{DPID: at.DPID, Port: search.port, Link: link}, search.err
 }
 
 func (s *portSearch) isOutdated(now time.Time) bool {

@@ -61,7 +61,7 @@ func (f *flow) laneAt(plan *orders.Plan, direction policy.Direction) lane.ID {
 	own := slices.IndexFunc(rules, func(r policy.Rule) bool { return r.Service.Path == id.Service })
 	switch pooling := plan.PoolingOf(h.Host); {
 	case pooling == orders.PoolAll, pooling == orders.PoolWorkloads && slices.ContainsFunc(rules[:own+1], orders.NamesWorkload):
-		id.Service = lane.Pool
+		id.Service = lane.Unattributed
 	case orders.NamesWorkload(rules[own]):
 		id.Service = "default"
 	}

@@ -109,7 +109,7 @@ func (w *world) meter(sw *simulatedSwitch, laneOf func(*flow) (id lane.ID, exist
 	}
 	for id, flows := range byLane {
 		limit := units.Unlimited // an agent's own classes keep it below the cap of its pool
-		if id.Service != lane.Pool {
+		if id.Service != lane.Unattributed {
 			limit = w.policy.Ceiling(w.hostByName[id.Host].Host, w.policy.Service(id.Service), id.Direction, id.InRack)
 		}
 		if live, isLimited := sw.plan.Limits[id]; isLimited {

@@ -88,7 +88,7 @@ func (h *host) hasLostCapacity() bool { return h.capacity() != h.Capacities() }
 
 // observe updates the host's lanes from what its agent has measured and from what switches saw
 // of it. Either is enough.
-func (h *host) observe(now time.Time, reported lane.List, seen sighting, isLearning bool) {
+func (h *host) observe(now time.Time, reported lane.List, seen switchCounts, isLearning bool) {
 	isLearning = isLearning || now.Before(h.shapedAt) // its agent may still be on its way
 	isShaping := h.isShaping(now)
 	if isShaping {
@@ -97,7 +97,7 @@ func (h *host) observe(now time.Time, reported lane.List, seen sighting, isLearn
 		h.checkAgainstSwitch(now, reported, seen)
 	}
 	if h.isUnshaped(now) {
-		h.stoodInAt = now
+		h.switchEnforcedAt = now
 		h.overrunUntil = nil
 	}
 	at, usage := h.chooseUsage(now, reported, seen.Reading)

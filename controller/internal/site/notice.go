@@ -99,7 +99,7 @@ func (p *planStage) noticeOf(now time.Time, r *rack, n *network) *notice {
 	}
 	for host, room := range r.outcome.poolRooms {
 		isLimited[host] = true
-		id := lane.ID{Host: host, Service: lane.Pool, Direction: policy.RX}
+		id := lane.ID{Host: host, Service: lane.Unattributed, Direction: policy.RX}
 		addLimits(poolLimits(id, room, isExact(host), hasUnmanaged || isFlooded(host), upstream))
 	}
 

@@ -14,7 +14,7 @@ import (
 )
 
 // An agent knows whose socket a packet belongs to, and sees through its host's NAT and tunnels. A switch does neither.
-// It counts such packets in the host's pool (lane.Pool), and the controller holds the agent to its totals.
+// It counts such packets in the host's pool (lane.Unattributed), and the controller holds the agent to its totals.
 //
 // What arrives in a pool is left to the agent's queues, which can tell the services apart. Only while those are overrun
 // do the switches upstream meter the pool, and then at all that the host can receive without harm to the rest of its rack.
@@ -33,16 +33,16 @@ const (
 
 // pooling is what is known of the traffic that a host and its switches may charge differently.
 type pooling struct {
-	// hasOwnRules means that a switch may be unable to apply some of the host's rules.
-	hasOwnRules bool
-	hidingUntil time.Time
-	stoodInAt   time.Time // when its switch last stood in for its agent
-	isPooled    bool      // the switches upstream count some of what it receives in its pool
-	// overrunUntil tells until when each service counts as overrun. lane.Pool stands for those that the agent does not report.
+	// hasHostOnlyRules means that a switch may be unable to apply some of the host's rules.
+	hasHostOnlyRules bool
+	hidingUntil      time.Time
+	switchEnforcedAt time.Time // when its switch last stood in for its agent
+	isPooled         bool      // the switches upstream count some of what it receives in its pool
+	// overrunUntil tells until when each service counts as overrun. lane.Unattributed stands for those that the agent does not report.
 	overrunUntil map[string]time.Time
 }
 
-func hasOwnRules(view *policy.View) bool {
+func hasHostOnlyRules(view *policy.View) bool {
 	return slices.ContainsFunc(view.Rules, func(r policy.Rule) bool { return orders.NamesWorkload(r) || orders.NamesOutside(r) })
 }
 
@@ -55,11 +55,11 @@ func (r *Report) isHiding() bool {
 func (p *pooling) isHiding(now time.Time) bool { return now.Before(p.hidingUntil) }
 
 // mayDisagree reports whether the host's agent and a switch may charge a packet to different services.
-func (p *pooling) mayDisagree(now time.Time) bool { return p.hasOwnRules || p.isHiding(now) }
+func (p *pooling) mayDisagree(now time.Time) bool { return p.hasHostOnlyRules || p.isHiding(now) }
 
 // hasComparableLanes reports whether all that a switch has charged to a service of the host is in that service for its agent too.
 func (p *pooling) hasComparableLanes(now time.Time) bool {
-	wentByHeaders := p.hasOwnRules && now.Sub(p.stoodInAt) < standInFades
+	wentByHeaders := p.hasHostOnlyRules && now.Sub(p.switchEnforcedAt) < standInFades
 	return !p.isHiding(now) && !wentByHeaders
 }
 
@@ -74,7 +74,7 @@ func (p *pooling) noteOverrun(now time.Time, service string) {
 
 // rxPool returns the lane in which the switches upstream pool what the host receives.
 func (h *host) rxPool() lane.ID {
-	return lane.ID{Host: h.Name, Service: lane.Pool, Direction: policy.RX}
+	return lane.ID{Host: h.Name, Service: lane.Unattributed, Direction: policy.RX}
 }
 
 // findOverruns looks for the services whose senders go on although the host drops their packets.
@@ -105,9 +105,9 @@ type side struct {
 
 // The sides that switches count.
 var (
-	leaving  = side{direction: policy.TX}
-	staying  = side{direction: policy.TX, inRack: true}
-	arriving = side{direction: policy.RX}
+	txCrossRack = side{direction: policy.TX}
+	txInRack    = side{direction: policy.TX, inRack: true}
+	arriving    = side{direction: policy.RX}
 )
 
 func sideOf(id lane.ID) side { return side{id.Direction, id.InRack} }
@@ -140,7 +140,7 @@ func (h *host) expectedTotal(s side, reported lane.List) (sum units.Rate) {
 // replaceSides takes the switches' word for each side on which they have charged some service.
 // Adding the two lane by lane would count a packet twice if they charge it differently.
 func replaceSides(reported, seen lane.List) lane.List {
-	samples := slices.DeleteFunc(slices.Clone(seen), func(s lane.Sample) bool { return s.Service == lane.Pool })
+	samples := slices.DeleteFunc(slices.Clone(seen), func(s lane.Sample) bool { return s.Service == lane.Unattributed })
 	isSeen := map[side]bool{}
 	for _, s := range samples {
 		isSeen[sideOf(s.ID)] = true
@@ -205,7 +205,7 @@ func poolLimits(id lane.ID, room poolRoom, isExact, hasUnmanaged bool, upstream 
 	var others units.Rate
 	for i, far := range upstream {
 		for _, s := range far.counts.usage.Of(id.Host) {
-			isMetered := s.Service == lane.Pool && (isExact || s.FromUnmanaged)
+			isMetered := s.Service == lane.Unattributed && (isExact || s.FromUnmanaged)
 			if s.Direction == policy.RX && !isMetered {
 				others = others.Add(s.Rate)
 			}

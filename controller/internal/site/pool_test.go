@@ -15,10 +15,10 @@ import (
 )
 
 var (
-	txPool    = lane.ID{Host: "h1", Service: lane.Pool}
+	txPool    = lane.ID{Host: "h1", Service: lane.Unattributed}
 	txDefault = lane.ID{Host: "h1", Service: "default"}
-	rxPool    = lane.ID{Host: "h1", Service: lane.Pool, Direction: policy.RX}
-	rxFlood   = lane.ID{Host: "h1", Service: lane.Pool, Direction: policy.RX, FromUnmanaged: true}
+	rxPool    = lane.ID{Host: "h1", Service: lane.Unattributed, Direction: policy.RX}
+	rxFlood   = lane.ID{Host: "h1", Service: lane.Unattributed, Direction: policy.RX, FromUnmanaged: true}
 	rxDefault = lane.ID{Host: "h1", Service: "default", Direction: policy.RX}
 )
 

@@ -52,8 +52,8 @@ func (h *host) isDistrusted(now time.Time) bool {
 	return h.report.Attached && now.Before(h.distrustedUntil)
 }
 
-// A sighting is what the switches have counted of one host. Its At is zero if there is no switch to ask.
-type sighting struct {
+// switchCounts is what the switches have counted of one host. Its At is zero if there is no switch to ask.
+type switchCounts struct {
 	Reading
 	// fromManaged is what arrives for the host from senders that should heed its feedback. It is 0 unless the host mayDisagree with them.
 	fromManaged units.Rate
@@ -67,7 +67,7 @@ type comparison struct {
 }
 
 // checkAgainstSwitch looks for an agent that sends more than it reports or is granted, and for senders that ignore its feedback.
-func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen sighting) {
+func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen switchCounts) {
 	c := comparison{host: h, now: now, before: h.excesses}
 	if now.Sub(h.checkedAt) > longestLag || now.Sub(seen.At) > longestLag {
 		c.before = nil
@@ -75,8 +75,8 @@ func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen sighti
 	h.excesses = nil
 	h.checkedAt = now
 	for _, sample := range seen.Usage {
-		isPressed := sample.Hungry || sample.Service == lane.Pool && len(h.overrunUntil) > 0
-		if sample.Direction == policy.RX && isPressed && now.Before(h.floodedUntil) && h.unlistedRate(sample.Service) > 0 {
+		isDropping := sample.Hungry || sample.Service == lane.Unattributed && len(h.overrunUntil) > 0
+		if sample.Direction == policy.RX && isDropping && now.Before(h.floodedUntil) && h.unlistedRate(sample.Service) > 0 {
 			h.floodedUntil = now.Add(distrustFor) // the meter hides the flood from now on
 		}
 	}
@@ -91,7 +91,7 @@ func (h *host) checkAgainstSwitch(now time.Time, reported lane.List, seen sighti
 func (c comparison) checkLanes(reported, seen lane.List) {
 	noise := lane.Noise(c.Host)
 	for _, sample := range seen {
-		if sample.Rate <= noise || sample.Service == lane.Pool {
+		if sample.Rate <= noise || sample.Service == lane.Unattributed {
 			continue
 		}
 		expected := cmp.Or(c.estimate(sample.ID).Limit, units.Unlimited)
@@ -105,9 +105,9 @@ func (c comparison) checkLanes(reported, seen lane.List) {
 }
 
 // checkTotals compares all that a host sends, and all that it receives. The totals go by the names of its pools.
-func (c comparison) checkTotals(reported lane.List, seen sighting) {
-	for _, s := range [...]side{leaving, staying} {
-		sent := lane.Sample{ID: lane.ID{Host: c.Name, Service: lane.Pool, InRack: s.inRack}}
+func (c comparison) checkTotals(reported lane.List, seen switchCounts) {
+	for _, s := range [...]side{txCrossRack, txInRack} {
+		sent := lane.Sample{ID: lane.ID{Host: c.Name, Service: lane.Unattributed, InRack: s.inRack}}
 		sent.Rate = s.total(seen.Usage)
 		sent.Hungry = seen.Usage.Get(sent.ID).Hungry
 		if expected := c.expectedTotal(s, reported); c.keepsExceeding(sent, expected) {
@@ -126,7 +126,7 @@ func (c comparison) checkTotals(reported lane.List, seen sighting) {
 	fromAll := lane.Sample{ID: c.rxPool(), Usage: lane.Usage{Rate: arriving.total(seen.Usage)}}
 	fromAll.FromUnmanaged = true
 	if c.keepsExceeding(fromAll, expected) {
-		c.noteOverrun(c.now, lane.Pool)
+		c.noteOverrun(c.now, lane.Unattributed)
 	}
 }
 
@@ -168,7 +168,7 @@ func (c comparison) blame(seen lane.Sample, expected units.Rate) {
 // unlistedRate returns what arrives for a service from addresses that no topology lists, by the agent's word. The pool stands for all services.
 func (h *host) unlistedRate(service string) (sum units.Rate) {
 	for _, u := range h.report.Health.Unlisted {
-		if u.Service == service || service == lane.Pool {
+		if u.Service == service || service == lane.Unattributed {
 			sum = sum.Add(u.Rate)
 		}
 	}

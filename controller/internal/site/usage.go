@@ -59,7 +59,7 @@ func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Rost
 	u.policy = p
 	u.hosts = map[string]*host{}
 	var newcomers []*host
-	ownRules := map[*policy.View]bool{} // most hosts share a view
+	hostOnlyRules := map[*policy.View]bool{} // most hosts share a view
 	for _, r := range p.Topology.Racks {
 		if owners.Rack(r) != owners.Self {
 			continue
@@ -73,11 +73,11 @@ func (u *usageStage) assign(now time.Time, p *policy.Policy, owners *roster.Rost
 				}
 			}
 			view := p.OnHost(member)
-			if _, isKnown := ownRules[view]; !isKnown {
-				ownRules[view] = hasOwnRules(view)
+			if _, isKnown := hostOnlyRules[view]; !isKnown {
+				hostOnlyRules[view] = hasHostOnlyRules(view)
 			}
 			h.Host = member
-			h.hasOwnRules = ownRules[view]
+			h.hasHostOnlyRules = hostOnlyRules[view]
 			u.hosts[member.Name] = h
 		}
 	}
@@ -120,7 +120,7 @@ func (u *usageStage) observe(now time.Time, r *rack, n *network) *demands {
 	d := newDemands(r, n.capacity(r.Rack))
 	d.byName = u.hosts
 	sources, countedAt := n.counterSources(now, r.Rack)
-	seen := sighting{Reading: Reading{At: countedAt}}
+	seen := switchCounts{Reading: Reading{At: countedAt}}
 	if own := n.switchOf(r.Rack); own != nil {
 		seen.Limits = own.Limits
 	}

@@ -24,8 +24,8 @@ type PeerLimit struct {
 	Service string
 	Rate    units.Rate
 	// Budget is how far a peer may run ahead of the Rate and still go on at once.
-	Budget units.Size
-	Pool   int // the number of its queues
+	Budget     units.Size
+	QueueCount int // the number of its queues
 }
 
 // PeerLimits returns those of a direction, parents first.
@@ -40,8 +40,8 @@ func PeerLimits(config *agentpb.Config, direction policy.Direction) (limits []Pe
 		rate := max(stated, lowestRate)
 		limits = append(limits, PeerLimit{
 			Service: s.GetPath(), Rate: rate,
-			Budget: max(units.Size(s.GetBurstBytes()), burst(rate)),
-			Pool:   poolSize(ceiling, rate),
+			Budget:     max(units.Size(s.GetBurstBytes()), burst(rate)),
+			QueueCount: poolSize(ceiling, rate),
 		})
 	}
 	fitPools(limits)
@@ -62,8 +62,8 @@ func fitPools(limits []PeerLimit) {
 	for most := largestPool; ; most /= 2 {
 		sum := 0
 		for i := range limits {
-			limits[i].Pool = min(limits[i].Pool, most)
-			sum += limits[i].Pool
+			limits[i].QueueCount = min(limits[i].QueueCount, most)
+			sum += limits[i].QueueCount
 		}
 		if sum <= mostPeerQueues {
 			return
@@ -79,7 +79,7 @@ func (l PeerLimit) MostAhead() units.Size { return l.Budget + burst(l.Rate) + l.
 
 // Classes returns those of the pool.
 func (l PeerLimit) Classes() []Class {
-	classes := make([]Class, l.Pool)
+	classes := make([]Class, l.QueueCount)
 	for i := range classes {
 		classes[i] = Class{
 			Name: serviceClass(l.Service) + ": peer " + strconv.Itoa(i),

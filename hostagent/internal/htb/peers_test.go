@@ -24,9 +24,9 @@ func TestPeerLimitsHavePoolsThatSuitTheirCeilings(t *testing.T) {
 	}}
 	c.Services[4].BurstBytes = 1e6
 	want := []PeerLimit{
-		{Service: "a", Rate: 10 * mbit, Budget: 12500, Pool: 256},
-		{Service: "a/b/c", Rate: units.Kbit, Budget: 2 * frame, Pool: largestPool},
-		{Service: "d", Rate: 10 * mbit, Budget: 1e6, Pool: smallestPool},
+		{Service: "a", Rate: 10 * mbit, Budget: 12500, QueueCount: 256},
+		{Service: "a/b/c", Rate: units.Kbit, Budget: 2 * frame, QueueCount: largestPool},
+		{Service: "d", Rate: 10 * mbit, Budget: 1e6, QueueCount: smallestPool},
 	}
 	if got := PeerLimits(c, policy.TX); !slices.Equal(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)

@@ -19,7 +19,7 @@ func (r *rules) decodePeerLimits() {
 		for _, l := range r.peerLimits[direction] {
 			r.lists.PeerLimits = append(r.lists.PeerLimits, datapath.PeerLimit{
 				Service: l.Service, Direction: direction, Rate: l.Rate,
-				Depth: l.Budget, MostDebt: l.MostAhead(), Pool: l.Pool, QueueLimit: l.Queue().Limit,
+				Depth: l.Budget, MostDebt: l.MostAhead(), Pool: l.QueueCount, QueueLimit: l.Queue().Limit,
 			})
 		}
 	}

@@ -40,7 +40,7 @@ type Verdict struct {
 	// Record is what should be stored, but for its times. It is nil if a topology lists the host.
 	Record *Record
 	// AskSwitch is the switch that should look for the host's port, if any should. The Record has
-	// the port that it had, or none. Call Site.PlugIn with what the switch finds.
+	// the port that it had, or none. Call Site.SetPort with what the switch finds.
 	AskSwitch *topology.Switch
 	// Denied tells which addresses the host does not get, beyond those of Site.Withheld.
 	Denied []string
@@ -58,8 +58,8 @@ func (s *Site) Judge(c Claim, isPresent func(host string) bool) (Verdict, error)
 	if err != nil {
 		return Verdict{}, err
 	}
-	if pass := c.Certificate; pass != nil && len(pass.Racks) > 0 && !slices.Contains(pass.Racks, c.Rack) {
-		return Verdict{}, fmt.Errorf("its certificate is for rack %s, not %s", strict.Abridge(pass.Racks), c.Rack)
+	if cert := c.Certificate; cert != nil && len(cert.Racks) > 0 && !slices.Contains(cert.Racks, c.Rack) {
+		return Verdict{}, fmt.Errorf("its certificate is for rack %s, not %s", strict.Abridge(cert.Racks), c.Rack)
 	}
 	v := Verdict{Record: &Record{Name: c.Name, Rack: c.Rack, Machine: c.Machine}}
 	old := s.Records[c.Name]
@@ -75,12 +75,12 @@ func (s *Site) Judge(c Claim, isPresent func(host string) bool) (Verdict, error)
 		return Verdict{}, err
 	}
 	if isInForce {
-		s.contest(old, &v, isPresent)
+		s.reclaimAddresses(old, &v, isPresent)
 	}
-	if rack.Switch != nil && old.Plug.DPID == rack.Switch.DPID {
-		v.Record.Plug = old.Plug
+	if rack.Switch != nil && old.SwitchPort.DPID == rack.Switch.DPID {
+		v.Record.SwitchPort = old.SwitchPort
 	}
-	if plug := v.Record.Plug; rack.Switch != nil && (plug.Port == 0 || plug.Link != c.Link || !isInForce) {
+	if at := v.Record.SwitchPort; rack.Switch != nil && (at.Port == 0 || at.Link != c.Link || !isInForce) {
 		v.AskSwitch = rack.Switch
 	}
 	return v, nil
@@ -137,7 +137,7 @@ func (s *Site) takeAddresses(c Claim, rack *topology.Rack, v *Verdict) error {
 		if !inSubnets(rack, a) {
 			continue
 		}
-		if pass := c.Certificate; pass != nil && len(pass.Addresses) > 0 && !slices.Contains(pass.Addresses, a) {
+		if cert := c.Certificate; cert != nil && len(cert.Addresses) > 0 && !slices.Contains(cert.Addresses, a) {
 			v.Denied = append(v.Denied, fmt.Sprintf("its certificate is not good for %v", a))
 			continue
 		}
@@ -145,7 +145,7 @@ func (s *Site) takeAddresses(c Claim, rack *topology.Rack, v *Verdict) error {
 			v.Denied = append(v.Denied, fmt.Sprintf("a host can join with %d addresses, so those from %v on are left out", mostAddresses, a))
 			break
 		}
-		v.Record.Addresses = append(v.Record.Addresses, Holding{Address: a})
+		v.Record.Addresses = append(v.Record.Addresses, AddressClaim{Address: a})
 		if s.isListed(a) {
 			listed = append(listed, listedElsewhere(a))
 		}
@@ -159,9 +159,9 @@ func (s *Site) takeAddresses(c Claim, rack *topology.Rack, v *Verdict) error {
 	return errors.New(strings.Join(slices.Concat(v.Denied, listed), "; "))
 }
 
-// contest looks at the addresses that a host has had all along, but has lost to a later claim. It takes
+// reclaimAddresses looks at the addresses that a host has had all along, but has lost to a later claim. It takes
 // them back from a host that is gone, since that one can no longer give them up.
-func (s *Site) contest(old Record, v *Verdict, isPresent func(host string) bool) {
+func (s *Site) reclaimAddresses(old Record, v *Verdict, isPresent func(host string) bool) {
 	for _, h := range v.Record.Addresses {
 		rival := s.holders[h.Address]
 		switch {
@@ -175,20 +175,20 @@ func (s *Site) contest(old Record, v *Verdict, isPresent func(host string) bool)
 }
 
 func (r Record) has(a netip.Addr) bool {
-	return slices.ContainsFunc(r.Addresses, func(h Holding) bool { return h.Address == a })
+	return slices.ContainsFunc(r.Addresses, func(h AddressClaim) bool { return h.Address == a })
 }
 
-// PlugIn puts into a Record the port at which its rack's switch has found the host, unless that port is taken.
-func (s *Site) PlugIn(r *Record, plug Plug, isPresent func(host string) bool) error {
-	if err := checkPort(s.stated.Rack(r.Rack), plug.Port); err != nil {
+// SetPort puts into a Record the port at which its rack's switch has found the host, unless that port is taken.
+func (s *Site) SetPort(r *Record, at SwitchPort, isPresent func(host string) bool) error {
+	if err := checkPort(s.stated.Rack(r.Rack), at.Port); err != nil {
 		return err
 	}
 	rack := s.Policy.Topology.Rack(r.Rack)
 	for _, h := range rack.Hosts {
-		if h.Port == plug.Port && h.Name != r.Name && isPresent(h.Name) {
-			return fmt.Errorf("it is at port %s:%d, where host %s is; a switch tells hosts apart by their ports", rack.Switch.Name, plug.Port, h.Name)
+		if h.Port == at.Port && h.Name != r.Name && isPresent(h.Name) {
+			return fmt.Errorf("it is at port %s:%d, where host %s is; a switch tells hosts apart by their ports", rack.Switch.Name, at.Port, h.Name)
 		}
 	}
-	r.Plug = plug
+	r.SwitchPort = at
 	return nil
 }

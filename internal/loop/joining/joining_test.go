@@ -63,7 +63,7 @@ func (w *world) isPresent(host string) bool { return !w.absent[host] }
 func (w *world) join(c Claim, port uint32) string {
 	v, err := w.Judge(c, w.isPresent)
 	if err == nil && v.AskSwitch != nil {
-		err = w.PlugIn(v.Record, Plug{v.AskSwitch.DPID, port, c.Link}, w.isPresent)
+		err = w.SetPort(v.Record, SwitchPort{v.AskSwitch.DPID, port, c.Link}, w.isPresent)
 	}
 	if err != nil {
 		return err.Error()
@@ -221,11 +221,11 @@ func TestAnyRecordsGiveASiteThatCouldBeListed(t *testing.T) {
 			r := Record{
 				Name: name, Rack: rapid.SampledFrom([]string{"a", "b", "s", "closed", "gone"}).Draw(t, "rack"), Since: rapid.Int64Range(0, 2).Draw(t, "since"),
 				Rate: rapid.SampledFrom(rates).Draw(t, "rate"), FormerRate: rapid.SampledFrom(append(rates, 0)).Draw(t, "former"),
-				Plug: Plug{DPID: 1, Port: rapid.SampledFrom([]uint32{0, 1, 2, 3, 51}).Draw(t, "port")},
+				SwitchPort: SwitchPort{DPID: 1, Port: rapid.SampledFrom([]uint32{0, 1, 2, 3, 51}).Draw(t, "port")},
 			}
 			for _, a := range addresses {
 				if rapid.Bool().Draw(t, "has") {
-					r.Addresses = append(r.Addresses, Holding{a, rapid.Int64Range(0, 2).Draw(t, "since")})
+					r.Addresses = append(r.Addresses, AddressClaim{a, rapid.Int64Range(0, 2).Draw(t, "since")})
 				}
 			}
 			records[name] = r
@@ -281,4 +281,12 @@ func FuzzDecode(f *testing.F) {
 			t.Fatalf("%+v came back as %+v", r, again)
 		}
 	})
+}
+
+func TestARecordKeepsItsStoredForm(t *testing.T) {
+	const stored = `{"rack":"r","rate_bps":2,"former_rate_bps":1,"addresses":[{"address":"10.0.0.2","since":3}],` +
+		`"machine":"m","plug":{"dpid":4,"port":5,"link":"l"},"since":6}`
+	if got := Decode("h", stored).Encode(); got != stored {
+		t.Errorf("got  %s\nwant %s", got, stored)
+	}
 }

@@ -27,10 +27,10 @@ type Record struct {
 	Rack string     `json:"rack"`
 	Rate units.Rate `json:"rate_bps"`
 	// FormerRate is the rate in force when the host claimed another. It stays in force if Rate is too low for the guarantees.
-	FormerRate units.Rate `json:"former_rate_bps,omitempty"`
-	Addresses  []Holding  `json:"addresses"` // sorted
-	Machine    string     `json:"machine"`
-	Plug       Plug       `json:"plug,omitzero"` // zero in a rack with no switch
+	FormerRate units.Rate     `json:"former_rate_bps,omitempty"`
+	Addresses  []AddressClaim `json:"addresses"` // sorted
+	Machine    string         `json:"machine"`
+	SwitchPort SwitchPort     `json:"plug,omitzero"` // zero in a rack with no switch
 	// Since is when it came to its rack and port, in Unix nanoseconds.
 	Since int64 `json:"since"`
 
@@ -38,14 +38,14 @@ type Record struct {
 	damage error        // why it could not be read
 }
 
-// Holding is an address that a host has claimed ever since some time, in Unix nanoseconds.
-type Holding struct {
+// AddressClaim is an address that a host has claimed ever since some time, in Unix nanoseconds.
+type AddressClaim struct {
 	Address netip.Addr `json:"address"`
 	Since   int64      `json:"since"`
 }
 
-// Plug is where a switch has found a host.
-type Plug struct {
+// SwitchPort is where a switch has found a host.
+type SwitchPort struct {
 	DPID uint64 `json:"dpid"`
 	Port uint32 `json:"port"`
 	Link string `json:"link"` // that of the Claim at the time
@@ -89,22 +89,22 @@ func isLineRate(r units.Rate) bool { return r > 0 && r < units.Unlimited }
 
 // IsStoredAs reports whether a stored Record says all that r does, so that there is nothing to write.
 func (r Record) IsStoredAs(other Record) bool {
-	sameAddress := func(a, b Holding) bool { return a.Address == b.Address }
+	sameAddress := func(a, b AddressClaim) bool { return a.Address == b.Address }
 	return len(r.renews) == 0 && r.Rack == other.Rack && r.Rate == other.Rate && r.FormerRate == other.FormerRate &&
-		r.Machine == other.Machine && r.Plug == other.Plug && slices.EqualFunc(r.Addresses, other.Addresses, sameAddress)
+		r.Machine == other.Machine && r.SwitchPort == other.SwitchPort && slices.EqualFunc(r.Addresses, other.Addresses, sameAddress)
 }
 
 // Stamped returns r with its times filled in, to replace a Record that may be zero.
 // What that one had already keeps its time, and the rest is from now.
 func (r Record) Stamped(old Record, now int64) Record {
 	r.Since = now
-	if r.Rack == old.Rack && r.Machine == old.Machine && r.Plug == old.Plug {
+	if r.Rack == old.Rack && r.Machine == old.Machine && r.SwitchPort == old.SwitchPort {
 		r.Since = old.Since
 	}
 	r.Addresses = slices.Clone(r.Addresses)
 	for i, h := range r.Addresses {
 		r.Addresses[i].Since = now
-		j := slices.IndexFunc(old.Addresses, func(o Holding) bool { return o.Address == h.Address })
+		j := slices.IndexFunc(old.Addresses, func(o AddressClaim) bool { return o.Address == h.Address })
 		if j >= 0 && r.Machine == old.Machine && !slices.Contains(r.renews, h.Address) {
 			r.Addresses[i].Since = old.Addresses[j].Since
 		}

@@ -74,17 +74,17 @@ func (s *Site) checkRecord(r Record) error {
 	if err != nil {
 		return err
 	}
-	hasAddress := slices.ContainsFunc(r.Addresses, func(h Holding) bool { return inSubnets(rack, h.Address) })
+	hasAddress := slices.ContainsFunc(r.Addresses, func(h AddressClaim) bool { return inSubnets(rack, h.Address) })
 	if len(r.Addresses) > 0 && !hasAddress {
 		return noAddressIn(rack)
 	}
 	if rack.Switch == nil {
 		return nil
 	}
-	if r.Plug.Port == 0 || r.Plug.DPID != rack.Switch.DPID {
+	if r.SwitchPort.Port == 0 || r.SwitchPort.DPID != rack.Switch.DPID {
 		return fmt.Errorf("switch %s has not found its port yet", rack.Switch.Name)
 	}
-	return checkPort(rack, r.Plug.Port)
+	return checkPort(rack, r.SwitchPort.Port)
 }
 
 // openRack returns the named rack of the documents, if a host of that name may join it.
@@ -133,7 +133,7 @@ func (s *Site) settlePorts() {
 	slices.SortStableFunc(records, func(a, b Record) int { return cmp.Compare(b.Since, a.Since) })
 	holders := map[topology.Port]string{}
 	for _, r := range records {
-		port := topology.Port{Switch: s.stated.Rack(r.Rack).Switch, Number: r.Plug.Port}
+		port := topology.Port{Switch: s.stated.Rack(r.Rack).Switch, Number: r.SwitchPort.Port}
 		if port.Switch == nil {
 			continue
 		}
@@ -172,7 +172,7 @@ func (s *Site) hostOf(r Record) topology.Host {
 		host.Rate = r.FormerRate
 	}
 	if host.Rack.Switch != nil {
-		host.Port = r.Plug.Port
+		host.Port = r.SwitchPort.Port
 	}
 	for _, h := range r.Addresses {
 		if s.holders[h.Address] == r.Name {

@@ -24,9 +24,9 @@ type ID struct {
 	FromUnmanaged bool
 }
 
-// Pool is the Service of the lanes in which a switch counts the packets whose service only their host knows.
+// Unattributed is the Service of the lanes in which a switch counts the packets whose service only their host knows.
 // No service can have that name. Such a lane is no demand: its traffic is in the lanes that the agent reports.
-const Pool = "*"
+const Unattributed = "*"
 
 // Of returns the four lanes of a service, with no Host: first the two that send, and in each pair first the lane across racks.
 func Of(service string) [4]ID {

@@ -10,7 +10,7 @@ import (
 // MostSitePrefixes is the most prefixes by which a switch tells the site's addresses from those outside. Each takes up to three flows.
 const MostSitePrefixes = 256
 
-// Pooling says which of a host's packets a switch charges to lane.Pool, because only the host knows their service.
+// Pooling says which of a host's packets a switch charges to lane.Unattributed, because only the host knows their service.
 type Pooling uint8
 
 // The ways to pool.

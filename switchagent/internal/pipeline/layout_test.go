@@ -92,7 +92,7 @@ func laneOf(plan Plan, id lane.ID, p packettest.Packet) []lane.ID {
 		return nil
 	}
 	if isPooled(plan, id, packet.Packet(p)) {
-		id.Service = lane.Pool
+		id.Service = lane.Unattributed
 		return []lane.ID{id}
 	}
 	if hasAgent(plan, id) {

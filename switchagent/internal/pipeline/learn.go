@@ -144,13 +144,13 @@ func slotAt(priority int, rules []policy.Rule, h *topology.Host, direction polic
 		if live || priority == rulePriority {
 			id.Service = rules[i].Service.Path
 			if orders.NamesWorkload(rules[i]) {
-				id.Service = lane.Pool // such a rule has no other flows
+				id.Service = lane.Unattributed // such a rule has no other flows
 			}
 			return Slot{Lane: id, Live: live}
 		}
 	}
 	if priority == poolAllPriority || priority == poolAllPriority+liveOffset {
-		id.Service = lane.Pool
+		id.Service = lane.Unattributed
 		return Slot{Lane: id, Live: priority != poolAllPriority}
 	}
 	return Slot{}

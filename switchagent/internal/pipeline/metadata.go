@@ -132,7 +132,7 @@ func (sets *ruleSets) of(rules []policy.Rule, pooling orders.Pooling) *ruleSet {
 		}
 	}
 	// With the pooling in its name, a set keeps its number while hosts come to other sets of the same rules, and leave them.
-	name := strings.Join(paths, " ") + strings.Repeat(lane.Pool, int(pooling))
+	name := strings.Join(paths, " ") + strings.Repeat(lane.Unattributed, int(pooling))
 	set.number = sets.numbers.next(name)
 	sets.all = append(sets.all, set)
 	return set

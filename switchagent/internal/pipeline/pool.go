@@ -16,7 +16,7 @@ import (
 // So they never meet the meter of another service, and the controller can still hold the host's total against its reports.
 
 // pool is the service of those lanes. No policy has it.
-var pool = &policy.Service{Path: lane.Pool}
+var pool = &policy.Service{Path: lane.Unattributed}
 
 // poolEverything is the one rule of a host with orders.PoolAll.
 var poolEverything = policy.Rule{Service: pool}
@@ -85,7 +85,7 @@ func burstOf(p *policy.Policy, h *topology.Host, service *policy.Service) (sum u
 
 // serviceOf returns the service of a lane, which may be the pool. It is nil if the policy has no such service.
 func serviceOf(p *policy.Policy, id lane.ID) *policy.Service {
-	if id.Service == lane.Pool {
+	if id.Service == lane.Unattributed {
 		return pool
 	}
 	return p.Service(id.Service)

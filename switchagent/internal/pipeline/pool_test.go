@@ -108,7 +108,7 @@ func TestNoSwitchChargesAPacketToAnotherServiceThanItsAgentDoes(t *testing.T) {
 		for _, p := range rapid.SliceOfN(packettest.Packets, 10, 10).Draw(t, "packets") {
 			lanes, _ := follow(l.flows, frameOf(p, a.Port))
 			for _, id := range lanes {
-				if id.Host != "a" || id.FromUnmanaged || id.Service == lane.Pool {
+				if id.Host != "a" || id.FromUnmanaged || id.Service == lane.Unattributed {
 					continue
 				}
 				own := p
@@ -129,7 +129,7 @@ func TestNoSwitchChargesAPacketToAnotherServiceThanItsAgentDoes(t *testing.T) {
 func TestLearningTellsAPoolFromAService(t *testing.T) {
 	seeded.Check(t, 60, func(t *rapid.T) {
 		plan := drawPooledPlan(t)
-		plan.Limits = map[lane.ID]units.Rate{{Host: "a", Service: lane.Pool, Direction: policy.RX, FromUnmanaged: true}: units.Mbit}
+		plan.Limits = map[lane.ID]units.Rate{{Host: "a", Service: lane.Unattributed, Direction: policy.RX, FromUnmanaged: true}: units.Mbit}
 		features := roomFor(1e6)
 		features[0].Metadata = rapid.Bool().Draw(t, "staged")
 		first, second := NewTable(1<<20, features), NewTable(1<<20, features)
@@ -162,7 +162,7 @@ func planOf(t *testing.T, subnets, services string) Plan {
 }
 
 var (
-	txPool = lane.ID{Host: "h", Service: lane.Pool}
+	txPool = lane.ID{Host: "h", Service: lane.Unattributed}
 	upload = frameOf(packettest.Packet{Source: netip.MustParseAddr("10.0.0.1"), Destination: netip.MustParseAddr("192.0.2.1"), Protocol: protocolTCP, SourcePort: 1, DestinationPort: 2}, 1)
 )
 
@@ -181,7 +181,7 @@ func TestAHostThatStartsToHideHeadersGetsNewFlowsAndItsPoolIsRetuned(t *testing.
 	addNeighbor(plan.Switch.Rack)
 	plan.Receivers = plan.Switch.Rack.Hosts
 	plan.UnmanagedSenders = orders.Everyone
-	flood := lane.ID{Host: "h", Service: lane.Pool, Direction: policy.RX, FromUnmanaged: true}
+	flood := lane.ID{Host: "h", Service: lane.Unattributed, Direction: policy.RX, FromUnmanaged: true}
 	plan.Limits = map[lane.ID]units.Rate{flood: 50e6}
 	table := reconnect(NewTable(100, roomFor(1000)), nil)
 	table.Reconcile(start, plan)

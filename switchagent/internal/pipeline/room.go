@@ -145,9 +145,9 @@ func describe(f wantedFlow) string {
 	switch id := f.lane; {
 	case f.isControl:
 		return ""
-	case id.Service == lane.Pool && id.Host != "":
+	case id.Service == lane.Unattributed && id.Host != "":
 		return fmt.Sprintf("the %v pool of %s", id.Direction, id.Host)
-	case id.Service == lane.Pool:
+	case id.Service == lane.Unattributed:
 		return "the hosts' pools"
 	case id.InRack:
 		return fmt.Sprintf("%s %v at %s within the rack", id.Service, id.Direction, id.Host)
