@@ -12,7 +12,7 @@ import (
 	"github.com/parley-sdn/parley/units"
 )
 
-// Cautions returns what is admitted but can have no effect, and so is most likely a mistake.
+// Cautions returns what is admitted but is most likely a mistake: what can have no effect, or keeps fast hosts from joining.
 func (p *Policy) Cautions() (found document.Problems) {
 	found = slices.Clone(p.leftOut)
 	var unbounded []string
@@ -38,6 +38,7 @@ func (p *Policy) Cautions() (found document.Problems) {
 	p.checkPercentages(&found)
 	p.checkPriorities(&found)
 	p.checkPeerLimits(&found)
+	p.checkSpeedBounds(&found)
 	deadRules(p.root, []Match{{}}, p.Topology.Prefixes(), &found)
 	return found
 }

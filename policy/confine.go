@@ -8,7 +8,7 @@ import (
 )
 
 // Confine checks that some documents, whose services are under parent, take neither traffic
-// nor bandwidth from the services outside it. Its error is a document.Problems.
+// nor bandwidth from the services outside it, and keep no host from joining. Its error is a document.Problems.
 //
 // Weights and priorities need no check, since they rank only siblings.
 func (p *Policy) Confine(parent string, docs []document.ID) error {
@@ -30,6 +30,7 @@ func (p *Policy) Confine(parent string, docs []document.ID) error {
 		}
 		confineGuarantees(s, top, &problems)
 	}
+	p.confineSpeedBounds(docs, &problems)
 	return problems.Err()
 }
 

@@ -32,6 +32,8 @@ type Policy struct {
 	hosts  map[*topology.Host]*View
 	racks  map[*topology.Rack]*View
 	fabric *View
+	// joinable has the machine scope of any host that joins a rack, for the racks that hosts can join.
+	joinable map[*topology.Rack]*View
 
 	selectors []*selector // all "hosts" lists
 

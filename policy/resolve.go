@@ -33,6 +33,7 @@ type sizing struct {
 func (p *Policy) resolve(problems *strict.Problems) *admission {
 	p.hosts = map[*topology.Host]*View{}
 	p.racks = map[*topology.Rack]*View{}
+	p.joinable = map[*topology.Rack]*View{}
 	p.lowered = map[any]Lowering{}
 
 	r := newResolver(p)

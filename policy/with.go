@@ -59,6 +59,7 @@ func (a *admission) firstByPlace() map[string]fault {
 func (r *resolver) admitFutureHosts(rack *topology.Rack) {
 	if len(rack.Subnets) > 0 && !r.Topology.Alone {
 		naming := r.byRack[rack.Name]
-		r.admission.admit(r.view(Machine, naming, naming), "any host that joins rack "+rack.Name, units.BothWays(units.Unlimited))
+		r.joinable[rack] = r.view(Machine, naming, naming)
+		r.admission.admit(r.joinable[rack], "any host that joins rack "+rack.Name, units.BothWays(units.Unlimited))
 	}
 }

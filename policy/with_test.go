@@ -2,7 +2,9 @@ package policy_test
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 
@@ -71,5 +73,52 @@ func TestPoliciesForRacksThatHostsJoin(t *testing.T) {
 		if _, err := loadOpenSite("", services); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s\n got %v\nwant %s", services, err, want)
 		}
+	}
+}
+
+func TestATeamCannotKeepHostsFromJoining(t *testing.T) {
+	const documents = `{kind: topology, version: 1, racks: {name: r, %s hosts: {name: h, rate: 1Gbit, addresses: 10.0.0.1}}}
+---
+{kind: policy, version: 1, services: {name: team, match: {port: 1}, machine: %s}}
+---
+{kind: policy, version: 1, name: own, parent: team, services: {name: x, match: {peer_port: 2}, %s}}`
+	for _, tc := range []struct{ parent, child, barred string }{
+		{"{floor: 500Mbit}", "machine: {floor: 50%}", "fast"},
+		{"{floor: 500Mbit}", "machine: {rx: {min: 50%}}", "fast"},
+		{"{floor: 500Mbit}", "overrides: {hosts: r, machine: {floor: 50%}}", "fast"},
+		{"{floor: 500Mbit}", "services: {name: y, match: {dscp: 1}, machine: {floor: 50%}}", "fast"},
+		{"{floor: 50%}", "machine: {floor: 50%, max: 600Mbit}", "fast"},
+		{"{floor: 50%}", "machine: {max: 600Mbit}, services: {name: y, match: {dscp: 1}, machine: {floor: 50%}}", "fast"},
+		{"{floor: 50%}", "machine: {floor: 400Mbit}", "slow"},
+		{"{floor: 500Mbit}", "machine: {floor: 400Mbit, max: 50%}", "slow"},
+		{"{floor: 500Mbit}", "machine: {floor: 100Mbit, max: 50%}", ""},
+		{"{floor: 500Mbit}", "machine: {floor: 500Mbit}", ""},
+		{"{floor: 500Mbit}", "overrides: {hosts: h, machine: {floor: 50%}}", ""},
+		{"{floor: 50%}", "machine: {floor: 50%, max: 60%}", ""},
+	} {
+		t.Run(tc.parent+" "+tc.child, func(t *testing.T) {
+			confine := func(subnets string) (*policy.Policy, error) {
+				p, _, err := policy.Check(document.File{Name: "f", Data: fmt.Appendf(nil, documents, subnets, tc.parent, tc.child)})
+				if err != nil {
+					t.Fatal(err)
+				}
+				return p, p.Confine("team", []document.ID{{Kind: document.Policy, Name: "own"}})
+			}
+			if p, err := confine(""); err != nil || len(p.Cautions()) > 0 {
+				t.Errorf("where no host can join: %v, %v", err, p.Cautions())
+			}
+			p, err := confine("subnets: 10.0.0.0/24,")
+			if (err == nil) != (tc.barred == "") || err != nil && strings.Count(err.Error(), "too "+tc.barred) != 1 {
+				t.Errorf("the team is told: %v", err)
+			}
+			if cautions := p.Cautions(); (len(cautions) == 1) != (tc.barred == "fast") {
+				t.Errorf("an operator is told: %v", cautions)
+			}
+			rack := p.Topology.Racks[0]
+			_, refused := p.With([]topology.Host{{Name: "fast", Rack: rack, Rate: 10 * units.Gbit}, {Name: "slow", Rack: rack, Rate: 600 * units.Mbit}})
+			if got := strings.Join(slices.Sorted(maps.Keys(refused)), " "); got != tc.barred {
+				t.Errorf("refused %v", refused)
+			}
+		})
 	}
 }
