@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -60,13 +61,19 @@ func certsCommand() *cobra.Command {
 	flags.StringSliceVar(&c.joining, "host", nil, "the `names` of hosts that no topology lists, and that may join --rack")
 	flags.StringVar(&c.rack, "rack", "", "the `rack` that those may join")
 	cmd.PreRunE = func(*cobra.Command, []string) error { return c.checkJoining() }
-	flags.BoolVar(&c.renew, "renew", false, "replace the certificates that exist; the authorities and tokens stay")
+	flags.BoolVar(&c.renew, "renew", false, "replace all the certificates in --dir; the authorities and tokens stay")
 	days := parsedFlag(cmd, "days", "825", "the `number` of days for which certificates are good", strict.Between(1, maxCertificateDays))
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
 		c.days = *days
 		holders, err := c.holders(cmd)
 		if err != nil {
 			return err
+		}
+		if c.renew {
+			holders, err = c.withExisting(holders)
+			if err != nil {
+				return err
+			}
 		}
 		made, err := c.issue(holders)
 		if err != nil {
@@ -137,6 +144,32 @@ func (c certsFlags) holders(cmd *cobra.Command) ([]holder, error) {
 	return holders, nil
 }
 
+// withExisting adds the other hosts and switches that have a certificate in the folder, such as the hosts that have joined.
+func (c certsFlags) withExisting(holders []holder) ([]holder, error) {
+	isNamed := map[string]bool{}
+	for _, h := range holders {
+		isNamed[h.folder] = true
+	}
+	files, err := fs.Glob(os.DirFS(c.dir), "*/*/"+identity.CertFile)
+	if err != nil {
+		return nil, err
+	}
+	for _, file := range files {
+		folder := filepath.Dir(file)
+		kind := filepath.Dir(folder)
+		if isNamed[folder] || kind != "hosts" && kind != "switches" {
+			continue
+		}
+		existing, err := identity.Load(filepath.Join(c.dir, folder))
+		if err != nil {
+			return nil, fmt.Errorf("cannot renew %s: %w; remove that folder, or name its holder with -f or --host", folder, err)
+		}
+		role, name := identity.Own(existing)
+		holders = append(holders, holder{folder: folder, role: role, name: name})
+	}
+	return holders, nil
+}
+
 // issue makes the certificates that are missing or must be replaced, and returns their number.
 // It signs etcd's with a separate authority, because etcd admits anyone who has a certificate from its authority.
 func (c certsFlags) issue(holders []holder) (made int, err error) {
@@ -159,8 +192,9 @@ func (c certsFlags) issue(holders []holder) (made int, err error) {
 			if !c.renew && !lacksAddress && !hasOtherRacks {
 				continue
 			}
-			// The replacement stays valid for the addresses of the old certificate, unless they would confine a host that joins.
+			// The replacement keeps the racks and the addresses of the old certificate, unless --host states them anew.
 			if h.racks == nil {
+				h.racks = identity.Racks(leaf)
 				h.addresses = append(h.addresses, identity.Addresses(leaf)...)
 			}
 		}
