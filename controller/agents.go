@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode"
 
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc/codes"
@@ -247,7 +248,17 @@ const (
 	maxVersionBytes = 64
 )
 
-// clip cuts a text to a length in bytes, and drops what is not valid UTF-8.
+// clip makes an agent's text safe to show: one line, with no control characters, of at most some bytes.
+// It replaces such characters instead of dropping them, so that no invalid name becomes valid.
 func clip(text string, length int) string {
-	return strings.ToValidUTF8(text[:min(len(text), length)], "")
+	whole := strings.ToValidUTF8(text[:min(len(text), length)], "")
+	return strings.Map(func(r rune) rune {
+		switch {
+		case unicode.IsGraphic(r):
+			return r
+		case unicode.IsSpace(r):
+			return ' '
+		}
+		return '?'
+	}, whole)
 }

@@ -42,6 +42,7 @@ var errJoining = status.Error(codes.Unavailable, "the host has not joined yet")
 type joinState struct {
 	heard            map[claimant]time.Time // when each was last judged, and not refused
 	membersChangedAt time.Time              // when racks may last have come to this controller
+	prunedAt         time.Time              // when heard last lost its stale entries
 	// These hold what the stored records cannot tell, by host.
 	refusals, denials map[string]note
 	// changed is closed, and replaced, when the agents that wait to join should be judged again.
@@ -68,8 +69,16 @@ func (j *joinState) assign(now time.Time, before, next *assignment) {
 	if before == nil || !slices.Equal(before.members, next.members) {
 		j.membersChangedAt = now
 	}
-	maps.DeleteFunc(j.heard, func(_ claimant, at time.Time) bool { return now.Sub(at) >= wire.StaleAfter })
 	j.wakeWaiting()
+}
+
+// hear notes that a claimant is there. Now and then it forgets those that have been silent, whether they joined or not.
+func (j *joinState) hear(now time.Time, c claimant) {
+	j.heard[c] = now
+	if now.Sub(j.prunedAt) >= wire.StaleAfter {
+		maps.DeleteFunc(j.heard, func(_ claimant, at time.Time) bool { return now.Sub(at) >= wire.StaleAfter })
+		j.prunedAt = now
+	}
 }
 
 // toClaim converts what an agent says of its host, and bounds its size.
@@ -187,7 +196,7 @@ func (a *agents) judge(now time.Time, s *session) (denied []string, err error) {
 		}
 		return nil, a.checkListedIsFree(now, s)
 	}
-	a.joins.heard[claimant{c.Name, c.Machine}] = now
+	a.joins.hear(now, claimant{c.Name, c.Machine})
 	isInForce := isStored && site.LeftOut[c.Name] == nil && stored.Machine == c.Machine && stored.Rack == c.Rack
 	if v.AskSwitch != nil && a.assignment.Switch(site.Policy.Topology.Rack(c.Rack).Switch) == a.assignment.Self {
 		port, err := a.ports.find(now, v.AskSwitch, *v.Record, c.Link)

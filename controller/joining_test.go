@@ -17,6 +17,7 @@ import (
 	"github.com/parley-sdn/parley/internal/credentials/identity"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/internal/transport/control"
+	"github.com/parley-sdn/parley/internal/transport/wire"
 )
 
 const openRacks = "racks: [{name: r1, subnets: [10.0.1.0/24, 10.9.0.0/24], hosts: {name: listed, rate: 1G, addresses: 10.0.1.1}}, {name: r2, subnets: [10.0.2.0/24, 10.9.0.0/24]}]"
@@ -150,4 +151,37 @@ func TestAHostClaimsOnlyWhatItMay(t *testing.T) {
 		update = must(stream.Recv())
 	}
 	r.expectJoined(c, "slow left_out [10.0.1.6]")
+}
+
+func TestAnAgentsTextReachesTheStatusAsOnePlainLine(t *testing.T) {
+	const text, shown = "a\nb\x1b[2J\u009b\u202eé", "a b?[2J??é"
+	r := newRig(t, openRacks)
+	c, _ := r.start("c")
+	if _, _, err := r.join(c, r.certificate(identity.Host, text), text, joinOf("m", "r1", "10.0.1.3")); err == nil {
+		t.Fatal("it has joined under that name")
+	}
+	r.expect(c, func(s api.Status) bool {
+		return slices.ContainsFunc(s.Warnings, func(w api.Warning) bool { return w.Subject == `host "`+shown+`"` })
+	})
+
+	stream, _, err := r.join(c, r.certificate(identity.Host, "x"), "x", joinOf("x", "r1", "10.0.1.2"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	_ = stream.Send(&agentpb.Report{Shaping: true, Urgent: true, Health: &agentpb.Health{MatchProblem: text}})
+	r.expectWarning(c, "rules_miss_traffic", shown)
+	_ = stream.Send(&agentpb.Report{Urgent: true, Problem: text})
+	r.expectWarning(c, "unenforced", shown)
+}
+
+func TestClaimsThatNeverJoinAreForgotten(t *testing.T) {
+	j, now := newJoinState(), time.Now()
+	const inStaleAfter = 10
+	for i := range 1000 {
+		now = now.Add(wire.StaleAfter / inStaleAfter)
+		j.hear(now, claimant{"h", fmt.Sprint(i)})
+		if count := len(j.heard); count > 2*inStaleAfter || count < min(i+1, inStaleAfter) {
+			t.Fatalf("after %d claims, it remembers %d", i+1, count)
+		}
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/parley-sdn/parley/api"
@@ -35,13 +36,13 @@ func (k Kind) AboutJoining(causes map[string]string) (list []api.Warning) {
 	for _, name := range slices.Sorted(maps.Keys(causes)) {
 		cause := causes[name]
 		if hosts[cause] == nil && len(inOrder) == mostCauses {
-			rest = append(rest, name)
+			rest = append(rest, quoteIfInvalid(name))
 			continue
 		}
 		if hosts[cause] == nil {
 			inOrder = append(inOrder, cause)
 		}
-		hosts[cause] = append(hosts[cause], name)
+		hosts[cause] = append(hosts[cause], quoteIfInvalid(name))
 	}
 	lead := ""
 	if k == JoinRefused {
@@ -54,4 +55,12 @@ func (k Kind) AboutJoining(causes map[string]string) (list []api.Warning) {
 		list = append(list, k.About("host "+strict.Abridge(rest), lead+"each agent's log has the cause"))
 	}
 	return list
+}
+
+// quoteIfInvalid keeps a name that was refused, which may be any text, from passing for a part of the status.
+func quoteIfInvalid(name string) string {
+	if _, err := strict.Name(name); err != nil {
+		return strconv.Quote(name)
+	}
+	return name
 }

@@ -5,7 +5,6 @@
 package show
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -60,7 +59,11 @@ func loneHost(w io.Writer, s api.Status) {
 			if h.Shaping {
 				shaping = "yes"
 			}
-			rows = append(rows, []string{h.Name, rate(cmp.Or(h.Capacity, r.Capacity)), shaping, rough(&r.TX), rough(&r.RX), h.Version})
+			usable := capacity(r.Capacity, r.CapacityByDirection)
+			if h.Capacity != nil { // a bond has lost a member
+				usable = capacity(h.Capacity, h.CapacityByDirection)
+			}
+			rows = append(rows, []string{h.Name, usable, shaping, rough(&r.TX), rough(&r.RX), h.Version})
 		}
 	}
 	if len(s.Racks) > 0 {
@@ -101,9 +104,10 @@ func site(w io.Writer, s api.Status) {
 	}
 }
 
-// Warnings prints each warning on a line of its own.
+// Warnings prints each warning on a line of its own. It indents any further lines, so that none passes for another warning.
 func Warnings(w io.Writer, list []api.Warning) {
 	for _, warning := range list {
-		fmt.Fprintf(w, "%s: %s: %s\n", warning.Severity, warning.Subject, strings.ReplaceAll(warning.Cause, "\n", "\n  "))
+		text := fmt.Sprintf("%s: %s: %s", warning.Severity, warning.Subject, warning.Cause)
+		fmt.Fprintln(w, strings.ReplaceAll(text, "\n", "\n  "))
 	}
 }
