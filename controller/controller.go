@@ -107,7 +107,7 @@ func New(config Config) *Controller {
 	c.fleet = switchagent.NewFleet(config.Log, c.inbox.postReading)
 	c.agents = &agents{
 		log: config.Log, inbox: c.inbox, sessions: map[string]*session{},
-		registrar: newRegistrar(config.Store, config.Log), ports: newPortFinder(c.fleet, &c.discovering), joins: newJoinState(),
+		registrar: newRegistrar(config.Store, config.Log), ports: newPortFinder(c.fleet), joins: newJoinState(),
 	}
 	c.view.Store(new(view))
 	return c

@@ -22,9 +22,8 @@ const portAnswerLasts = 2 * time.Second
 // The portFinder has switches ask, by ARP, at which of their ports the hosts are that join their racks.
 // A switch needs that to count and meter what a host sends, and to forward to it.
 type portFinder struct {
-	fleet       *switchagent.Fleet
-	discovering *sync.Mutex // a switch can take part in only one search at a time
-	due         signal
+	fleet *switchagent.Fleet
+	due   signal
 
 	mu       sync.Mutex
 	searches map[portQuestion]*portSearch
@@ -45,8 +44,8 @@ type portSearch struct {
 	err   error
 }
 
-func newPortFinder(fleet *switchagent.Fleet, discovering *sync.Mutex) *portFinder {
-	return &portFinder{fleet: fleet, discovering: discovering, due: newSignal(), searches: map[portQuestion]*portSearch{}}
+func newPortFinder(fleet *switchagent.Fleet) *portFinder {
+	return &portFinder{fleet: fleet, due: newSignal(), searches: map[portQuestion]*portSearch{}}
 }
 
 // find returns where a host is plugged in. It never blocks: it returns errJoining until the switch has answered.
@@ -82,13 +81,11 @@ func (f *portFinder) run(ctx context.Context, answered func()) {
 		case <-ctx.Done():
 			return
 		}
-		f.discovering.Lock()
 		var searching sync.WaitGroup
 		for dpid, searches := range f.open(time.Now()) {
 			searching.Go(func() { f.search(dpid, searches) })
 		}
 		searching.Wait()
-		f.discovering.Unlock()
 		answered()
 	}
 }

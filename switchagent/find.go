@@ -18,7 +18,10 @@ const (
 	findWait = 100 * time.Millisecond
 )
 
-// FindHosts has one switch ask for some IPv4 addresses by ARP, and returns the answers. It must not run during a Probe.
+// FindHosts has one switch ask for some IPv4 addresses by ARP, and returns the answers.
+// Only one call may run for a switch at a time. It may run during a discovery that has another prober.
+//
+// Internal: only Parley's own packages may use this, and any release may change it.
 func (f *Fleet) FindHosts(dpid uint64, prober discovery.Prober, addresses []netip.Addr) (sightings []discovery.Sighting, err error) {
 	f.mu.Lock()
 	found := f.sessions[dpid]
@@ -27,13 +30,13 @@ func (f *Fleet) FindHosts(dpid uint64, prober discovery.Prober, addresses []neti
 		return nil, errors.New("the switch is not connected")
 	}
 	run := func(task func(*session) error) error { return runInEach([]*session{found}, task) }
-	err = run(func(s *session) error { return s.startCollecting(prober) })
+	err = run(func(s *session) error { return s.startCollecting(&s.hostFinder, prober) })
 	for attempt := 0; attempt < findAttempts && err == nil; attempt++ {
 		err = run(func(s *session) error { return s.askFor(prober, addresses) })
 		time.Sleep(findWait)
 	}
 	stopErr := run(func(s *session) (err error) {
-		sightings, err = s.stopCollecting(prober)
+		sightings, err = s.stopCollecting(&s.hostFinder, prober)
 		return err
 	})
 	return sightings, cmp.Or(err, stopErr)

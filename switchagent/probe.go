@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/parley-sdn/parley/internal/loop/discovery"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
@@ -34,11 +35,11 @@ func (f *Fleet) Probe(step discovery.Step, prober discovery.Prober, scan []netip
 	err := runInEach(f.sessionsToProbe(stray), func(s *session) error {
 		switch step {
 		case discovery.Listen:
-			return s.startCollecting(prober)
+			return s.startCollecting(&s.collector, prober)
 		case discovery.Send:
 			return s.sendProbes(prober, scan)
 		}
-		sightings, err := s.stopCollecting(prober)
+		sightings, err := s.stopCollecting(&s.collector, prober)
 		mu.Lock()
 		defer mu.Unlock()
 		found.Speeds[s.DPID] = s.reading.Ports
@@ -88,15 +89,15 @@ func probeFlows(prober discovery.Prober) [2]openflow.FlowKey {
 	}
 }
 
-// startCollecting makes the switch pass a prober's frames up.
-func (s *session) startCollecting(prober discovery.Prober) error {
+// startCollecting makes the switch pass a prober's frames up, to a new collector in slot.
+func (s *session) startCollecting(slot *atomic.Pointer[collector], prober discovery.Prober) error {
 	if s.plan.Load() == nil {
 		// The connection may have been made a slave while the switch was in the topology, and a slave cannot add flows.
 		if _, err := s.Request(openflow.RequestRole(openflow.Equal, 0)); err != nil && !isRefusal(err) {
 			return err
 		}
 	}
-	s.collector.Store(&collector{prober: prober})
+	slot.Store(&collector{prober: prober})
 	var additions []openflow.Message
 	for _, key := range probeFlows(prober) {
 		additions = append(additions, catchFlow(key))
@@ -137,17 +138,17 @@ func (s *session) sendProbes(prober discovery.Prober, scan []netip.Prefix) error
 }
 
 // stopCollecting removes a prober's flows, and returns what they have caught.
-func (s *session) stopCollecting(prober discovery.Prober) ([]discovery.Sighting, error) {
+func (s *session) stopCollecting(slot *atomic.Pointer[collector], prober discovery.Prober) ([]discovery.Sighting, error) {
 	var deletions []openflow.Message
 	for _, key := range probeFlows(prober) {
 		deletions = append(deletions, openflow.DeleteFlow(key, probeCookie))
 	}
 	err := s.Commit(deletions)
-	c := s.collector.Load()
+	c := slot.Load()
 	if c == nil || c.prober != prober {
 		return nil, cmp.Or(err, errors.New("it has reconnected, or another discovery is running; try again"))
 	}
-	s.collector.Store(nil)
+	slot.Store(nil)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Clone(c.sightings), err

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/parley-sdn/parley/internal/loop/discovery"
 	"github.com/parley-sdn/parley/switchagent/internal/openflow"
@@ -84,6 +85,25 @@ func TestSightingsAreBounded(t *testing.T) {
 		want := discovery.Sighting{At: discovery.Port{DPID: dpid, Number: 2}, From: from}
 		if len(found.Sightings) != 65_536 || found.Sightings[0] != want || found.Speeds[dpid][1] != 1e9 {
 			t.Errorf("%d sightings, and the speeds %v", len(found.Sightings), found.Speeds)
+		}
+	})
+}
+
+func TestADiscoveryAndASearchForHostsKeepTheirOwnAnswers(t *testing.T) {
+	withFleet(t, func(t *testing.T, f *fixture) {
+		conn := f.connect()
+		f.probe(t, discovery.Listen)
+		other := discovery.Prober{2, 9, 9, 9, 9, 9}
+		forDiscovery, forSearch := discovery.Port{DPID: 7, Number: 3}, discovery.Port{DPID: 8, Number: 4}
+		time.AfterFunc(findWait/2, func() {
+			_, _ = conn.Write(slices.Concat(packetIn(prober.LLDP(forDiscovery)), packetIn(other.LLDP(forSearch)))) // the sightings tell
+		})
+		seen, err := f.FindHosts(dpid, other, []netip.Addr{netip.MustParseAddr("10.0.0.9")})
+		if err != nil || len(seen) != 1 || seen[0].From != forSearch {
+			t.Errorf("the search saw %v, %v", seen, err)
+		}
+		if seen := f.probe(t, discovery.Finish).Sightings; len(seen) != 1 || seen[0].From != forDiscovery {
+			t.Errorf("the discovery saw %v", seen)
 		}
 	})
 }

@@ -32,6 +32,7 @@ type session struct {
 	woken      chan struct{}
 	tasks      chan func()               // they run between steps
 	collector  atomic.Pointer[collector] // nil unless a discovery is running
+	hostFinder atomic.Pointer[collector] // nil unless FindHosts is
 
 	// The rest belongs to the session's goroutine.
 	localAddress    netip.Addr // of this end of the connection; invalid unless that is TCP
@@ -90,6 +91,9 @@ func (s *session) onEvent(m openflow.Message) {
 	default:
 		s.inBandEcho.addPacketIn(m)
 		if c := s.collector.Load(); c != nil {
+			c.addPacketIn(s.DPID, m)
+		}
+		if c := s.hostFinder.Load(); c != nil {
 			c.addPacketIn(s.DPID, m)
 		}
 	}
