@@ -33,7 +33,7 @@ func (s *Shaper) SetLinkShare(share LinkShare) {
 }
 
 // shrink returns a Config with a part of its capacity, and with its percentages taken of that.
-// Guarantees that no longer fit shrink as they are shared out.
+// Guarantees that no longer fit shrink as they are shared out. An each_peer limit stays, since a Config does not tell if it is a percentage.
 func shrink(stated *agentpb.Config, link LinkShare) *agentpb.Config {
 	if link == wholeLink {
 		return stated
