@@ -17,6 +17,9 @@ type Match struct {
 	// Outside takes only peers that are no host's address, and in no rack's subnets.
 	Outside bool
 	// Workload says whose sockets it takes. Only the host can see that.
+	// Other programs find it in words in StatedRule.Text.
+	//
+	// Internal: only Parley's own packages may use this, and any release may change it.
 	Workload workload.Conditions
 }
 

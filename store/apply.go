@@ -46,6 +46,8 @@ type Result struct {
 	// Policy is what the Change puts in force, with the hosts that have joined.
 	Policy *policy.Policy
 	// Joined tells what becomes of each of those.
+	//
+	// Internal: only Parley's own packages may use this, and any release may change it.
 	Joined *joining.Site
 	// Rejected tells why other stored documents are still not in force, if any are not.
 	Rejected error

@@ -56,6 +56,8 @@ func (h joinedHosts) mutationsTo(next map[string]string) (list []mutation) {
 
 // SaveHosts stores the records of hosts that join, by name, and fills in their times. A nil record
 // removes its host. It returns the revision from which all of that is in force.
+//
+// Internal: only Parley's own packages may use this, and any release may change it.
 func (s *Store) SaveHosts(ctx context.Context, records map[string]*joining.Record) (revision int64, err error) {
 	return s.editHosts(ctx, 0, func(texts map[string]string, stamp int64) {
 		for name, r := range records {

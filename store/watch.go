@@ -29,6 +29,8 @@ type State struct {
 	// be read, and stays the same pointer as long as the set and those hosts are the same.
 	Policy *policy.Policy
 	// Joined tells what has become of each host that asked to join. It is nil while Policy is.
+	//
+	// Internal: only Parley's own packages may use this, and any release may change it.
 	Joined   *joining.Site
 	Revision int64
 	// Members lists the running controllers, the eldest first.
