@@ -257,9 +257,14 @@ func (old release) testUpgrade(t *testing.T) {
 	}
 	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
 
-	// Old and new agents heed each other's feedback. These flows pass no switch that could stand in for it.
+	// Just the agents of the release are reported, and only while a document asks for what they lack.
 	r.stop(tcp, udp)
+	r.apply("{" + serviceA + ", machine: {priority: 1}}")
+	r.expectWarnings("old_agent host h11", "old_agent host h21")
 	r.apply("{" + serviceA + ", machine: {rx: {max: 10Mbit}}}")
+	r.expectWarnings()
+
+	// Old and new agents heed each other's feedback. These flows pass no switch that could stand in for it.
 	r.expect(want{
 		r.send(traffic.Flow{From: "h11", To: "h12", Port: 5000, UDP: 40 * mbit}): 10 * mbit,
 		r.send(traffic.Flow{From: "h12", To: "h11", Port: 5000, UDP: 40 * mbit}): 10 * mbit,
