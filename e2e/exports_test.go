@@ -16,7 +16,7 @@ import (
 const internalMark = "Internal:"
 
 // releasedUnmarked are the names that a release has frozen with internal types in them.
-var releasedUnmarked = []string{"controller.Site", "policy.Lowerings", "switchagent.Needs", "switchagent.NewFleet", "switchagent.Probe", "switchagent.Set"}
+var releasedUnmarked = []string{"controller.Site", "policy.Lowerings", "switchagent.NewFleet", "switchagent.Probe", "switchagent.Set"}
 
 // Other modules cannot name an internal type. Use an alias for it, as package document does, or mark the name.
 func TestExportedNamesWithInternalTypesAreMarked(t *testing.T) {

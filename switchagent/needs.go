@@ -14,6 +14,8 @@ import (
 const anyControlPort = 1
 
 // Needs returns what each switch of a policy's topology must hold while no lane has a live limit.
+//
+// Internal: only Parley's own packages may use this, and any release may change it.
 func Needs(p *policy.Policy) []orders.Needs {
 	var routes map[*topology.Switch]*route.Table
 	if p.Topology.Forwarding == (topology.Forwarding{}) {
