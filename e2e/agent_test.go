@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -108,14 +110,29 @@ func withoutIndexes(tc string) (text string) {
 	return text
 }
 
+// classesDownToLanes lists the three upper levels of a host's tx classes. Limiters are below those, and come and go with feedback.
+func (r rig) classesDownToLanes(host string) (classes []string) {
+	shown := r.run(host, "tc class show dev "+detourDevice("tx"))
+	parents := map[string]string{}
+	for _, found := range regexp.MustCompile(`class htb (\S+) parent (\S+)`).FindAllStringSubmatch(shown, -1) {
+		parents[found[1]] = found[2]
+	}
+	for class, parent := range parents {
+		if parents[parents[parent]] == "" {
+			classes = append(classes, class+" under "+parent)
+		}
+	}
+	slices.Sort(classes)
+	return classes
+}
+
 func TestDrillARestartLeavesNoGap(t *testing.T) {
 	r := up(t, uplink, "{name: a, match: [{port: 5201}], rack: {weight: 2}}, {name: b, match: [{port: 5202}]}")
 	tcp, udp := r.send(oneTCP), r.send(flood)
 	r.expect(want{tcp: 60 * mbit, udp: 30 * mbit})
 	// The switch would hide a gap from the receiver, so the sender's own counter is read too.
 	sent := func() units.Size { return r.counter("h12", "tx_bytes") }
-	lanes := "tc class show dev " + detourDevice("tx") + " | grep 'class htb' | grep -v leaf | cut -d ' ' -f 3,5 | sort"
-	classes := r.run("h12", lanes)
+	classes := r.classesDownToLanes("h12")
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 		start, before, lap := time.Now(), sent(), traffic.Watch(udp)
 		must(t, r.StopAgent("h12", signal))
@@ -125,8 +142,8 @@ func TestDrillARestartLeavesNoGap(t *testing.T) {
 			t.Errorf("across %v the flood sent %v, and %v arrived", signal, rate, received)
 		}
 	}
-	if after := r.run("h12", lanes); after != classes {
-		t.Errorf("the classes went from\n%sto\n%s", classes, after)
+	if after := r.classesDownToLanes("h12"); len(classes) < 7 || !slices.Equal(after, classes) {
+		t.Errorf("the classes went from\n%v to\n%v", classes, after)
 	}
 
 	// The grant of a dead agent lapses. Its switch goes on alone.

@@ -110,7 +110,9 @@ func TestOutsideOfOneHostIsBeyondItsOwnSubnets(t *testing.T) {
 	h.run("web", "ip address add 10.0.0.9/24 dev eth0")
 	h.background(h.agent("--rate", "100Mbit"))
 	h.awaitSaid("status", "yes", "No warnings")
-	near, far := h.send(cubic("neighbor", "web", 80)), h.send(cubic("web", "outside", 81))
+	near := h.send(cubic("neighbor", "web", 80))
+	awaitRate(t, near, 90*mbit) // by itself too, though the link is faster
+	far := h.send(cubic("web", "outside", 81))
 	h.expect(want{near: 90 * mbit, far: 9 * mbit})
 	if strays := h.run("neighbor", "grep -A1 '^Udp: In' /proc/net/snmp | tail -1 | cut -d ' ' -f 3"); strays != "0\n" {
 		t.Errorf("a neighbor got %s datagrams that it did not ask for", strays)

@@ -18,6 +18,7 @@ import (
 	"github.com/parley-sdn/parley/internal/loop/lane"
 	"github.com/parley-sdn/parley/internal/loop/machine"
 	"github.com/parley-sdn/parley/internal/transport/wire"
+	"github.com/parley-sdn/parley/policy"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -125,7 +126,21 @@ func (l *Loop) decide(now time.Time) {
 	if !l.IsWarm(now) {
 		maps.Copy(limits, l.limits)
 	}
+	l.limitOverflow(limits)
 	l.limits = limits
+}
+
+// limitOverflow adds a limit for each service that receives clearly more than its ceiling. One with no max has no
+// queue until its first live limit, so by itself it could take all of a link that is faster than the host's capacity.
+func (l *Loop) limitOverflow(limits Rates) {
+	const clearlyOver = 1.05 // feedback and bursts stray less than this
+	for id, gauge := range l.gauges {
+		id.InRack = true // that lane's limit is on all that the service receives
+		ceiling := l.Ceiling(id)
+		if id.Direction == policy.RX && limits[id] == 0 && gauge.Rate > ceiling.Scale(clearlyOver) {
+			limits[id] = ceiling
+		}
+	}
 }
 
 // Limits returns the live limits that should be in force. The map is read-only, and is replaced when they change.

@@ -202,3 +202,15 @@ func TestWhatMarksMayNotCut(t *testing.T) {
 		}
 	}
 }
+
+func TestAServiceThatAloneReceivesTooMuchGetsALimit(t *testing.T) {
+	for arriving, want := range map[units.Rate]units.Rate{93 * mbit: 0, 100 * mbit: 90 * mbit} {
+		h := warmHost()
+		for range 10 {
+			h.tick(Reading{Received: [2]units.Size{arriving.Over(TickEvery)}, Advice: [2]units.Rate{free, free}})
+		}
+		if got := h.Limits()[lane.ID{Service: "a", Direction: policy.RX, InRack: true}]; got != want {
+			t.Errorf("at %v the limit is %v, want %v", arriving, got, want)
+		}
+	}
+}
