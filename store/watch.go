@@ -92,7 +92,7 @@ func (s *Store) findTrouble(ctx context.Context) error {
 }
 
 // refresh reads etcd into w.state. It also makes the writes that are due: a missing secret, lost
-// documents, the record of a good direct write, and the removal of expired reservations.
+// documents, a lost epoch, the record of a good direct write, and the removal of expired reservations.
 func (w *watcher) refresh(ctx context.Context) error {
 	snap, err := w.load(ctx)
 	if err != nil {
@@ -100,6 +100,9 @@ func (w *watcher) refresh(ctx context.Context) error {
 	}
 	if snap.secret == "" {
 		return w.createSecret(ctx, snap)
+	}
+	if w.restoreEpoch(ctx, snap) {
+		return w.refresh(ctx)
 	}
 	isOutdated, err := w.recordDirectWrite(ctx, snap)
 	if isOutdated {
@@ -121,6 +124,19 @@ func (w *watcher) refresh(ctx context.Context) error {
 		return err
 	}
 	return w.removeExpired(ctx, snap)
+}
+
+// restoreEpoch takes an etcd that was emptied or restored past the epoch of the last State, and reports whether
+// the snapshot is then out of date. Agents have seen that epoch, and would take an earlier one for a replaced controller's.
+// If etcd refuses the write, the earlier epoch has to do: agents accept it once their grants have run out.
+func (w *watcher) restoreEpoch(ctx context.Context, snap *snapshot) (isOutdated bool) {
+	isFirstState := w.state.Revision == 0
+	wentBack := int64(snap.epoch()-w.state.Epoch) < 0 // epochs may wrap
+	if isFirstState || !wentBack {
+		return false
+	}
+	err := w.Outrank(ctx, w.state.Epoch)
+	return err == nil
 }
 
 // recordDirectWrite makes the stored set the admitted one, if it differs and is good, and reports whether

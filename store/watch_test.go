@@ -85,3 +85,27 @@ func TestADirectDeletionOfWhatARecoveryCouldNotAdmitLasts(t *testing.T) {
 		t.Error("the deleted document came back")
 	}
 }
+
+func TestTheEpochGrowsThoughEtcdIsEmptied(t *testing.T) {
+	t.Parallel()
+	server := etcdtest.New(t).Start()
+	w := watcher{Store: dial(t, server, Config{})}
+	mustPut(t, w.Store, site)
+	for mbit := range 10 { // more revisions than it takes to give the documents back
+		mustPut(t, w.Store, guarantee("a", mbit+1))
+	}
+	must(t, w.refresh(t.Context()))
+	before := w.state.Epoch
+
+	server.Empty()
+	server.Start()
+	labtest.Eventually(t, func() error { return w.refresh(t.Context()) })
+	if w.state.Epoch <= before {
+		t.Errorf("the epoch went from %d to %d", before, w.state.Epoch)
+	}
+	newcomer := watcher{Store: dial(t, server, Config{})}
+	must(t, newcomer.refresh(t.Context()))
+	if newcomer.state.Epoch != w.state.Epoch {
+		t.Errorf("a new controller has the epoch %d, and the old one %d", newcomer.state.Epoch, w.state.Epoch)
+	}
+}
