@@ -121,7 +121,7 @@ func (s *Site) finding(service *policy.Service, g *group, trees map[place]tree) 
 		return f
 	}
 	if !g.limited {
-		f.Summary += "and gets all that it asks for."
+		f.Summary += s.describeUnlimited(Selection{Host: g.host, Service: service, Direction: &g.direction})
 		return f
 	}
 	t := trees[g.at]

@@ -27,6 +27,23 @@ func lowestPeerLimit(view *policy.View, s *policy.Service, dir policy.Direction)
 	return lowest
 }
 
+// mayBind reports whether so much traffic is enough for one peer to be at the limit. Agents do not report whether one is.
+func (l peerLimit) mayBind(usage units.Rate) bool {
+	const nearly = 0.8 // TCP stays somewhat below a limit that drops its packets
+	return l.service != nil && usage >= l.rate.Scale(nearly)
+}
+
+// describeUnlimited ends the summary of selected traffic that no share holds back.
+func (s *Site) describeUnlimited(sel Selection) string {
+	for f := range s.flows(sel) {
+		limit := lowestPeerLimit(s.Policy.OnHost(f.Host), f.Service, f.Direction)
+		if limit.service != nil {
+			return fmt.Sprintf("and only each_peer can hold it back: %s has a max of %v for each peer.", limit.service.Path, limit.rate)
+		}
+	}
+	return "and gets all that it asks for."
+}
+
 // peerNotes names the limits for each peer that the selected traffic meets. They act before
 // a lane does, so a lane that only they hold back seems to get all that it asks for.
 func (s *Site) peerNotes(sel Selection) (notes []string) {

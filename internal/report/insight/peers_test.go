@@ -2,6 +2,7 @@ package insight
 
 import (
 	"slices"
+	"strings"
 	"testing"
 )
 
@@ -14,5 +15,18 @@ func TestExplainNamesTheLowestLimitForEachPeer(t *testing.T) {
 	}
 	if e := s.explain("", "web/a"); !slices.Equal(e.Notes, want) {
 		t.Errorf("the notes are %q", e.Notes)
+	}
+}
+
+func TestTrafficThatEachPeerMayHoldIsNotCalledSatisfied(t *testing.T) {
+	s := simulate(t, "{name: web, match: {port: 1}, each_peer: {max: 10Mbit}}", "h1 web tx 30", "h2 web tx 2")
+	for host, want := range map[string]string{"h1": "perhaps each_peer (10Mbit)", "h2": ""} {
+		f := s.explain(host, "web").Findings[0]
+		if !strings.HasSuffix(f.Summary, "only each_peer can hold it back: web has a max of 10Mbit for each peer.") {
+			t.Errorf("the summary is %q", f.Summary)
+		}
+		if got := f.Scopes[0].LimitedBy; got != want {
+			t.Errorf("on %s it is limited by %q, want %q", host, got, want)
+		}
 	}
 }

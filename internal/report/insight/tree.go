@@ -2,6 +2,7 @@ package insight
 
 import (
 	"cmp"
+	"fmt"
 
 	"github.com/parley-sdn/parley/allocator"
 	"github.com/parley-sdn/parley/api"
@@ -68,10 +69,12 @@ type tree struct {
 	view     *policy.View
 	capacity units.Duplex // with the links that are up
 	totals   totals
+	// peerLimits holds, for the branches with enough traffic to reach one, a max for each peer.
+	peerLimits map[branch]units.Rate
 }
 
 func (s *Site) treeAt(at place) tree {
-	t := tree{place: at, totals: totals{}}
+	t := tree{place: at, totals: totals{}, peerLimits: map[branch]units.Rate{}}
 	t.view, t.capacity = at.in(s.Policy)
 	if at.rack != nil {
 		t.capacity = s.rackCapacity(at.rack)
@@ -82,12 +85,20 @@ func (s *Site) treeAt(at place) tree {
 	t.view = t.view.At(t.capacity)
 	for f := range s.flows(Selection{Host: at.host, Rack: at.rack}) {
 		t.totals.add(at.scope, f)
+		if limit := lowestPeerLimit(s.Policy.OnHost(f.Host), f.Service, f.Direction); limit.mayBind(f.usage) {
+			b := branch{f.Service, f.Direction}
+			t.peerLimits[b] = max(t.peerLimits[b], limit.rate) // hosts may differ, and their order must not matter
+		}
 	}
 	return t
 }
 
 func (t tree) share(s *policy.Service, dir policy.Direction) api.Share {
-	return t.totals[branch{s, dir}].share(t.view.Share(s, dir))
+	share := t.totals[branch{s, dir}].share(t.view.Share(s, dir))
+	if rate, mayBind := t.peerLimits[branch{s, dir}]; mayBind && share.LimitedBy == "" {
+		share.LimitedBy = fmt.Sprintf("perhaps each_peer (%v)", rate)
+	}
+	return share
 }
 
 // Services returns the tree on the selected host or rack, or else on the fabric.
