@@ -86,6 +86,7 @@ func TestAdmissionOfPercentages(t *testing.T) {
 		{"", "{name: a, rack: {max: 0.00001%}}", `p:1: max: "0.00001%" is too small; the least is 0.0001%`},
 		{"", "{name: a, rack: {priority: 1.5}}", `p:1: priority: "1.5" is not a whole number from -2147483648 to 2147483647`},
 		{"", "{name: a, rack: {max: 60}}", `p:1: max: "60" is ambiguous: write 60bit for bits or 60B/s for bytes per second, or 60Mbit for megabits; or 60% for a part of the capacity`},
+		{"", "{name: a, max: 10%}", `p:1: unknown key "max" in services; it goes inside machine, rack or fabric, as in "machine: {max: ...}"`},
 		{"", "{name: a, priority: 1}", `p:1: unknown key "priority" in services; it goes inside machine, rack or fabric, as in "machine: {priority: ...}"`},
 		{"", "{name: a, rack: {max: {tx: 1%, rx: 2%}}}", `p:1: max takes a single value; to differ by direction, write "tx: {max: ...}, rx: {max: ...}"`},
 		{"racks: {name: r, hosts: {name: h, rate: {tx: 1Gbit}}}", "", `t:1: missing "rx" in rate`},

@@ -54,10 +54,29 @@ func (r *ruleReader) read(key string, parse func(string) ([]Match, error)) (choi
 		field.Refuse("%s is an empty list; leave it out to match any", key)
 	}
 	for _, item := range items {
-		parsed, _ := strict.Scalar(item, parse)
+		parsed, _ := strict.Scalar(item, withListHint(key, parse))
 		choices = append(choices, parsed...)
 	}
 	return choices
+}
+
+// withListHint makes a parser answer good values with commas between them by showing how to write a list.
+func withListHint(key string, parse func(string) ([]Match, error)) func(string) ([]Match, error) {
+	return func(text string) ([]Match, error) {
+		matches, err := parse(text)
+		if err == nil || !strings.Contains(text, ",") {
+			return matches, err
+		}
+		var items []string
+		for item := range strings.SplitSeq(text, ",") {
+			item = strings.TrimSpace(item)
+			if _, itemErr := parse(item); itemErr != nil {
+				return nil, err
+			}
+			items = append(items, item)
+		}
+		return nil, fmt.Errorf("%q is several values%s", text, strict.ListHint(key, items))
+	}
 }
 
 // narrow keeps what also fits one of a field's choices, if it has any. If nothing does, it refuses the rule for the given reason, if any.

@@ -1,6 +1,7 @@
 package strict
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"regexp"
@@ -25,12 +26,18 @@ var directedPortKey = regexp.MustCompile(`^(s|d|src|dst|source|destination)[_-]?
 // shareKeys are those of a share, which people write on the service itself.
 var shareKeys = []string{"min", "floor", "max", "weight", "priority", "tx", "rx"}
 
+// ruleKeyFor holds the key of a rule for each word that other tools have for it.
+var ruleKeyFor = map[string]string{
+	"uid": "user", "uid-owner": "user", "owner": "user", "username": "user",
+	"fwmark": "mark", "label": "container_label", "service": "unit", "slice": "unit",
+}
+
 // Fields reads a mapping that may have the given keys and no others.
 func (v Value) Fields(keys ...string) Fields {
 	f := v.collectFields("; its keys are " + strings.Join(keys, ", "))
 	for _, key := range slices.Sorted(maps.Keys(f.byKey)) {
 		if !slices.Contains(keys, key) {
-			hint := hintForKey(key, keys)
+			hint := cmp.Or(f.hintForStrayItem(key, keys), hintForKey(key, keys))
 			f.byKey[key].Refuse("unknown key %q in %s%s", key, v.label, hint)
 			f.hinted = append(f.hinted, hint)
 		}
@@ -43,6 +50,9 @@ func hintForKey(key string, valid []string) string {
 	// The nearest valid key would be "port", which means something else.
 	if directedPortKey.MatchString(key) && slices.Contains(valid, "local_port") {
 		return "; a rule holds for both directions, so write local_port for this host's side, or peer_port for the other"
+	}
+	if meant, isKnown := ruleKeyFor[key]; isKnown && slices.Contains(valid, meant) {
+		return Suggest(meant, []string{meant})
 	}
 	if slices.Contains(shareKeys, key) && slices.Contains(valid, "machine") {
 		return fmt.Sprintf("; it goes inside machine, rack or fabric, as in \"machine: {%s: ...}\"", key)

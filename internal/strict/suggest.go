@@ -31,6 +31,13 @@ func Suggest(word string, valid []string) string {
 	return "; expected one of " + strings.Join(slices.Sorted(slices.Values(valid)), ", ")
 }
 
+// TypoOf returns the valid word from which word differs by just its case, one edit or the order of its letters, if there is one.
+func TypoOf(word string, valid []string) (meant string, isTypo bool) {
+	const oneEdit = 2 // as nearest counts
+	meant, distance := nearest(strings.ToLower(word[:min(len(word), maxWordLength)]), valid)
+	return meant, distance <= oneEdit
+}
+
 // nearest returns the valid word that is most like word, and the first in the alphabet among equals.
 // The distance counts 2 for each edit, so that swapped letters can count 1 and rank before any edit.
 func nearest(word string, valid []string) (best string, distance int) {

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+
+	"github.com/parley-sdn/parley/internal/strict"
 )
 
 // Parse reads the value of one of a rule's keys.
@@ -47,15 +49,22 @@ func parseCgroup(text string) (string, error) {
 // The types of unit that have processes, and so a cgroup.
 var unitTypes = []string{".service", ".slice", ".scope", ".socket", ".mount", ".swap"}
 
+var typesWithoutProcesses = []string{".target", ".timer", ".path", ".device", ".automount"}
+
 // parseUnit takes a name with no type for a service, as systemctl does.
 func parseUnit(text string) (string, error) {
-	switch suffix := path.Ext(text); {
-	case strings.ContainsAny(text, "/ ?["):
+	suffix := path.Ext(text)
+	switch {
+	case strings.ContainsAny(text, "/ ?[,"):
 		return "", fmt.Errorf("%q is not the name of a unit; write one like postgresql.service or \"backup-*.service\"", text)
-	case slices.Contains([]string{".target", ".timer", ".path", ".device", ".automount"}, suffix):
+	case slices.Contains(typesWithoutProcesses, suffix):
 		return "", fmt.Errorf("a %s unit has no processes; name the service that it starts", suffix)
 	case slices.Contains(unitTypes, suffix) || strings.HasSuffix(text, "*"):
 		return text, nil
+	}
+	if meant, isTypo := strict.TypoOf(suffix, slices.Concat(unitTypes, typesWithoutProcesses)); isTypo {
+		return "", fmt.Errorf("%q is no type of unit; did you mean %q? If the name is right, write %q",
+			suffix, strings.TrimSuffix(text, suffix)+meant, text+".service")
 	}
 	return text + ".service", nil
 }
@@ -63,7 +72,7 @@ func parseUnit(text string) (string, error) {
 // parseContainer accepts the slash that "docker inspect" shows before a name.
 func parseContainer(text string) (string, error) {
 	name := strings.TrimPrefix(text, "/")
-	if name == "" || strings.ContainsAny(name, "/: ?[") {
+	if name == "" || strings.ContainsAny(name, "/: ?[,") {
 		return "", fmt.Errorf("%q is not the name of a container; write one as \"docker ps\" shows it under NAMES, with * for any text", text)
 	}
 	return name, nil
@@ -80,7 +89,7 @@ func parseUser(text string) (string, error) {
 	isNumber := strings.Trim(text, "-0123456789") == ""
 	uid, err := strconv.ParseUint(text, 10, 32)
 	switch {
-	case isNumber && (err != nil || uid == math.MaxUint32), strings.ContainsAny(text, ":/* "):
+	case isNumber && (err != nil || uid == math.MaxUint32), strings.ContainsAny(text, ":/* ,"):
 		return "", fmt.Errorf("%q is not the name or the number of a user", text)
 	case isNumber:
 		return strconv.FormatUint(uid, 10), nil
