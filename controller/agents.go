@@ -136,12 +136,27 @@ func (a *agents) check(s *session) error {
 	}
 	h := a.assignment.policy.Topology.Host(s.host)
 	if h == nil {
-		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", s.host, strict.Suggest(s.host, a.assignment.hostNames()))
+		return status.Errorf(codes.NotFound, "no topology has a host %.100q%s", s.host, a.assignment.hintForUnlisted(s.host))
 	}
 	if h.Joined {
 		return status.Errorf(codes.NotFound, "no topology has a host %q, but one of that name has joined; if it is this one, the agent needs --rack %s", s.host, h.Rack.Name)
 	}
 	return a.checkOwner(h.Rack)
+}
+
+// hintForUnlisted returns a clause for an agent that has no --rack, and whose name no topology lists.
+// Where hosts may join, a similar name is most likely that of another machine, so none is offered.
+func (a *assignment) hintForUnlisted(name string) string {
+	var openRacks []string
+	for _, rack := range a.policy.Topology.Racks {
+		if len(rack.Subnets) > 0 {
+			openRacks = append(openRacks, rack.Name)
+		}
+	}
+	if len(openRacks) == 0 {
+		return strict.Suggest(name, a.hostNames())
+	}
+	return "; to join a rack, the agent needs --rack with one of " + strict.Abridge(openRacks)
 }
 
 // checkOwner returns nil if this controller owns a rack, and a redirect if another does. The caller must hold mu.

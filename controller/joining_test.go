@@ -131,6 +131,7 @@ func TestAHostClaimsOnlyWhatItMay(t *testing.T) {
 	}{
 		{x, "listed", joinOf("x", "r1", "10.0.1.1"), `the certificate is that of host "x"`, false},
 		{x, "x", nil, "the agent needs --rack r1", false},
+		{r.certificate(identity.Host, "x2"), "x2", nil, `"x2"; to join a rack, the agent needs --rack with one of r1, r2`, false},
 		{x, "x", joinOf("clone", "r1", "10.0.1.3"), "another machine has this name", true},
 		{confined("u", nil, "r2"), "u", joinOf("u", "r1", "10.0.1.4"), "its certificate is for rack r2", true},
 		{confined("v", []string{"10.0.1.9"}), "v", joinOf("v", "r1", "10.0.1.5"), "its certificate is not good for 10.0.1.5", true},
