@@ -64,7 +64,7 @@ func (c Client) open(ctx context.Context, r request) (io.ReadCloser, error) {
 	}
 	response, err := cmp.Or(c.HTTP, http.DefaultClient).Do(sent)
 	if failure, ok := errors.AsType[*url.Error](err); ok {
-		return nil, fmt.Errorf("no answer from a controller at %s: %w", c.Server, failure.Err)
+		return nil, fmt.Errorf("no answer from a controller or a lone agent at %s: %w", c.Server, failure.Err)
 	} else if err != nil {
 		return nil, err
 	}

@@ -83,6 +83,8 @@ type checkResult struct {
 	Warnings []api.Warning `json:"warnings,omitempty"`
 	// Switches is left out for a site with more than mostSizedSwitches.
 	Switches []orders.Needs `json:"switches,omitempty"`
+	// growingRacks have a switch and subnets, so the hosts that join them need more than Switches tells.
+	growingRacks []string
 }
 
 // mostSizedSwitches keeps "parley check" quick: the routes of a site grow with the square of its switches.
@@ -120,6 +122,11 @@ func summarize(p *policy.Policy) checkResult {
 	}
 	if len(p.Topology.Switches) <= mostSizedSwitches {
 		result.Switches = switchagent.Needs(p)
+		for _, rack := range p.Topology.Racks {
+			if rack.Switch != nil && len(rack.Subnets) > 0 {
+				result.growingRacks = append(result.growingRacks, rack.Name)
+			}
+		}
 	}
 	for _, r := range p.Expired(time.Now()) {
 		expired := warning.NoEffect.About(r.At.String(), "this time has passed, so a controller would refuse the document")
@@ -134,7 +141,7 @@ func printCheckResult(w io.Writer, c checkResult) {
 		show.Count(c.Racks, "rack", "racks"),
 		show.Count(c.Hosts, "host", "hosts"),
 		show.Count(c.Services, "service", "services"))
-	show.Needs(w, c.Switches)
+	show.Needs(w, c.Switches, c.growingRacks)
 	show.Warnings(w, c.Warnings)
 	if c.Racks == 0 {
 		fmt.Fprintln(w, "No topology has racks, so the guarantees were not held against any capacity.")

@@ -37,7 +37,7 @@ func JoinedHosts(w io.Writer, joined api.JoinedHosts) {
 	lines(w, "", problems)
 }
 
-// RemovedHosts prints one line for each host.
+// RemovedHosts prints one line for each host, and what stays on them.
 func RemovedHosts(w io.Writer, removed api.JoinedHosts, dryRun bool) {
 	if len(removed.Hosts) == 0 {
 		fmt.Fprintln(w, "No joined host is absent.")
@@ -48,5 +48,8 @@ func RemovedHosts(w io.Writer, removed api.JoinedHosts, dryRun bool) {
 	}
 	for _, h := range removed.Hosts {
 		fmt.Fprintf(w, "host %s %s\n", h.Name, outcome)
+	}
+	if len(removed.Hosts) > 0 {
+		fmt.Fprintln(w, `A removed host keeps its caps until you run "parley agent --clean" on it, or it restarts.`)
 	}
 }

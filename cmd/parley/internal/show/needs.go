@@ -5,10 +5,12 @@ import (
 	"io"
 
 	"github.com/parley-sdn/parley/internal/loop/orders"
+	"github.com/parley-sdn/parley/internal/strict"
 )
 
 // Needs prints what each switch must hold. Switches that need the same have one row.
-func Needs(w io.Writer, switches []orders.Needs) {
+// growingRacks are those with a switch that hosts may join.
+func Needs(w io.Writer, switches []orders.Needs, growingRacks []string) {
 	if len(switches) == 0 {
 		return
 	}
@@ -31,6 +33,9 @@ func Needs(w io.Writer, switches []orders.Needs) {
 		rows = append(rows, []string{name, switchSize(needs.WithAgents), switchSize(needs.RackWithoutAgents)})
 	}
 	table(w, rows)
+	if len(growingRacks) > 0 {
+		fmt.Fprintf(w, "These count only listed hosts. Those that join %s need more flows and meters; list them in a copy to see how many.\n", strict.Abridge(growingRacks))
+	}
 }
 
 func switchSize(s orders.Size) string {
