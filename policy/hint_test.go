@@ -18,7 +18,7 @@ func TestAMistakeInARuleGetsTheHintThatFits(t *testing.T) {
 		`{user: "a,b"}`:                      `write a list, as in user: [a, b]`,
 		`{unit: "*a, b"}`:                    `write a list, as in unit: ["*a", b]`,
 		`{port: "80,http"}`:                  `is not a port`,
-		`{port: 80, protocl}`:                `did you mean "protocol"?`,
+		`{port: 80, protocols}`:              `did you mean "protocol"?`,
 		`{user: a, port:80}`:                 `needs a space after the colon`,
 	} {
 		var problems strict.Problems
