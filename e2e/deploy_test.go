@@ -105,7 +105,7 @@ func TestDrillDockerCompose(t *testing.T) {
 	runIn(t, "..", nil, "cp", "-r", "Dockerfile", "docker-compose.yml", "deploy", "examples", "scripts", root)
 	runIn(t, root, nil, "install", "-D", binary(t), "bin/parley")
 	runIn(t, root, nil, "scripts/base-image", "parley-base")
-	servers := []string{freeAddress(t), freeAddress(t)}
+	servers := []string{labtest.FreeAddress(t), labtest.FreeAddress(t)}
 	env := []string{"BASE_IMAGE=parley-base", "GO_IMAGE=parley-base", "PREBUILT=yes", "COMPOSE_PROJECT_NAME=parley-test"}
 	for i, name := range []string{"PARLEY_PORT=", "PARLEY_PORT2="} {
 		_, port, _ := net.SplitHostPort(servers[i])

@@ -28,8 +28,8 @@ func joinAtOnce(t testing.TB, crowd *simulated.Crowd) (r rush) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer stop()
-	web, grpc := freeAddress(t), freeAddress(t)
-	controller := exec.CommandContext(ctx, binary(t), "controller", "--data-dir", t.TempDir(), "--http", web, "--grpc", grpc, "--openflow", freeAddress(t))
+	web, grpc := labtest.FreeAddress(t), labtest.FreeAddress(t)
+	controller := exec.CommandContext(ctx, binary(t), "controller", "--data-dir", t.TempDir(), "--http", web, "--grpc", grpc, "--openflow", labtest.FreeAddress(t))
 	must(t, controller.Start())
 	running.Go(func() { _ = controller.Wait() })
 	client := api.Client{Server: "http://" + web}

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -31,15 +30,8 @@ func traces(t *testing.T, name string) string {
 	return fmt.Sprintln(found) + labtest.Run(t, "ip", "-brief", "link")
 }
 
-func freeAddress(t testing.TB) string {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	defer listener.Close()
-	return listener.Addr().String()
-}
-
 func TestALabFromTheCommandLine(t *testing.T) {
-	parley, server := binary(t), freeAddress(t)
+	parley, server := binary(t), labtest.FreeAddress(t)
 	labtest.Run(t, parley, "lab", "--name", "cli", "down")
 	before := traces(t, "cli")
 	command := func(args ...string) *exec.Cmd {
@@ -67,7 +59,7 @@ func TestALabFromTheCommandLine(t *testing.T) {
 	}
 	refused(7, "", "exec", "h11", "--", "sh", "-c", "exit 7")
 	refused(1, `did you mean "h11"`, "exec", "h111", "--", "true")
-	refused(1, "up already", "up", "-f", "../examples/site.yaml", "--http", freeAddress(t))
+	refused(1, "up already", "up", "-f", "../examples/site.yaml", "--http", labtest.FreeAddress(t))
 
 	left := command("exec", "h21", "--", "sh", "-c", "echo started; exec sleep 600")
 	output, err := left.StdoutPipe()

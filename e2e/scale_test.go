@@ -34,13 +34,13 @@ func simulate(t testing.TB, racks, controllers int) *simulation {
 		t.Cleanup(func() { _ = cmd.Wait() })
 		return cmd.Process.Pid
 	}
-	s, etcd, peer := &simulation{TB: t, Site: simulated.New(racks)}, "http://"+freeAddress(t), "http://"+freeAddress(t)
+	s, etcd, peer := &simulation{TB: t, Site: simulated.New(racks)}, "http://"+labtest.FreeAddress(t), "http://"+labtest.FreeAddress(t)
 	start("etcd", "--data-dir", t.TempDir()+"/etcd", "--listen-client-urls", etcd, "--advertise-client-urls", etcd,
 		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
 	var grpc string
 	var openflow []string
 	for i := range controllers {
-		grpc, openflow, s.servers = freeAddress(t), append(openflow, freeAddress(t)), append(s.servers, freeAddress(t))
+		grpc, openflow, s.servers = labtest.FreeAddress(t), append(openflow, labtest.FreeAddress(t)), append(s.servers, labtest.FreeAddress(t))
 		s.pid = start(binary(t), "controller", "--etcd", etcd, "--http", s.servers[i], "--grpc", grpc, "--openflow", openflow[i])
 	}
 	client := api.Client{Server: "http://" + s.servers[0]}
