@@ -32,11 +32,12 @@ test: test-tools
 	$(GO_TEST) -p 2 $$(go list ./... | grep -v $(patsubst %,-e '/%$$',$(WITH_TRAFFIC)))
 	$(GO_TEST) -skip '^TestDrill' $(addprefix ./,$(WITH_TRAFFIC))
 
-# The drills are the labs that take long.
+# The drills are the labs that take long. QUICK=1 leaves out those that spend their time on building or on waiting.
+SLOW_DRILLS := DockerCompose|GoInstallFromAClone|ChurnLeaksNothing|AnExperimentCompares
 drills: test-tools
-	$(GO_TEST) -run '^TestDrill' ./e2e
+	$(GO_TEST) -run '^TestDrill' $(if $(QUICK),-skip '$(SLOW_DRILLS)') ./e2e
 
-# GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests. QUICK=1 leaves out the slow ones.
+# GUESTS picks some of 6.1-amd64, 6.12-amd64 and 6.1-arm64, and RUN some of their tests. QUICK=1 runs just the main ones.
 kernels: guests
 	e2e/guest/test $(GUEST_CACHE) $(GUESTS)
 
@@ -96,7 +97,7 @@ guest-packages:
 	@scripts/install-packages $(GUEST_PACKAGES)
 
 check-packages:
-	@scripts/install-packages $(GENERATE_PACKAGES) $(LINT_PACKAGES) debootstrap
+	@scripts/install-packages $(GENERATE_PACKAGES) $(LINT_PACKAGES)
 
 lab-packages:
 	@scripts/install-packages $(LAB_PACKAGES)

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
 	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/units"
@@ -50,9 +52,17 @@ func (r rig) refused(cmd *exec.Cmd, text string) {
 	}
 }
 
+// counter returns the "tx_bytes" or the "rx_bytes" of a host's interface. It starts no program, which under emulation would take long enough to skew a rate.
 func (r rig) counter(host, name string) (bytes units.Size) {
-	_, err := fmt.Sscan(r.run(host, "cat /sys/class/net/eth0/statistics/"+name), &bytes)
-	must(r, err)
+	must(r, r.Do(host, func() error {
+		link, err := netlink.LinkByName("eth0")
+		if err != nil {
+			return err
+		}
+		counts := link.Attrs().Statistics
+		bytes = units.Size(map[string]uint64{"tx_bytes": counts.TxBytes, "rx_bytes": counts.RxBytes}[name])
+		return nil
+	}))
 	return bytes
 }
 

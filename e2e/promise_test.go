@@ -52,6 +52,8 @@ func TestDrillADownloadOverItsCapIsReported(t *testing.T) {
 	r := upWithWorld(t, twoRacks, "{name: lan, match: [{peer: 10.0.0.0/16}]}, {name: default, machine: {rx: {max: 20Mbit}}}")
 	flow := r.send(download)
 	breaking := r.background(r.Command(t.Context(), "h12", "sh", "-c", "while sleep 0.02; do tc qdisc del dev "+detourDevice("rx")+" root; done 2>/dev/null"))
+	// A repair that lands drops packets, and the time over the limit then counts anew.
+	awaitWarning(t, r.Client(), 4*toldWithin, "over_limit host h12")
 	r.expectTold("over_limit host h12", "default receives", "held to 20Mbit", "172.30.0.1")
 	if told := r.client("explain", "default", "--host", "h12"); !containsAll(told, "but should be held to 20Mbit", "A limit does not hold", "172.30.0.1") {
 		t.Error(told)
