@@ -115,7 +115,7 @@ func BenchmarkOverhead(b *testing.B) {
 		return r.smallPackets(time.Second), float64(seconds[1])
 	}
 	var bare, bareBulk, small, bulk []float64
-	for range 7 {
+	for range 21 { // one pair's bulk rates differ by a tenth from chance alone
 		packets, bytes := measure()
 		_, remove := r.startAgents()
 		shapedPackets, shapedBytes := measure()
