@@ -18,7 +18,7 @@ import (
 )
 
 // testedKernels are those on which the tests pass real traffic through an agent.
-var testedKernels = []string{"6.1", "6.12", "6.18"}
+var testedKernels = []string{"6.1", "6.12", "6.18", "7.3"}
 
 // Check tells what this machine has and lacks for an agent with the Config's
 // interface. It changes nothing, though the kernel may load modules for it.
