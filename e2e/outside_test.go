@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/parley-sdn/parley/internal/experiment/traffic"
+	"github.com/parley-sdn/parley/internal/testkit/labtest"
 	"github.com/parley-sdn/parley/units"
 )
 
@@ -122,9 +124,11 @@ func TestMarksDoNotStarveAServiceBesideTrafficThatIgnoresThem(t *testing.T) {
 	r.send(download)
 	storage := r.send(toStorage)
 	time.Sleep(2 * time.Second)
-	lap := traffic.Watch(storage)
-	time.Sleep(4 * time.Second)
-	if got := lap()[0]; got < 20*units.Mbit {
-		t.Errorf("it gets %v", got)
-	}
+	// Two CUBIC flows can take some seconds to even out. One that heeded all the marks would never get there.
+	labtest.EventuallyWithin(t, 40*time.Second, func() error {
+		if got := rateOver(4*time.Second, storage)[0]; got < 20*units.Mbit {
+			return fmt.Errorf("it gets %v", got)
+		}
+		return nil
+	})
 }
