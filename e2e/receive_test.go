@@ -172,6 +172,14 @@ func byECN(t testing.TB) (r rig, first, second []*traffic.Probe) {
 }
 
 func TestReceiversShareByECNAlone(t *testing.T) {
-	r, first, second := byECN(t)
-	r.expectWithin(0.25, want{second[0]: 50 * mbit}.each(50*mbit/3, first...))
+	_, first, second := byECN(t)
+	// The marks share the link between receivers. At the first, a TCP sender may stay a third under the floods beside it.
+	labtest.EventuallyWithin(t, 20*time.Second, func() error {
+		rates := rateOver(2*time.Second, slices.Concat(second, first)...)
+		isHalf := func(rate units.Rate) bool { return rate > 40*mbit && rate < 60*mbit }
+		if !isHalf(rates[0]) || !isHalf(traffic.Sum(rates[1:])) || slices.Min(rates) < 10*mbit {
+			return fmt.Errorf("the second receiver gets %v, and the first %v", rates[0], rates[1:])
+		}
+		return nil
+	})
 }

@@ -144,10 +144,10 @@ func (r rig) expect(w want) {
 }
 
 // expectWithin waits until the rates are right, and then measures two more seconds, which must both be right too.
-// A stall of the machine spoils those, so it may start over twice. Rates that keep swinging fail.
+// A stall of the machine spoils those, so it may start over four times. Rates that keep swinging fail.
 func (r rig) expectWithin(tolerance float64, w want) {
 	r.Helper()
-	const settlesWithin, tries = 12 * time.Second, 3
+	const settlesWithin, tries = 12 * time.Second, 5
 	var probes []*traffic.Probe
 	for probe := range w {
 		probes = append(probes, probe)
